@@ -1,0 +1,24 @@
+"""Timing, and pinning to one core."""
+
+import os
+import time
+from collections.abc import Callable
+from statistics import median
+
+
+def pin_to_one_core() -> None:
+    """Call before importing JAX, which sizes its thread pool by the cores it may use."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def side_by_side(ours: Callable, rival: Callable, rounds: int) -> tuple[float, float]:
+    """Median times. The two take turns, so that a busy machine slows both."""
+    times = [(median(seconds(ours) for _ in range(5)), seconds(rival)) for _ in range(rounds)]
+    return median(t[0] for t in times), median(t[1] for t in times)

@@ -1,0 +1,85 @@
+"""Array types, the compiler, and helpers for ragged arrays.
+
+A ragged array is a flat array and its `starts`: group i is flat[starts[i]:starts[i + 1]].
+"""
+
+import tempfile
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# An index that compiled code need not test for being negative.
+unsigned = cast(Callable[[Any], int], np.uint64)
+
+# Sums may be reordered so that loops vectorise; infinities and NaN keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+def compiled(function: Function) -> Function:
+    """Compile with Numba, and keep the machine code for later processes."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # neither the install nor the home folder can be written
+        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="distpc-numba-")
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile into each caller, which saves counting references to the arrays passed."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def starts_of(sizes: ArrayLike) -> Array:
+    """The starts of groups with these sizes."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def owners(starts: Array) -> Array:
+    """The group of each element."""
+    return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+
+
+def members(starts: Array, groups: Array) -> tuple[Array, Array]:
+    """The elements of some groups, in that order, and where each group now starts."""
+    first = starts[groups]
+    sizes = starts[groups + 1] - first
+    new_starts = starts_of(sizes)
+    return np.repeat(first - new_starts[:-1], sizes) + np.arange(new_starts[-1]), new_starts
+
+
+def group_sums(values: Array, starts: Array) -> Array:
+    """The sum of each group's rows; zero for an empty group."""
+    sums = np.zeros((len(starts) - 1, *values.shape[1:]))
+    filled = np.flatnonzero(np.diff(starts))
+    if len(filled):
+        sums[filled] = np.add.reduceat(values, starts[filled], dtype=np.float64)
+    return sums
+
+
+def changes(*columns: Array) -> Array:
+    """True where a row differs from the one before it, and for the first."""
+    changed = np.zeros(len(columns[0]), bool)
+    changed[:1] = True
+    for column in columns:
+        changed[1:] |= column[1:] != column[:-1]
+    return changed
+
+
+def scramble(keys: Array, salt: int = 0) -> Array:
+    """Evenly spread 64-bit hashes of integers (SplitMix64), the same in every process."""
+    mixed: Array = keys.astype(np.uint64) + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    return mixed
+
+
+def lottery(keys: Array, salt: int) -> Array:
+    """A number in [0, 1) per key, for samples that do not depend on how data is split."""
+    return np.ldexp(scramble(keys, salt) >> np.uint64(11), -53)  # type: ignore[no-any-return]

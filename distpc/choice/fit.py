@@ -1,0 +1,215 @@
+"""Fitting one model: race the starts, finish the best, and check that it is a maximum."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from distpc.arrays import Array
+from distpc.choice import inference
+from distpc.choice.bfgs import Climb, climb, whitened
+from distpc.choice.likelihood import Likelihood
+from distpc.choice.parameters import Specification
+from distpc.choice.scales import Scales
+from distpc.choice.starts import SAME_OPTIMUM, distinct_optima
+from distpc.config import Estimation
+from distpc.errors import Notice, listing
+
+MOST_NODES = 256
+CONVERGED_WITHIN = 0.01  # standard errors from the optimum, by Newton's step
+_TOLERANCE = 1e-3
+_FINALISTS, _FINALIST_MARGIN = 3, 5.0
+_ESCAPES = 3
+_EMPTY_SHARE, _DUPLICATE_WITHIN = 1e-3, 0.02
+
+
+@dataclass(frozen=True)
+class Fit:
+    classes: int
+    nodes: int
+    values: Array
+    log_likelihood: float
+    gradient: Array
+    covariance: Array  # NaN for fixed and unidentified parameters
+    robust_covariance: Array
+    eigenvalues: Array
+    distance: float  # of the optimum, in standard errors
+    converged: bool
+    class_shares: Array
+    trace: list[float]
+    evaluations: int
+    starts: int
+    starts_at_best: int
+    notices: list[Notice]
+
+    @property
+    def has_spare_classes(self) -> bool:
+        return any(notice.code in ("empty_class", "duplicate_classes") for notice in self.notices)
+
+
+@dataclass
+class Fitter:
+    likelihood: Likelihood
+    scales: Scales
+    options: Estimation
+    on_step: Callable[[int, Array], None] | None = None  # told the finalist and its values
+    resumed: Mapping[str, Array] = field(default_factory=dict)  # by finalist: values reached before
+    evaluations: int = 0
+
+    def finish(self, model: Specification, race: list[Climb], *, on_sample: bool) -> Fit:
+        """Take the race's winners to the optimum on all the data."""
+        finalists = distinct_optima(race, _FINALIST_MARGIN if on_sample else 0)[:_FINALISTS]
+        # On all the data, the race's iterations count towards the limit.
+        spent = [] if on_sample else finalists[0].trace
+        climbs = [
+            self._climb(model, self.resumed.get(str(number), finalist.values), spent, number)
+            for number, finalist in enumerate(finalists)
+        ]
+        winner = int(np.argmax([c.log_likelihood for c in climbs]))
+        reached = np.array([c.log_likelihood for c in race]) - finalists[winner].log_likelihood
+        fit = self._settle(model, climbs[winner], winner)
+        return replace(
+            fit,
+            evaluations=self.evaluations + sum(c.evaluations for c in race),
+            starts=len(race),
+            starts_at_best=int(np.sum(np.abs(reached) <= SAME_OPTIMUM)),
+        )
+
+    def _climb(
+        self, model: Specification, start: Array, trace: list[float], finalist: int
+    ) -> Climb:
+        basis, left = self.scales.basis(model), self.options.max_iterations - len(trace)
+        if basis.size:
+            products = self.likelihood.score_products(model, start)
+            basis = whitened(basis, products, self.likelihood.cards)
+        on_step = partial(self.on_step, finalist) if self.on_step else None
+        result = climb(self.likelihood, model, start, basis, _TOLERANCE, max(left, 0), on_step)
+        self.evaluations += result.evaluations
+        return result._replace(trace=trace + result.trace)
+
+    def _evaluate(self, model: Specification, values: Array) -> tuple[float, Array]:
+        self.evaluations += 1
+        sums = self.likelihood.evaluate(model, values[None])[0]
+        return float(sums[0]), sums[1:]
+
+    def _curvature(self, model: Specification, values: Array) -> inference.Curvature:
+        basis, hessian = self.scales.basis(model), np.zeros((0, 0))
+        if size := basis.shape[1]:
+            by_gradient = self.options.hessian == "gradient"
+            rule = inference.gradient_hessian if by_gradient else inference.fornberg_hessian
+            hessian = rule(self.likelihood, model, values, basis)
+            self.evaluations += 2 * size if by_gradient else 4 * size**2 + 1
+        return inference.curvature(hessian, basis, self.scales.units(model))
+
+    def _settle(self, model: Specification, best: Climb, finalist: int) -> Fit:
+        """Climb on from a saddle, and with more nodes while that would matter."""
+        escapes, notices = 0, []
+        while True:
+            values = model.canonical(best.values)
+            bend = self._curvature(model, values)
+            height, gradient = self._evaluate(model, values)
+            distance = float(np.sqrt(gradient @ bend.covariance @ gradient))
+            if len(best.trace) >= self.options.max_iterations:
+                break
+            if (bend.uphill is not None or distance > CONVERGED_WITHIN) and escapes < _ESCAPES:
+                escapes += 1
+                if bend.uphill is not None:
+                    values = values + 0.5 * np.copysign(1, gradient @ bend.uphill) * bend.uphill
+            elif not self._needs_more_nodes(model, values, height, gradient, bend):
+                break
+            elif model.nodes < MOST_NODES:
+                model = replace(model, nodes=2 * model.nodes)
+            else:
+                message = f"More than {MOST_NODES} nodes would still move the estimates."
+                notices.append(Notice("nodes_capped", f"{message} Set model.panel.nodes higher."))
+                break
+            best = self._climb(model, values, best.trace, finalist)
+
+        converged = bend.uphill is None and distance <= CONVERGED_WITHIN
+        if converged and distance:  # Newton's step leaves no trace of where BFGS happened to stop
+            values = values + bend.covariance @ gradient
+            height, gradient = self._evaluate(model, values)
+            distance = float(np.sqrt(gradient @ bend.covariance @ gradient))
+        known = model.free & ~bend.unidentified
+        blank = np.where(np.outer(known, known), 0, np.nan)
+        shares = self.likelihood.class_sizes(model, values) / self.likelihood.cards
+        notices += _diagnose(model, bend, converged, self.options.max_iterations, len(best.trace))
+        notices += _spare_classes(model, values / self.scales.units(model), shares)
+        return Fit(
+            classes=model.classes,
+            nodes=model.nodes,
+            values=values,
+            log_likelihood=height,
+            gradient=gradient,
+            covariance=bend.covariance + blank,
+            robust_covariance=bend.sandwich(self.likelihood.score_products(model, values)) + blank,
+            eigenvalues=bend.eigenvalues,
+            distance=distance,
+            converged=converged,
+            class_shares=shares,
+            trace=best.trace,
+            evaluations=self.evaluations,
+            starts=1,
+            starts_at_best=1,
+            notices=notices,
+        )
+
+    def _needs_more_nodes(
+        self,
+        model: Specification,
+        values: Array,
+        height: float,
+        gradient: Array,
+        bend: inference.Curvature,
+    ) -> bool:
+        panel = model.panel
+        if panel is None or panel.nodes is not None or panel.rule == "midpoint":
+            return False
+        finer, finer_gradient = self._evaluate(replace(model, nodes=2 * model.nodes), values)
+        if not model.free.any():  # no estimate can move; the log-likelihood is the result
+            return abs(finer - height) > 0.01
+        move = np.abs(bend.covariance @ (finer_gradient - gradient))
+        allowed = np.maximum(0.1 * np.sqrt(np.diag(bend.covariance)), 0.002 * np.abs(values))
+        return bool((move > allowed)[~bend.unidentified].any())
+
+
+def _diagnose(
+    model: Specification, bend: inference.Curvature, converged: bool, limit: int, iterations: int
+) -> list[Notice]:
+    notices = []
+    if not converged:
+        remedy = (
+            f"It stopped at estimation.max_iterations ({limit}); raise that."
+            if iterations >= limit
+            else "Try more estimation.starts, or a simpler model."
+        )
+        notices.append(Notice("not_converged", f"The fit did not reach a maximum. {remedy}"))
+    if bend.unidentified.any():
+        names = listing(np.array(model.names)[bend.unidentified], 20)
+        shape = "singular" if bend.uphill is None else "indefinite"
+        message = (
+            f"The data does not pin down {names}: the Hessian is {shape} there, so they have no "
+            "errors and their values mean nothing. An attribute may be the same on every path, or "
+            "a combination of others. Drop one, or set it under model.fixed."
+        )
+        notices.append(Notice("not_identified", message))
+    return notices
+
+
+def _spare_classes(model: Specification, scaled: Array, shares: Array) -> list[Notice]:
+    beta, sigma, _ = model.spread(scaled)
+    tastes, remedy = (
+        np.column_stack([beta, sigma]),
+        f"Use fewer than {model.classes} model.classes.",
+    )
+    empty = [
+        Notice("empty_class", f"Class {k + 1} holds {shares[k]:.3%} of the passengers. {remedy}")
+        for k in np.flatnonzero(shares < _EMPTY_SHARE)
+    ]
+    return empty + [
+        Notice("duplicate_classes", f"Classes {k + 1} and {m + 1} choose alike. {remedy}")
+        for k, m in itertools.combinations(range(model.classes), 2)
+        if np.abs(tastes[k] - tastes[m]).max() < _DUPLICATE_WITHIN
+    ]

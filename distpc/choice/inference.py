@@ -1,0 +1,99 @@
+"""Curvature at the optimum, and the errors and tests that follow from it."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from distpc.arrays import Array
+from distpc.choice.likelihood import Likelihood
+from distpc.choice.parameters import Specification
+
+Z_95 = 1.959963984540054
+_GRADIENT_STEP, _STENCIL_STEP = 1e-4, 1e-2
+# A direction is flat if its error is a hundred units of utility, or if its curvature is lost
+# in the differences that gave the Hessian.
+_FLAT, _FLAT_RELATIVE = 1e-4, 1e-7
+_INVOLVED = 0.02  # a parameter's share in a flat direction
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Covariances hold only for the parameters that are neither fixed nor `unidentified`."""
+
+    covariance: Array
+    eigenvalues: Array  # of the information, in the scaled basis, ascending
+    unidentified: Array
+    uphill: Array | None  # a direction in which the log-likelihood curves upwards
+
+    def sandwich(self, score_products: Array) -> Array:
+        """The robust covariance."""
+        return np.asarray(self.covariance @ score_products @ self.covariance)
+
+
+def gradient_hessian(
+    likelihood: Likelihood, model: Specification, values: Array, basis: Array
+) -> Array:
+    """The Hessian in a basis, by central differences of the analytic gradient."""
+    steps = _GRADIENT_STEP * basis.T
+    sums = likelihood.evaluate(model, np.vstack([values + steps, values - steps]))
+    ahead, behind = np.split(sums[:, 1:] @ basis, 2)
+    hessian = (ahead - behind) / (2 * _GRADIENT_STEP)
+    return np.asarray((hessian + hessian.T) / 2)
+
+
+def fornberg_hessian(
+    likelihood: Likelihood, model: Specification, values: Array, basis: Array
+) -> Array:
+    """The Hessian in a basis, by Fornberg's fourth-order stencil on the log-likelihood."""
+    size, steps = basis.shape[1], _STENCIL_STEP * basis.T
+    pairs = list(itertools.combinations(range(size), 2))
+    lines = [*steps, *(steps[i] + sign * steps[j] for i, j in pairs for sign in (1, -1))]
+    points = [values + reach * line for line in lines for reach in (-2, -1, 1, 2)]
+    heights = likelihood.evaluate(model, np.array([values, *points]))[:, 0]
+    bends = (heights[1:] - heights[0]).reshape(-1, 4) @ [-1, 16, 16, -1] / (12 * _STENCIL_STEP**2)
+    hessian = np.diag(bends[:size])
+    for (i, j), (along, across) in zip(pairs, bends[size:].reshape(-1, 2), strict=True):
+        hessian[i, j] = hessian[j, i] = (along - across) / 4
+    return hessian
+
+
+def curvature(hessian: Array, basis: Array, units: Array) -> Curvature:
+    """Invert the information in the directions that the data pins down, and name the rest."""
+    eigenvalues, directions = np.linalg.eigh(-hessian)
+    floor = max(_FLAT, _FLAT_RELATIVE * np.abs(eigenvalues).max(initial=0))
+    steps, firm = basis @ directions, eigenvalues > floor
+    loose = steps[:, ~firm] / units[:, None]
+    return Curvature(
+        covariance=steps[:, firm] / eigenvalues[firm] @ steps[:, firm].T,
+        eigenvalues=eigenvalues,
+        unidentified=np.linalg.norm(loose, axis=1) > _INVOLVED,
+        uphill=steps[:, 0] if eigenvalues.min(initial=0) < -10 * floor else None,
+    )
+
+
+def two_sided_p(t_value: Array) -> Array:
+    return np.asarray(2 * special.ndtr(-np.abs(t_value)))
+
+
+def likelihood_ratio(log_likelihood: float, restricted: float, df: int) -> dict[str, float | None]:
+    chi2 = 2 * (log_likelihood - restricted)
+    p_value = float(special.chdtrc(df, max(chi2, 0))) if df > 0 else None
+    return {"log_likelihood": restricted, "chi2": chi2, "df": df, "p_value": p_value}
+
+
+def information_criteria(
+    log_likelihood: float, parameters: int, passengers: int
+) -> dict[str, float]:
+    return {
+        "aic": 2 * parameters - 2 * log_likelihood,
+        "bic": parameters * float(np.log(passengers)) - 2 * log_likelihood,
+    }
+
+
+def ratio(values: Array, covariance: Array, top: int, bottom: int) -> tuple[float, float]:
+    """One parameter over another, and the delta method's standard error."""
+    slope = np.array([1, -values[top] / values[bottom]]) / values[bottom]
+    variance = slope @ covariance[np.ix_([top, bottom], [top, bottom])] @ slope
+    return float(values[top] / values[bottom]), float(np.sqrt(np.maximum(variance, 0)))

@@ -1,0 +1,161 @@
+"""A shard: whole passengers, in the compact form that the likelihood reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from distpc.arrays import Array, group_sums, members, owners, starts_of
+
+_FEW_LEVELS = 4096
+
+
+@dataclass(frozen=True)
+class Shard:
+    """Trips with one path are left out: they only add a constant to the log-likelihood.
+
+    A *situation* is a choice set with its attributes, which many trips may share. w and z are
+    single precision, which halves the memory; every sum is in double.
+    """
+
+    key: Array  # each card's hash
+    x: Array  # card, feature
+    card_starts: Array  # the trips of each card
+    situation: Array  # of each trip
+    w: Array  # trip by trip, one for each row of its situation, as a share of the largest
+    situation_starts: Array  # the rows of each situation
+    z: Array  # row, attribute, less the situation's first row; stored by attribute
+    loading: Array  # of each row
+
+    @classmethod
+    def build(
+        cls,
+        key: Array,
+        x: Array,
+        card: Array,
+        situation: Array,
+        w: Array,
+        situation_starts: Array,
+        z: Array,
+        loading: Array,
+    ) -> "Shard":
+        """From trips in order of card, whose `w` and `z` are not yet normalised."""
+        starts = starts_of(np.diff(situation_starts)[situation])
+        largest = np.maximum.reduceat(w, starts[:-1]) if len(w) else w
+        first_row = situation_starts[:-1][owners(situation_starts)]
+        if not np.isin(loading, (0, 1)).all():  # only differences matter, and small is safe
+            loading = loading - loading[first_row]
+        return cls(
+            key,
+            np.ascontiguousarray(x, float),
+            starts_of(np.bincount(card, minlength=len(key))),
+            situation.astype(np.int32),
+            (w / np.repeat(largest, np.diff(starts))).astype(np.float32),
+            situation_starts,
+            np.asfortranarray(z - z[first_row], np.float32),
+            loading.astype(np.float32),
+        )
+
+    @property
+    def cards(self) -> int:
+        return len(self.key)
+
+    @property
+    def trips(self) -> int:
+        return len(self.situation)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(self, name).nbytes for name in self.__dataclass_fields__)
+
+    @property
+    def w_starts(self) -> Array:
+        return starts_of(np.diff(self.situation_starts)[self.situation])
+
+    @cached_property
+    def longest_card(self) -> tuple[int, int]:
+        """The most trips, and the most w, of any card."""
+        starts = self.card_starts, self.w_starts[self.card_starts]
+        trips, rows = (int(np.diff(start).max(initial=0)) for start in starts)
+        return trips, rows
+
+    @cached_property
+    def largest_set(self) -> int:
+        return int(np.diff(self.situation_starts).max(initial=0))
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return bool(((self.loading == 0) | (self.loading == 1)).all())
+
+    @cached_property
+    def loading_levels(self) -> tuple[Array, Array]:
+        """Each row's number among the loading's distinct values, and those.
+
+        If there are too many, no numbers, and only the value of largest size.
+        """
+        level, values = pd.factorize(self.loading)
+        if len(values) > _FEW_LEVELS:
+            return np.zeros(0, np.int32), np.abs(values).max(keepdims=True).astype(float)
+        return level.astype(np.int32), values.astype(float)
+
+    def null_log_likelihood(self) -> float:
+        """With every parameter 0, all paths are equally likely."""
+        starts = self.w_starts
+        return float(np.log(group_sums(self.w, starts) / np.diff(starts)).sum())
+
+    def within_squares(self) -> Array:
+        """For each attribute, then the loading: the sum over trips of its variance in the set."""
+        starts, sizes = self.situation_starts, np.diff(self.situation_starts)
+        trips = np.bincount(self.situation, minlength=len(sizes))
+        squares = []
+        for column in (*self.z.T, self.loading):
+            mean = group_sums(column, starts) / sizes
+            squares.append(
+                trips @ (group_sums(column.astype(float) ** 2, starts) / sizes - mean**2)
+            )
+        return np.maximum(squares, 0)
+
+    def take(self, cards: Array, *, own_situations: bool = False) -> "Shard":
+        """Some cards. With `own_situations` no two trips share rows, so rows and w line up."""
+        trips, card_starts = members(self.card_starts, cards)
+        kept = self.situation[trips]
+        situation = np.arange(len(trips))
+        if not own_situations:
+            situation, kept = pd.factorize(kept)
+        rows, situation_starts = members(self.situation_starts, kept)
+        return Shard(
+            self.key[cards],
+            self.x[cards],
+            card_starts,
+            situation.astype(np.int32),
+            self.w[members(self.w_starts, trips)[0]],
+            situation_starts,
+            self.z.T.take(rows, axis=1).T,
+            self.loading[rows],
+        )
+
+    @classmethod
+    def join(cls, shards: Sequence["Shard"]) -> "Shard":
+        """One shard, with its cards in an order that does not depend on how they were split."""
+        offsets = starts_of([len(shard.situation_starts) - 1 for shard in shards])
+
+        def chained(name: str) -> Array:
+            return np.concatenate([getattr(shard, name) for shard in shards])
+
+        def chained_starts(name: str) -> Array:
+            return starts_of(np.concatenate([np.diff(getattr(shard, name)) for shard in shards]))
+
+        situation = [s.situation + offset for s, offset in zip(shards, offsets, strict=False)]
+        joined = cls(
+            chained("key"),
+            chained("x"),
+            chained_starts("card_starts"),
+            np.concatenate(situation),
+            chained("w"),
+            chained_starts("situation_starts"),
+            chained("z"),
+            chained("loading"),
+        )
+        return joined.take(np.argsort(joined.key, kind="stable"))

@@ -1,0 +1,127 @@
+"""The command line: arguments in, text out.
+
+Commands import what they need when they run, so that `--help` answers at once.
+"""
+
+import errno
+import logging
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from distpc.cluster.nursery import start_nursery
+from distpc.errors import DistpcError
+
+NOT_CONVERGED = 3
+
+app = typer.Typer(
+    help="Estimate how metro riders choose paths, from smart card taps and train times.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,  # they would print local variables, card numbers among them
+)
+ConfigFile = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML config.")]
+Out = Annotated[str, typer.Option("--out", metavar="DIR", help="The folder or s3:// URL to write.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Override a config key, such as model.classes=3."
+    ),
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace what the folder holds.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        import distpc
+
+        print(f"distpc {distpc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    from distpc.progress import log_to_stderr
+
+    log_to_stderr()
+
+
+@app.command()
+def demo(
+    out: Annotated[
+        str | None, typer.Option("--out", metavar="DIR", help="Keep the files here.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Simulate a city, estimate its model, and print the estimates beside the truth."""
+    start_nursery()
+    from distpc.synthetic.demo import run_demo
+
+    text, converged = run_demo(out, overrides or [])
+    print(text)
+    raise typer.Exit(0 if converged else NOT_CONVERGED)
+
+
+@app.command()
+def run(config: ConfigFile, out: Out, overrides: Overrides = None, force: Force = False) -> None:
+    """Estimate the model. Repeat the command to resume an interrupted run."""
+    start_nursery()
+    from distpc import pipeline
+    from distpc.config_file import load_config
+
+    results = pipeline.run(load_config(config, overrides or []), out, force=force)
+    print(f"{results}\n\nWritten to {results.folder}")
+    raise typer.Exit(0 if results.converged else NOT_CONVERGED)
+
+
+@app.command()
+def paths(config: ConfigFile, origin: str, destination: str, overrides: Overrides = None) -> None:
+    """Show the paths between two stations, and their attributes."""
+    from distpc.commands.paths import describe_paths
+    from distpc.config_file import load_config
+
+    print(describe_paths(load_config(config, overrides or []), origin, destination))
+
+
+@app.command()
+def simulate(
+    config: ConfigFile, out: Out, overrides: Overrides = None, force: Force = False
+) -> None:
+    """Make taps with known choices, on a built-in network or the config's own."""
+    from distpc.config_file import load_config
+    from distpc.synthetic import simulation
+
+    print(simulation.simulate(load_config(config, overrides or []), out, force=force))
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as for Ctrl-C
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app()
+    except DistpcError as error:
+        _fail(str(error), error.exit_status)
+    except MemoryError:
+        _fail("Out of memory. Raise cluster.shards, or give the job more memory; it resumes.", 1)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            _fail("The disk is full. Free some space or choose another --out; the run resumes.", 1)
+        if (
+            error.errno in (errno.EACCES, errno.EROFS, errno.ENOTDIR, errno.EEXIST)
+            and error.filename
+        ):
+            _fail(f"{error.filename}: {error.strerror}. Choose a place that can be written.", 2)
+        raise
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    logging.getLogger("distpc").error("Error: %s", message)
+    sys.exit(status)

@@ -1,0 +1,146 @@
+"""Workers on a Dask cluster.
+
+Every value is the result of a task, never scattered or pinned, so Dask can make it again
+when its worker dies.
+"""
+
+import errno
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import distributed
+
+from distpc.cluster.workers import Handle, Held, Item, Result, Workers
+from distpc.errors import ClusterError, DistpcError
+from distpc.inputs.times import UnsettledOrderError
+from distpc.progress import counting, log
+
+_EXPECTED = (DistpcError, UnsettledOrderError, MemoryError)
+MORE_MEMORY = (
+    "Give each worker more memory under cluster.options, or use more cluster.workers or more "
+    "cluster.shards, or fewer cards with data.select.cards."
+)
+
+
+@dataclass(frozen=True)
+class _Failure:
+    error: BaseException
+
+
+@dataclass(frozen=True, repr=False)
+class _Task:
+    """Hides its arguments from Dask, which would search them, and log them on an error."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *values: Any) -> Any:
+        for value in values:
+            if isinstance(value, _Failure):
+                return value
+        try:
+            return self.function(*values)
+        except _EXPECTED as error:  # the driver reports these, so no worker need log a traceback
+            return _Failure(error.with_traceback(None))
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                return _Failure(error.with_traceback(None))
+            raise
+
+
+class DaskWorkers(Workers):
+    def __init__(self, client: Any, timeout: float, wanted: int | None = None) -> None:
+        self._client, self._timeout, self._wanted = client, timeout, wanted
+
+    @property
+    def count(self) -> int:
+        return max(self._wanted or 0, len(self.addresses()))
+
+    @property
+    def memory(self) -> int | None:
+        limits = [w["memory_limit"] for w in self._client.scheduler_info()["workers"].values()]
+        return int(min(limits) * self.count) if limits and all(limits) else None
+
+    def addresses(self) -> list[str]:
+        """The present workers. Waits for one if there is none."""
+        deadline, said = time.monotonic() + self._timeout, False
+        while not (addresses := sorted(self._client.nthreads())):
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"No worker arrived within cluster.timeout ({self._timeout:g} s). Look at the "
+                    "queue and the workers' logs, or wait longer. The same command resumes."
+                )
+            if not said:
+                log.info("Waiting for workers")
+            said = True
+            time.sleep(0.2)
+        return addresses
+
+    def submit(
+        self, function: Callable[..., Any], *handles: Handle, near: str | None = None
+    ) -> Handle:
+        named = function
+        while isinstance(named, partial):
+            named = named.func
+        key = f"{getattr(named, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
+        placing = {"workers": [near], "allow_other_workers": True} if near else {}
+        return self._client.submit(_Task(function), *handles, key=key, **placing)
+
+    def gather(self, handles: Sequence[Handle], label: str | None = None) -> list[Any]:
+        with ExitStack() as stack:
+            advance = stack.enter_context(counting(label, len(handles))) if label else None
+            pending = list(handles)
+            while pending:
+                with suppress(TimeoutError), self._client.as_current():
+                    distributed.wait(pending, timeout=0.5)
+                waiting = [handle for handle in pending if not handle.done()]
+                if len(waiting) == len(pending):
+                    self.addresses()
+                for _ in range(len(pending) - len(waiting)):
+                    if advance:
+                        advance()
+                pending = waiting
+        try:
+            values = self._client.gather(list(handles))
+        except distributed.KilledWorker:
+            raise ClusterError(
+                f"Workers keep dying on one task, most likely for lack of memory. {MORE_MEMORY}"
+            ) from None
+        for value in values:
+            if isinstance(value, _Failure):
+                raise value.error
+        return list(values)
+
+    def hold(self, load: Callable[[Item], Any], items: Sequence[Item]) -> Held:
+        return _HeldOnDask(self, load, items)
+
+
+class _HeldOnDask(Held):
+    """One task for each worker and call, however many items there are."""
+
+    def __init__(self, workers: DaskWorkers, load: Callable[[Item], Any], items: Sequence[Item]):
+        self._workers, self._load, self._items = workers, load, items
+        self._groups: dict[str, Handle] = {}
+        self._placed_among: list[str] = []
+
+    def call(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
+        # Dask never moves finished work, so a worker that joins late would stay idle.
+        if (addresses := self._workers.addresses()) != self._placed_among:
+            self._place(addresses)
+        submit, groups = self._workers.submit, self._groups.items()
+        return self._workers.gather([submit(function, g, *handles, near=a) for a, g in groups])
+
+    def _place(self, addresses: list[str]) -> None:
+        self._groups.clear()
+        self._placed_among = addresses
+        for number, address in enumerate(addresses[: len(self._items)]):
+            load = partial(_load_group, self._load, self._items[number :: len(addresses)])
+            self._groups[address] = self._workers.submit(load, near=address)
+
+
+def _load_group(load: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+    return [load(item) for item in items]

@@ -1,0 +1,55 @@
+"""What the job asks of its workers, and the simplest kind: this process."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Handle = Any  # stands for a value that stays on the workers
+
+
+class Workers:
+    """Runs each task at once, here. A study uses this to give every worker a whole job."""
+
+    @property
+    def count(self) -> int:
+        return 1
+
+    @property
+    def memory(self) -> int | None:
+        """The bytes that all workers may hold together, if that is limited."""
+        return None
+
+    def submit(self, function: Callable[..., Any], *handles: Handle) -> Handle:
+        """Call a function on the values behind some handles. Other arguments go in a partial."""
+        return function(*handles)
+
+    def gather(self, handles: Sequence[Handle], label: str | None = None) -> list[Any]:
+        """Wait for values, and fetch them. A label shows progress."""
+        return list(handles)
+
+    def hold(self, load: Callable[[Item], Any], items: Sequence[Item]) -> "Held":
+        """Keep what `load` makes of each item in the workers' memory, for many calls."""
+        return Held([load(item) for item in items])
+
+    def map(
+        self,
+        function: Callable[..., Result],
+        items: Sequence[Any],
+        *handles: Handle,
+        label: str | None = None,
+    ) -> list[Result]:
+        """function(item, *values behind the handles) for each item."""
+        return self.gather([self.submit(partial(function, i), *handles) for i in items], label)
+
+
+class Held:
+    """Values in the workers' memory, in one group for each worker."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self._values = values
+
+    def call(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
+        """function(group, *values behind the handles) for each group, in a fixed order."""
+        return [function(self._values, *handles)]

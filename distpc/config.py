@@ -1,0 +1,326 @@
+"""The config: one frozen, self-checking model for each section."""
+
+import datetime as dt
+import re
+import zoneinfo
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+
+from distpc import limits
+
+
+def _as_list(value: Any) -> Any:
+    items = value if isinstance(value, list | tuple) else [value]
+    return [str(item) if isinstance(item, Path) else item for item in items]
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def minute_of_day(text: str) -> int:
+    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(:00)?", text.strip())
+    if not match:
+        raise ValueError(f"{text!r} is not a time of day such as '17:30'")
+    return int(match[1]) * 60 + int(match[2])
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+AnyCase = BeforeValidator(_lower)
+Minutes = Annotated[int, Field(ge=5, le=1440)]
+Offset = Annotated[float, Field(ge=-1800, le=1800)]
+Resolution = Annotated[int, Field(ge=0, le=900)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        hide_input_in_errors=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_empty_keys(cls, value: Any) -> Any:
+        """A key with nothing after it counts as left out."""
+        if isinstance(value, dict):
+            return {key: item for key, item in value.items() if item is not None}
+        return value
+
+
+class Source(Section):
+    """Where a table is, and how to read it."""
+
+    path: Names = []
+    frame: Any = Field(default=None, exclude=True, repr=False)
+    columns: dict[str, Names] = {}
+    values: dict[str, dict[str, Names]] = {}
+    encoding: str | None = None
+    separator: str | None = None
+    time_format: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _short_form(cls, value: Any) -> Any:
+        value = value if isinstance(value, dict) else {"path": value}
+        if hasattr(value.get("path"), "columns"):  # a pandas or Dask DataFrame
+            return {**value, "path": [], "frame": value["path"]}
+        return value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            "a".encode(name)
+        except LookupError:
+            raise ValueError(f"{name!r} is not an encoding such as utf-8 or gbk") from None
+        return name
+
+    @field_validator("separator")
+    @classmethod
+    def _one_character(cls, text: str) -> str:
+        text = "\t" if text.lower() in ("tab", "\\t") else text
+        if len(text.encode()) != 1 or text in '"\r\n':
+            raise ValueError("give one ASCII character, or `tab`")
+        return text
+
+    @model_validator(mode="after")
+    def _has_content(self) -> Self:
+        if not self.path and self.frame is None:
+            raise ValueError("`path` is missing")
+        return self
+
+
+class Period(Section):
+    start: dt.date | None = None
+    end: dt.date | None = None
+    hours: tuple[str, str] | None = None
+    days: Annotated[Literal["all", "weekdays", "weekends"], AnyCase] = "all"
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.start and self.end and self.end < self.start:
+            raise ValueError("`end` is before `start`")
+        for text in self.hours or ():
+            minute_of_day(text)
+        return self
+
+
+class Select(Section):
+    origins: Names = []
+    destinations: Names = []
+    cards: PositiveInt | None = None
+
+
+class Data(Section):
+    trips: Source | None = None
+    trains: Source | None = None
+    stations: Source | None = None
+    walks: Source | None = None
+    left_behind: Source | None = None
+    paths: Source | None = None
+    path_attributes: Source | None = None
+    passengers: Source | None = None
+    choices: Source | None = None
+    period: Period = Period()
+    select: Select = Select()
+    timezone: str | None = None
+    storage_options: dict[str, Any] = Field(default={}, exclude=True, repr=False)
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        zones = {zone.lower(): zone for zone in zoneinfo.available_timezones()}
+        if name.lower() not in zones:
+            raise ValueError(f"{name!r} is not a time zone such as Asia/Hong_Kong")
+        return zones[name.lower()]
+
+    @property
+    def has_trains(self) -> bool:
+        return self.trains is not None
+
+    def sources(self) -> dict[str, Source]:
+        return {name: value for name, value in self if isinstance(value, Source)}
+
+
+class WalkSpeed(Section):
+    mean: PositiveFloat = 1.2
+    sd: PositiveFloat = 0.5
+
+
+class Walk(Section):
+    median: Annotated[float, Field(ge=1, le=3600)] | None = None
+    spread: Annotated[float, Field(ge=0.01, le=3)] | None = None
+
+
+class Journey(Section):
+    """None stands for a value that is calibrated, or else takes its default."""
+
+    calibrate: bool = True
+    walk_speed: WalkSpeed = WalkSpeed()
+    access: Walk = Walk()
+    transfer: Walk = Walk()
+    egress: Walk = Walk()
+    entry_offset: Offset | None = None
+    exit_offset: Offset | None = None
+    tap_in_resolution: Resolution | None = None
+    tap_out_resolution: Resolution | None = None
+    train_time_error: Annotated[float, Field(ge=0, le=600)] | None = None
+    stray_share: Annotated[float, Field(ge=0, lt=1)] | None = None
+    max_journey: Annotated[int, Field(ge=60, le=limits.JOURNEY_SECONDS)] = 10_800
+
+
+class LeftBehind(Section):
+    estimate: bool = True
+    refine: bool = True
+    window: Minutes = 30
+    most: Annotated[int, Field(ge=1, le=limits.TIMES_LEFT_BEHIND)] = 3
+
+
+class Paths(Section):
+    most: Annotated[int, Field(ge=1, le=limits.PATHS_PER_PAIR)] = 5
+    slack: NonNegativeFloat = 15
+    max_transfers: Annotated[int, Field(ge=0, le=limits.TRANSFERS)] = 4
+    transfer_penalty: NonNegativeFloat = 2
+    attributes: Annotated[Literal["period", "trip"], AnyCase] = "period"
+    window: Minutes = 60
+
+
+class Panel(Section):
+    loading: str = "fastest"
+    by_class: bool = False
+    rule: Annotated[Literal["grid", "hermite", "midpoint"], AnyCase] = "grid"
+    nodes: Annotated[int, Field(ge=2, le=limits.NODES)] | None = None
+    lower: float = -3
+    upper: float = 3
+    step: PositiveFloat = 1
+
+    @model_validator(mode="after")
+    def _fits_the_rule(self) -> Self:
+        if self.rule != "midpoint":
+            if self.model_fields_set & {"lower", "upper", "step"}:
+                raise ValueError("`lower`, `upper` and `step` need `rule: midpoint`")
+        elif self.nodes is not None:
+            raise ValueError("the midpoint rule takes `lower`, `upper` and `step`, not `nodes`")
+        elif not 2 <= (self.upper - self.lower) / self.step <= limits.NODES:
+            raise ValueError(f"from `lower` to `upper` must be 2 to {limits.NODES} steps")
+        return self
+
+
+class Model(Section):
+    classes: Annotated[
+        list[Annotated[int, Field(ge=1, le=limits.CLASSES)]],
+        BeforeValidator(_as_list),
+        Field(min_length=1),
+    ] = [1]
+    shared: Names = []
+    by_class: Names = []
+    membership: Names = ["constant"]
+    panel: Panel | None = None
+    start: dict[str, float] = {}
+    fixed: dict[str, float] = {}
+
+    @model_validator(mode="after")
+    def _is_a_model(self) -> Self:
+        attributes = self.shared + self.by_class
+        if not attributes:
+            raise ValueError(
+                "name the attributes under `shared` or `by_class`: when this section is there, "
+                "it is the whole model"
+            )
+        for names in (attributes, self.membership):
+            if twice := sorted({name for name in names if names.count(name) > 1}):
+                raise ValueError(f"{', '.join(twice)} is listed twice")
+        if max(self.classes) > 1 and not (self.by_class or (self.panel and self.panel.by_class)):
+            raise ValueError("several classes need something to differ in: fill `by_class`")
+        return self
+
+    @property
+    def columns(self) -> list[str]:
+        """The path attributes that the model reads, its panel loading included."""
+        loading = [self.panel.loading] if self.panel else []
+        return list(dict.fromkeys(self.shared + self.by_class + loading))
+
+
+DEFAULT_MODEL = Model(
+    classes=[2],
+    shared=["in_vehicle", "log_path_size"],
+    by_class=["out_of_vehicle", "denied_wait"],
+    membership=["constant", "days_per_week", "first_departure_sd", "stations_70"],
+    panel=Panel(),
+)
+
+
+class Estimation(Section):
+    starts: Annotated[int, Field(ge=1, le=10_000)] | None = None
+    seed: NonNegativeInt = 0
+    hessian: Annotated[Literal["gradient", "fornberg"], AnyCase] = "gradient"
+    max_iterations: PositiveInt = 500
+    holdout: Annotated[float, Field(ge=0, le=0.9)] = 0
+
+    @field_validator("starts", mode="before")
+    @classmethod
+    def _auto(cls, value: Any) -> Any:
+        return None if _lower(value) == "auto" else value
+
+
+class Outputs(Section):
+    trip_posteriors: bool = False
+
+
+class Simulation(Section):
+    """What `distpc simulate` makes. The built-in city is used when `data` names no trains."""
+
+    city: Annotated[Literal["grid", "paper"], AnyCase] = "grid"
+    size: Annotated[int, Field(ge=2, le=12)] = 3
+    start: dt.date | None = None
+    days: Annotated[int, Field(ge=1, le=366)] = 1
+    cards: PositiveInt = 5_000
+    trips_per_card: Annotated[float, Field(ge=1, le=10_000)] = 6
+    crowding: Annotated[Literal["none", "steady", "peak", "capacity"], AnyCase] = "peak"
+    capacity: PositiveInt | None = None
+    parameters: dict[str, float] = {}
+    seed: NonNegativeInt = 0
+    city_seed: NonNegativeInt = 0
+    format: Annotated[Literal["csv", "parquet"], AnyCase] = "csv"
+
+
+class Cluster(Section):
+    kind: Annotated[Literal["local"], AnyCase] = "local"
+    workers: PositiveInt | None = None
+    shards: Annotated[int, Field(ge=1, le=100_000)] | None = None
+    timeout: PositiveFloat = 600
+    options: dict[str, Any] = Field(default={}, repr=False)
+
+
+class Config(Section):
+    """Everything that a run depends on. docs/config.md explains each key."""
+
+    data: Data = Data()
+    journey: Journey = Journey()
+    left_behind: LeftBehind = LeftBehind()
+    paths: Paths = Paths()
+    model: Model | None = None
+    estimation: Estimation = Estimation()
+    outputs: Outputs = Outputs()
+    cluster: Cluster = Cluster()
+    simulation: Simulation = Simulation()
+
+    @property
+    def choice_model(self) -> Model:
+        return self.model or DEFAULT_MODEL

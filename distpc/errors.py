@@ -1,0 +1,58 @@
+"""What can go wrong, named after what is at fault."""
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+
+class DistpcError(Exception):
+    """A fault that the message explains in full, so that no traceback is needed."""
+
+    exit_status = 2
+
+
+class ConfigError(DistpcError):
+    """The config or a command's arguments are wrong."""
+
+
+class DataError(DistpcError):
+    """An input table is missing, unreadable or inconsistent."""
+
+
+class FolderError(DistpcError):
+    """The output folder holds something else than the command needs."""
+
+
+class ClusterError(DistpcError):
+    """The workers or the storage could not do the work."""
+
+    exit_status = 1
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning that is kept with the results. Programs match on `code`."""
+
+    code: str
+    message: str
+
+
+def nearest(name: str, known: Iterable[str], most: int = 3) -> list[str]:
+    """The known names that look most like `name`, whatever their letter case."""
+    folded = {candidate.casefold(): candidate for candidate in known}
+    return [folded[match] for match in difflib.get_close_matches(name.casefold(), folded, most)]
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that helps to correct an unknown name."""
+    known = list(known)
+    if close := nearest(name, known):
+        return f"Did you mean {' or '.join(map(repr, close))}?"
+    return f"Known: {listing(known, 12)}."
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Items joined by commas, cut short when there are many."""
+    items = list(items)
+    shown = ", ".join(map(str, items[:most])) or "none"
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

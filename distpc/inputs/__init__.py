@@ -1,0 +1,1 @@
+"""Files in, typed arrays out. Every fault of a file is caught here."""

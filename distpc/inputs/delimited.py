@@ -1,0 +1,188 @@
+"""Delimited text: finding its dialect and header, and parsing it in pieces.
+
+Arrow parses tidy text. A piece that Arrow refuses, or whose quotes span lines, goes through
+the standard library's slower parser, which can say what is wrong and where.
+"""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.csv
+
+from distpc import limits
+from distpc.errors import DataError
+from distpc.inputs.encodings import detect_encoding
+from distpc.inputs.files import File
+from distpc.inputs.schemas import Schema
+
+SAMPLE_BYTES = 4 << 20
+PIECE_BYTES = 32 << 20
+_SEPARATORS = ",;\t|"
+_LINES_ABOVE_HEADER = 50
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    encoding: str
+    separator: str
+    header: tuple[str, ...]
+    header_line: int  # counted from 1
+    splittable: bool  # whether a reader may start at any line
+
+
+def sniff(
+    file: File, schema: Schema, encoding: str | None = None, separator: str | None = None
+) -> Dialect:
+    """The header is the first line that, split at some separator, names most of our columns."""
+    sample = file.head(SAMPLE_BYTES)
+    encoding = codecs.lookup(encoding or detect_encoding(sample)).name.removesuffix("-sig")
+    text = sample[: 1 << 18].decode(encoding, errors="replace").lstrip("\ufeff")
+    lines = [match[0] for match in itertools.islice(_LINE.finditer(text), 1000)]
+    candidates = [
+        (number, mark, next(csv.reader([line[:20_000]], delimiter=mark, skipinitialspace=True)))
+        for number, line in enumerate(lines[:_LINES_ABOVE_HEADER], 1)
+        if line.strip()
+        for mark in separator or _SEPARATORS
+    ]
+    if not candidates:
+        raise DataError(f"{file} is empty. Export it again, or leave it out.")
+    number, mark, header = max(
+        candidates, key=lambda c: (schema.likeness(c[2]), sum(map(bool, c[2])), -c[0])
+    )
+    splittable = (
+        not encoding.startswith(("utf-16", "utf-32"))
+        and "\n" in text
+        and not any(line.count('"') % 2 for line in lines[:-1])
+        and not file.is_packed()
+    )
+    return Dialect(encoding, mark, tuple(name.strip() for name in header), number, splittable)
+
+
+def pieces(file: File, dialect: Dialect, start: int, end: int | None) -> Iterator[bytes]:
+    """Whole lines in UTF-8, below the header. A line belongs to the range that it starts in."""
+    with file.open() as stream:
+        decoder = codecs.getincrementaldecoder(dialect.encoding)()
+        rest, to_skip = b"", 0 if start else dialect.header_line
+        for raw in itertools.chain(_byte_range(stream, start, end), [b""]):
+            try:
+                if dialect.encoding != "utf-8":
+                    rest += decoder.decode(raw, final=not raw).encode()
+                else:
+                    rest += raw
+                    if not raw.isascii() or decoder.getstate()[0]:
+                        decoder.decode(raw, final=not raw)
+            except UnicodeError:
+                raise DataError(
+                    f"{file} is not all {dialect.encoding} text. Name its encoding under the "
+                    "table's `encoding`, such as gbk or cp1252, or save it as UTF-8."
+                ) from None
+            cut = _last_row_end(rest) if raw else len(rest)
+            piece, rest = rest[:cut], rest[cut:]
+            if len(rest) > limits.LINE_BYTES:
+                raise DataError(f"{file}: a line is over the limit of 1 MB. Is it a table?")
+            while to_skip and piece:
+                line_end = re.search(rb"\r\n|\r|\n|$", piece)
+                piece, to_skip = piece[line_end.end() if line_end else 0 :], to_skip - 1
+            if piece:
+                yield piece
+
+
+class RowError(Exception):
+    """A row that cannot be split into fields. Its arguments are its line and the reason."""
+
+
+def parse(piece: bytes, dialect: Dialect, positions: list[int]) -> dict[int, pa.Array]:
+    """Some columns of a piece, as text."""
+    names = [str(position) for position in range(len(dialect.header))]
+    wanted = [str(position) for position in positions]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(piece),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 30),
+            pyarrow.csv.ParseOptions(delimiter=dialect.separator),
+            pyarrow.csv.ConvertOptions(
+                include_columns=wanted,
+                column_types=dict.fromkeys(wanted, pa.string()),
+                check_utf8=False,
+            ),
+        )
+        if b'"' not in piece or _quotes_are_tidy(piece, dialect, table.num_rows):
+            return {int(name): table[name].combine_chunks() for name in wanted}
+    except pa.ArrowInvalid:
+        pass
+    rows = [fields for _, fields in records(piece, dialect)]
+    return {i: pa.array([row[i] for row in rows], pa.string()) for i in positions}
+
+
+def records(piece: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not an empty line, padded to the header, with its line in the piece."""
+    text = piece.decode().replace("\x1a", "")  # the end-of-file mark of DOS tools
+    text = re.sub(rf'" +(?={re.escape(dialect.separator)}|\r|\n|$)', '"', text)
+    reader = csv.reader(
+        io.StringIO(text, newline=""),
+        delimiter=dialect.separator,
+        skipinitialspace=True,
+        strict=True,
+    )
+    width, line = len(dialect.header), 0
+    try:
+        for fields in reader:
+            if any(field.strip() for field in fields[width:]):
+                raise RowError(
+                    line,
+                    f"{len(fields)} fields, but the header has {width}. Put quotes around text "
+                    f"that holds {dialect.separator!r}",
+                )
+            if fields:
+                yield line, fields + [""] * (width - len(fields))
+            line = reader.line_num
+    except csv.Error:
+        reason = "a quote is not closed, or a field is too long. Write a quote inside text twice"
+        raise RowError(line, reason) from None
+
+
+def first_line(file: File, dialect: Dialect, start: int, piece_number: int) -> int:
+    """The line in the file at which a piece starts. Slow, and only needed for messages."""
+    before = itertools.chain(
+        pieces(file, dialect, 0, start) if start else (),
+        itertools.islice(pieces(file, dialect, start, None), piece_number),
+    )
+    return dialect.header_line + 1 + sum(len(piece.splitlines()) for piece in before)
+
+
+def _byte_range(stream: IO[bytes], start: int, end: int | None) -> Iterator[bytes]:
+    if start:
+        stream.seek(start - 1)
+        stream.readline()
+    if end is None:
+        yield from iter(lambda: stream.read(PIECE_BYTES), b"")
+        return
+    while (left := end - stream.tell()) > 0 and (raw := stream.read(min(left, PIECE_BYTES))):
+        ends_in_a_line = len(raw) == left and not raw.endswith(b"\n")
+        yield raw + stream.readline() if ends_in_a_line else raw
+
+
+def _last_row_end(text: bytes) -> int:
+    """Where to cut text so that no row is split: after a line break outside quotes."""
+    last = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
+    if b'"' not in text:
+        return last
+    cut, quotes = last, text.count(b'"', 0, last)
+    while quotes % 2 and cut and last - cut < limits.LINE_BYTES // 2:
+        earlier = text.rfind(b"\n", 0, cut - 1) + 1
+        cut, quotes = earlier, quotes - text.count(b'"', earlier, cut)
+    return last if quotes % 2 else cut
+
+
+def _quotes_are_tidy(piece: bytes, dialect: Dialect, rows: int) -> bool:
+    """Whether Arrow read one row a line, and no quoted field follows a space."""
+    one_a_line = piece.count(b"\n") + (not piece.endswith(b"\n")) == rows
+    return one_a_line and f'{dialect.separator} "'.encode() not in piece

@@ -1,0 +1,148 @@
+"""Card features, and the matrix of them that class membership reads."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from distpc import limits
+from distpc.arrays import Array, changes, starts_of
+from distpc.clock import DAY, Clock, weekday
+from distpc.errors import DataError, Notice
+from distpc.inputs.schedule import DAY_STARTS
+from distpc.inputs.trips import Trips
+
+FEATURES = ("days_per_week", "first_departure_sd", "stations_70")
+_NO_VALUE = "(empty)"
+
+
+def card_features(trips: Trips, cards: int, clock: Clock, weeks: float) -> pd.DataFrame:
+    """Features from all of each card's trips in the period."""
+    day, seconds = np.divmod(clock.local(trips.tap_in) - DAY_STARTS, DAY)
+    first_of_day = changes(trips.card, day)
+    on_weekday = first_of_day & (weekday(day) < 5)
+    departures = pd.Series(seconds[on_weekday] / 3600).groupby(trips.card[on_weekday])
+    return pd.DataFrame(
+        {
+            "days_per_week": np.bincount(trips.card[first_of_day], minlength=cards) / weeks,
+            "first_departure_sd": departures.std(),
+            "stations_70": _stations_70(trips, cards),
+        },
+        index=pd.RangeIndex(cards),
+    )
+
+
+def _stations_70(trips: Trips, cards: int) -> Array:
+    """The fewest stations that cover 70% of a card's trip ends."""
+    card = trips.card.astype(np.int64) << 32
+    visited, visits = np.unique([card | trips.origin, card | trips.destination], return_counts=True)
+    ranked = np.sort(visited >> 32 << 32 | 2**32 - 1 - visits)  # by card, most visited first
+    owner, visits = ranked >> 32, 2**32 - 1 - (ranked & 2**32 - 1)
+    ends = 2 * np.bincount(trips.card, minlength=cards)
+    covered_before = np.cumsum(visits) - visits - starts_of(ends)[owner]
+    return np.bincount(owner[10 * covered_before < 7 * ends[owner]], minlength=cards)
+
+
+@dataclass
+class Statistics:
+    """What can be summed over shards about one variable."""
+
+    count: float = 0
+    missing: int = 0
+    mean: float = 0
+    squares: float = 0  # about the mean
+    least: float = np.inf
+    most: float = -np.inf
+    levels: Counter[str] = field(default_factory=Counter)  # of a text column
+
+    @property
+    def sd(self) -> float:
+        return float(np.sqrt(self.squares / max(self.count - 1, 1)))
+
+    @classmethod
+    def of(cls, values: Array, weights: Array | None = None) -> "Statistics":
+        if values.dtype == object:
+            counts = pd.Series(values).fillna(_NO_VALUE).value_counts()
+            return cls(len(values), levels=Counter(counts[: limits.CATEGORIES + 1].to_dict()))
+        known = ~np.isnan(values)
+        missing, values = int((~known).sum()), values[known].astype(float)
+        if not len(values):
+            return cls(missing=missing)
+        weights = np.ones(len(values)) if weights is None else weights[known]
+        mean = float(np.average(values, weights=weights))
+        squares = float(np.sum(weights * (values - mean) ** 2))
+        return cls(float(weights.sum()), missing, mean, squares, values.min(), values.max())
+
+    @classmethod
+    def sum(cls, parts: Iterable["Statistics"]) -> "Statistics":
+        total = cls()
+        for part in parts:
+            count, step = total.count + part.count, part.mean - total.mean
+            share = part.count / (count or 1)
+            total = cls(
+                count,
+                total.missing + part.missing,
+                total.mean + step * share,
+                total.squares + part.squares + step**2 * total.count * share,
+                min(total.least, part.least),
+                max(total.most, part.most),
+                total.levels + part.levels,
+            )
+        return total
+
+
+@dataclass(frozen=True)
+class Regressor:
+    """A column of the membership matrix."""
+
+    name: str
+    column: str
+    statistics: Statistics
+    level: str | None = None  # of an indicator
+
+    def values(self, cards: pd.DataFrame) -> Array:
+        if self.column == "constant":
+            return np.ones(len(cards))
+        if self.level is not None:
+            return np.asarray(cards[self.column].fillna(_NO_VALUE) == self.level, float)
+        return np.asarray(cards[self.column].fillna(self.statistics.mean), float)
+
+
+def regressors(column: str, statistics: Statistics, notices: list[Notice]) -> list[Regressor]:
+    """A numeric column as itself, and a text column as indicators. Empty if it does not vary."""
+    if column == "constant":
+        return [Regressor(column, column, Statistics(1, mean=1, least=1, most=1))]
+    if len(statistics.levels) > limits.CATEGORIES:
+        raise DataError(
+            f"model.membership: the text column {column} has over {limits.CATEGORIES} different "
+            "values. Group them with the table's `values`, or drop the column."
+        )
+    if statistics.levels:
+        _base, *others = sorted(statistics.levels.items(), key=lambda item: (-item[1], item[0]))
+        total = statistics.count
+        return [
+            Regressor(
+                f"{column}={level}",
+                column,
+                Statistics(total, 0, count / total, count * (1 - count / total), 0, 1),
+                level,
+            )
+            for level, count in sorted(others)
+        ]
+    if not statistics.most > statistics.least:
+        return []
+    if statistics.missing:
+        why = " (fewer than two weekdays of travel)" if column == "first_departure_sd" else ""
+        message = (
+            f"{column} is undefined for {statistics.missing:,} cards{why}, which take the "
+            f"others' mean of {statistics.mean:.3g}."
+        )
+        notices.append(Notice("feature_filled", message))
+    return [Regressor(column, column, statistics)]
+
+
+def membership_matrix(cards: pd.DataFrame, columns: Sequence[Regressor]) -> Array:
+    values = [regressor.values(cards) for regressor in columns]
+    return np.column_stack(values) if values else np.zeros((len(cards), 0))

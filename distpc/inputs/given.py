@@ -1,0 +1,128 @@
+"""The optional tables with which users say what they know: walks, crowding, paths, attributes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from distpc import limits
+from distpc.arrays import Array
+from distpc.clock import DAY, MINUTES
+from distpc.errors import DataError
+from distpc.inputs.rows import Rows
+from distpc.inputs.schedule import Schedule
+from distpc.inputs.tables import Table
+
+WALK_KINDS = ("access", "transfer", "egress")
+_DAYS = {"weekdays": 0, "weekday": 0, "weekends": 1, "weekend": 1, "all": -1}
+
+
+class Given(NamedTuple):
+    """A table with stations and lines as numbers (-1 if empty), and its rows for messages."""
+
+    frame: pd.DataFrame
+    rows: Rows
+
+    def require_unique(self, keys: list[str], column: str) -> None:
+        repeats = self.frame.duplicated(keys).to_numpy()
+        self.rows.require(~repeats, column, "is given twice for the same thing. Keep one row")
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    walks: Given | None = None
+    left_behind: Given | None = None
+    paths: Given | None = None
+    path_attributes: Given | None = None
+
+
+def read_walks(table: Table, schedule: Schedule) -> Given:
+    rows = table.rows()
+    rows.require_filled("station", "kind")
+    frame = _coded(rows, schedule, ["station", "towards", "from_towards"], ["line", "from_line"])
+    frame["kind"] = rows.choice("kind", {kind: code for code, kind in enumerate(WALK_KINDS)})
+    for name, most in (("metres", 5_000), ("median", 3_600), ("spread", 3)):
+        values = frame[name] = rows.numbers(name)
+        fits = np.isnan(values) | (values > 0) & (values <= most)
+        rows.require(fits, name, f"must be above 0 and at most {most:,}. Correct it")
+    one_of_them = rows.filled("metres") != rows.filled("median")
+    rows.require(one_of_them, "kind", "needs either `metres` or `median` in its row, not both")
+    given = _without_repeats(frame, rows)
+    given.require_unique(
+        ["station", "kind", "line", "towards", "from_line", "from_towards"], "kind"
+    )
+    return given
+
+
+def read_left_behind(table: Table, schedule: Schedule) -> Given:
+    rows = table.rows()
+    rows.require_filled(*table.schema.required)
+    frame = _coded(rows, schedule, ["station", "towards"], ["line"]).assign(**_spans(rows))
+    frame["times"] = rows.whole_numbers("times", 0, limits.TIMES_LEFT_BEHIND)
+    probability = frame["probability"] = rows.numbers("probability")
+    rows.require((probability >= 0) & (probability <= 1), "probability", "is not from 0 to 1")
+    given = _without_repeats(frame, rows)
+    cell = ["station", "line", "towards", "start", "end", "days"]
+    given.require_unique([*cell, "times"], "times")
+    total = given.frame.groupby(cell)["probability"].transform("sum").to_numpy()
+    reason = "and the other probabilities of this platform and window do not sum to 1"
+    given.rows.require(np.abs(total - 1) < 0.021, "probability", reason)
+    given.frame["probability"] /= total  # the rest was rounding
+    return given
+
+
+def read_paths(table: Table, schedule: Schedule) -> Given:
+    rows = table.rows()
+    rows.require_filled(*table.schema.required)
+    frame = _coded(rows, schedule, ["origin", "destination", "board", "alight", "towards"], [])
+    frame["path"] = _categories(rows, "path")
+    frame["line"] = _categories(rows, "line")
+    frame["leg"] = rows.whole_numbers("leg", 0, 1000)
+    given = _without_repeats(frame, rows)
+    given.require_unique(["origin", "destination", "path", "leg"], "leg")
+    if frame.empty:
+        raise DataError(f"{table.name} has no rows. Fill it in, or leave `paths` out.")
+    return given
+
+
+def read_path_attributes(table: Table, schedule: Schedule) -> Given:
+    rows = table.rows()
+    rows.require_filled(*table.schema.required)
+    frame = _coded(rows, schedule, ["origin", "destination"], []).assign(**_spans(rows))
+    frame["path"] = _categories(rows, "path")
+    for name in rows.columns:
+        if name not in frame:
+            frame[name] = rows.numbers(name)
+    given = _without_repeats(frame, rows)
+    given.require_unique(["origin", "destination", "path", "start", "end", "days"], "path")
+    return given
+
+
+def _coded(rows: Rows, schedule: Schedule, stations: list[str], lines: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {name: schedule.stations.required(rows, name) for name in stations}
+        | {name: schedule.lines.required(rows, name) for name in lines}
+    )
+
+
+def _categories(rows: Rows, name: str) -> pd.Categorical:
+    labels = rows.labels(name)
+    return pd.Categorical.from_codes(labels.codes, labels.names)
+
+
+def _spans(rows: Rows) -> dict[str, Array]:
+    """When each row applies: minutes of the day, and a day type or -1 for both."""
+    spans = {"days": rows.choice("days", _DAYS).astype(np.int8)}
+    for name, default in (("start", 0), ("end", MINUTES)):
+        times = rows.times(name)
+        fits = ~times.present | (times.seconds <= 2 * DAY) & (not times.dated)
+        rows.require(fits, name, "is not a time of day such as 07:30. Correct it")
+        spans[name] = np.where(times.present, (times.seconds + 1) // 60, default).astype(np.int16)
+    return spans
+
+
+def _without_repeats(frame: pd.DataFrame, rows: Rows) -> Given:
+    """A row that says again what another said is harmless."""
+    first = ~frame.duplicated().to_numpy()
+    return Given(frame[first].reset_index(drop=True), rows.where(first))

@@ -1,0 +1,242 @@
+"""Rows of a table, read as text, numbers or times, with errors that say where."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distpc import limits
+from distpc.arrays import Array, starts_of
+from distpc.clock import DAY, Clock
+from distpc.errors import DataError
+from distpc.inputs.schemas import fold
+from distpc.inputs.times import MISSING, Order, TimeError, Times, parse_times
+
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?$"
+_GROUPS = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d+)?$"
+
+
+class Labels(NamedTuple):
+    """Text with few distinct values: `names[codes]`, and code -1 for an empty field."""
+
+    codes: Array
+    names: list[str]
+
+    def through(self, values: Sequence[int] | Array, empty: int = -1) -> Array:
+        """Each row's entry in `values`, which has one for each name."""
+        return np.array([*values, empty], np.int32)[self.codes]
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a table spells its values."""
+
+    clock: Clock = field(default_factory=Clock)
+    time_format: str | None = None
+    order: Order | None = None
+    values: Mapping[str, Mapping[str, Sequence[str]]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Columns under our names. Text is trimmed, and null where a field is empty."""
+
+    columns: Mapping[str, pa.Array]
+    place: Callable[[int], str]  # the file and line of a row
+    style: Style
+    decimal_comma: bool = False  # whether the file's separator suggests that 1,234 is a fraction
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    @classmethod
+    def join(cls, parts: Sequence["Rows"]) -> "Rows":
+        """The rows of several files as one. A column that a file lacks is empty there."""
+        if len(parts) == 1:
+            return parts[0]
+        starts = starts_of([len(part) for part in parts])
+
+        def place(row: int) -> str:
+            part = int(np.searchsorted(starts, row, side="right")) - 1
+            return parts[part].place(row - int(starts[part]))
+
+        names = dict.fromkeys(name for part in parts for name in part.columns)
+        columns = {n: pa.concat_arrays([part._as_text(n) for part in parts]) for n in names}
+        return replace(parts[0], columns=columns, place=place)
+
+    def where(self, keep: Array) -> "Rows":
+        if keep.all():
+            return self
+        kept = np.flatnonzero(keep)
+        columns = {name: column.take(kept) for name, column in self.columns.items()}
+        return replace(self, columns=columns, place=lambda row: self.place(int(kept[row])))
+
+    def filled(self, *names: str) -> Array:
+        """Which rows have a value in all these columns."""
+        filled = np.ones(len(self), bool)
+        for name in names:
+            if name not in self:
+                filled[:] = False
+            elif self.columns[name].null_count:
+                filled &= self.columns[name].is_valid().to_numpy(zero_copy_only=False)
+        return filled
+
+    def fail(self, row: int, name: str, reason: str) -> NoReturn:
+        value = self._as_text(name)[int(row)].as_py()
+        shown = "the value" if name == "card" else repr(value if value is None else value[:60])
+        shown = "an empty field" if value is None else shown
+        raise DataError(f"{self.place(int(row))}, column {name}: {shown} {reason.rstrip('.')}"
+                        f"{'' if reason.endswith('?') else '.'}")  # fmt: skip
+
+    def require(self, holds: Array, name: str, reason: str) -> None:
+        if not holds.all():
+            self.fail(int(np.argmin(holds)), name, reason)
+
+    def require_filled(self, *names: str) -> None:
+        for name in names:
+            self.require(self.filled(name), name, "is not allowed here. Fill it in")
+
+    def text(self, name: str) -> pa.Array:
+        """A column as text, less the apostrophe that guards a cell from spreadsheets."""
+        text = self._as_text(name)
+        if pc.any(pc.starts_with(text, "'")).as_py():
+            text = pc.replace_substring_regex(text, r"^'([=+\-@'])", r"\1")
+        return text
+
+    def labels(self, name: str) -> Labels:
+        """A column of names, after the table's `values` mapping."""
+        encoded = self.text(name).dictionary_encode()
+        codes = encoded.indices.fill_null(-1).to_numpy()
+        names = encoded.dictionary.to_pylist()
+        if mapping := self.style.values.get(name):
+            ours = {fold(theirs): our for our, spellings in mapping.items() for theirs in spellings}
+            names, merged = np.unique([ours.get(fold(n), n) for n in names], return_inverse=True)
+            return Labels(Labels(codes, []).through(merged), names.tolist())
+        return Labels(codes, names)
+
+    def choice(self, name: str, options: Mapping[str, int], empty: int = -1) -> Array:
+        """A column that must hold one of a few words, as their numbers."""
+        labels = self.labels(name)
+        chosen = labels.through([options.get(fold(n), -9) for n in labels.names], empty)
+        self.require(chosen != -9, name, f"is not one of {', '.join(options)}. Correct it")
+        return chosen
+
+    def numbers(self, name: str) -> Array:
+        """A column as finite numbers, and NaN where it is empty."""
+        column = self.columns.get(name, pa.nulls(len(self)))
+        try:
+            values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        except pa.ArrowException:
+            values = self._typed_numbers(name)
+        self.require(np.isfinite(values) | ~self.filled(name), name, "is not a number. Correct it")
+        return np.asarray(values)
+
+    def whole_numbers(self, name: str, least: int, most: int) -> Array:
+        values = self.numbers(name)
+        fits = (values >= least) & (values <= most) & (values == np.round(values))
+        self.require(fits, name, f"is not a whole number from {least} to {most}. Correct it")
+        return values.astype(np.int64)
+
+    def times(self, name: str) -> Times:
+        """A column of times. Times of day take their day from a `date` column, if there is one."""
+        times = self._parsed(name, self.style.clock)
+        if times.dated or "date" not in self:
+            return times
+        days, known = self.days("date"), times.present & self.filled("date")
+        seconds = np.full(len(self), MISSING)
+        seconds[known] = self.style.clock.instants(days[known] * DAY + times.seconds[known])
+        return Times(seconds, dated=True)
+
+    def days(self, name: str) -> Array:
+        """A column of dates as day numbers, and -1 where it is empty."""
+        dates = self._parsed(name, Clock())
+        self.require(~dates.present | dates.dated, name, "is not a date such as 2025-03-01")
+        return np.where(dates.present, dates.seconds // DAY, -1)
+
+    def _parsed(self, name: str, clock: Clock) -> Times:
+        column = self.columns.get(name, pa.nulls(len(self)))
+        try:
+            return parse_times(column, clock, self.style.time_format, self.style.order)
+        except TimeError as error:
+            self.fail(error.args[0], name, error.args[1])
+
+    def _as_text(self, name: str) -> pa.Array:
+        column = self.columns.get(name, pa.nulls(len(self)))
+        if pa.types.is_floating(column.type):  # ids that a null turned into floats: 7.0 is "7"
+            whole = pc.all(pc.equal(column, pc.round(column))).as_py()
+            column = column.cast(pa.int64(), safe=False) if whole else column
+        return column.cast(pa.string())
+
+    def _typed_numbers(self, name: str) -> Array:
+        """Numbers as people write them: 1,5 and 1 234,5 and 25% and TRUE."""
+        text = pc.replace_substring_regex(self.text(name), r"[\s\x{a0}\x{202f}']", "")
+        for pattern, plain in ((r"(?i)^true$", "1"), (r"(?i)^false$", "0"), ("\u2212", "-")):
+            text = pc.replace_substring_regex(text, pattern, plain)
+        percent = _matching(text, "%$")
+        text = pc.utf8_rtrim(text, "%")
+        comma, point = _matching(text, ","), _matching(text, r"\.")
+        grouped = _matching(text, _GROUPS % (",", r"\."))
+        if (comma & ~grouped).any() or (comma.any() and self.decimal_comma and not point.any()):
+            fits = ~point | _matching(text, _GROUPS % (r"\.", ","))
+            self.require(fits, name, "has a decimal point, but others a comma. Write all alike")
+            text = pc.replace_substring(pc.replace_substring(text, ".", ""), ",", ".")
+        elif comma.any():
+            settled = point.any() or _matching(text, ",.*,").any()
+            self.require(~comma | settled, name, "may be a fraction or thousands. Drop the comma")
+            text = pc.replace_substring(text, ",", "")
+        fits = _matching(text, _NUMBER) | ~self.filled(name)
+        self.require(fits, name, "is not a number. Correct it")
+        values = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return np.asarray(values / np.where(percent, 100, 1))
+
+
+def tidy(column: pa.Array) -> pa.Array:
+    """A column as `Rows` holds it."""
+    if pa.types.is_dictionary(column.type):
+        return tidy(column.dictionary).take(column.indices)
+    if pa.types.is_floating(column.type):
+        return pc.if_else(pc.is_nan(column), None, column)
+    if not re.search("string|binary", str(column.type)):
+        return column
+    column = column.cast(pa.string())
+    if _is_trimmed(column):
+        return column
+    column = pc.utf8_trim_whitespace(column)
+    return pc.if_else(pc.equal(column, ""), None, column)
+
+
+def overlong_row(column: pa.Array) -> int | None:
+    if not pa.types.is_string(column.type) or column.nbytes <= limits.FIELD_CHARACTERS:
+        return None
+    row = pc.index(pc.greater(pc.binary_length(column), limits.FIELD_CHARACTERS), True).as_py()
+    return None if row < 0 else int(row)
+
+
+def text_buffers(column: pa.Array) -> tuple[Array, Array]:
+    """A text column as a ragged array of bytes: its starts, and the bytes."""
+    _, offsets, content = column.buffers()
+    starts = np.frombuffer(offsets, np.int32)[column.offset : column.offset + len(column) + 1]
+    return starts, np.frombuffer(content or b"", np.uint8)
+
+
+def _is_trimmed(column: pa.Array) -> bool:
+    """A quick test that spares clean files a copy: every field starts and ends in visible ASCII."""
+    if not len(column):
+        return True
+    starts, content = text_buffers(column)
+    if (starts[1:] == starts[:-1]).any():
+        return False
+    ends = content[starts[:-1]].view(np.int8), content[starts[1:] - 1].view(np.int8)
+    return all(end.min() > ord(" ") for end in ends)
+
+
+def _matching(text: pa.Array, pattern: str) -> Array:
+    found = pc.match_substring_regex(text, pattern).fill_null(False)
+    return np.asarray(found.to_numpy(zero_copy_only=False))

@@ -1,0 +1,96 @@
+"""The trains as the user gave them, before they are laid on the days of the trips."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from distpc.arrays import Array, changes
+from distpc.clock import DAY, Clock
+from distpc.errors import Notice
+from distpc.inputs.stations import Directory
+
+DAY_STARTS = 3 * 3600  # a dated train before 03:00 belongs to the evening before
+
+
+class Calls(NamedTuple):
+    """Trains at stations. The calls of a run are together, in order."""
+
+    run: Array
+    line: Array
+    station: Array
+    arrival: Array
+    departure: Array
+    boards: Array
+    alights: Array
+
+    def take(self, rows: Array) -> "Calls":
+        return Calls(*(column[rows] for column in self))
+
+    @property
+    def run_starts(self) -> Array:
+        return np.append(np.flatnonzero(changes(self.run)), len(self.run))
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The days on which runs in times of day operate."""
+
+    service: Array  # of each run
+    first_day: int
+    operates: Array  # by day from `first_day`, and service
+
+    def runs_on(self, day: int) -> Array:
+        if 0 <= day - self.first_day < len(self.operates):
+            return np.asarray(self.operates[day - self.first_day, self.service])
+        return np.zeros(len(self.service), bool)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    stations: Directory
+    lines: Directory
+    calls: Calls
+    clock: Clock
+    dated: bool  # whether times are instants; if not, they count from the start of a service day
+    calendar: Calendar | None = None  # none: times of day apply to every day
+    notices: list[Notice] = field(default_factory=list)
+
+    def days(self) -> Array | None:
+        """The days on which trains start, or None if that is every day."""
+        if self.dated:
+            first = self.clock.local(self.calls.departure[self.calls.run_starts[:-1]])
+            return np.unique((first - DAY_STARTS) // DAY)
+        if self.calendar is None:
+            return None
+        in_use = self.calendar.operates[:, np.unique(self.calendar.service)]
+        return np.flatnonzero(in_use.any(axis=1)) + self.calendar.first_day
+
+    def runs_on(self, day: int) -> Calls:
+        """The calls of one service day, in times of day."""
+        if self.calendar is None:
+            return self.calls
+        return self.calls.take(self.calendar.runs_on(day)[self.calls.run])
+
+    def around(self, days: Array) -> Calls:
+        """The dated calls that a trip starting on one of these days could use."""
+        if self.dated:
+            starts = self.calls.run_starts
+            day = self.clock.local(self.calls.departure[starts[:-1]]) // DAY
+            near = np.isin(day, np.concatenate([days - 1, days, days + 1]))
+            return self.calls if near.all() else self.calls.take(np.repeat(near, np.diff(starts)))
+        parts = []
+        runs = int(self.calls.run.max()) + 1
+        service_days = np.union1d(days, days - 1)
+        for number, start in enumerate(self.clock.service_start(service_days)):
+            calls = self.runs_on(service_days[number])
+            if service_days[number] not in days:  # only its trains after midnight matter
+                calls = calls.take(np.isin(calls.run, calls.run[calls.arrival >= DAY]))
+            parts.append(
+                calls._replace(
+                    run=calls.run + number * runs,
+                    arrival=calls.arrival + start,
+                    departure=calls.departure + start,
+                )
+            )
+        return Calls(*map(np.concatenate, zip(*parts, strict=True)))

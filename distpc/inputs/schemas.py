@@ -1,0 +1,96 @@
+"""The columns of each table, and how a file's header is matched to them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from distpc.errors import ConfigError, DataError, listing, nearest, suggestion
+
+
+def fold(name: str) -> str:
+    """A name less the differences of case, spacing and Unicode form that typing brings."""
+    plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
+    return re.sub(r"[\s_-]+", "_", plain.strip().casefold())
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns to read. Several columns of a file may make one of ours."""
+
+    name: str
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+    theirs: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.required + self.optional
+
+    def extended(self, columns: Iterable[str]) -> "Schema":
+        added = tuple(name for name in columns if name not in self.columns)
+        return replace(self, optional=self.optional + added)
+
+    def mapped(self, theirs: Mapping[str, Sequence[str]]) -> "Schema":
+        for ours in theirs:
+            if ours not in self.columns:
+                raise ConfigError(
+                    f"data.{self.name}.columns: `{ours}` is not a column that distpc reads; "
+                    f"entries are `ours: theirs`. {suggestion(ours, self.columns)}"
+                )
+        return replace(self, theirs=theirs)
+
+    def likeness(self, header: Sequence[str]) -> int:
+        """How many of our columns a row would give, were it the header."""
+        present = {fold(name) for name in header}
+        return sum(all(fold(name) in present for name in self._names(c)) for c in self.columns)
+
+    def locate(self, header: Sequence[str], place: str) -> dict[str, list[int]]:
+        """The positions in the header of each of our columns that is there."""
+        folded = [fold(name) for name in header]
+        found, missing = {}, []
+        for ours in self.columns:
+            names = self._names(ours)
+            if twice := [name for name in names if folded.count(fold(name)) > 1]:
+                raise DataError(f"{place}: two columns are called {twice[0]!r}. Rename one.")
+            if absent := [name for name in names if fold(name) not in folded]:
+                if ours in self.required or ours in self.theirs:
+                    missing.append((ours, absent[0]))
+            else:
+                found[ours] = [folded.index(fold(name)) for name in names]
+        if missing:
+            raise DataError(self._missing(missing, header, place))
+        return found
+
+    def _names(self, ours: str) -> Sequence[str]:
+        return self.theirs.get(ours, [ours])
+
+    def _missing(self, missing: list[tuple[str, str]], header: Sequence[str], place: str) -> str:
+        ours, theirs = missing[0]
+        # In a file with no header the first row is data, and may hold a card number.
+        is_header = not any(re.search(r"\d{4}|\d:\d\d", name) for name in header)
+        shown = [name[:40] for name in header if is_header and name.isprintable() and name]
+        guess = next(iter(nearest(theirs, shown)), "YOUR_COLUMN")
+        seen = f"Its columns are {listing(shown, 20)}." if shown else "It has no header row."
+        return (
+            f"{place}: no column {listing((repr(name) for _, name in missing), 10)}. {seen} Add "
+            f"what is missing, or map it: data.{self.name}.columns: {{{ours}: {guess}}}."
+        )
+
+
+_WINDOW = ("start", "end", "days")
+TRIPS = Schema("trips", ("card", "origin", "destination", "tap_in", "tap_out"), ("date",))
+TRAINS = Schema("trains", ("line", "run", "station"), ("arrival", "departure", "date", "sequence"))
+STATIONS = Schema("stations", ("alias", "station"))
+WALKS = Schema(
+    "walks",
+    ("station", "kind"),
+    ("metres", "median", "spread", "line", "towards", "from_line", "from_towards"),
+)
+LEFT_BEHIND = Schema("left_behind", ("station", "line", "towards", "times", "probability"), _WINDOW)
+PATHS = Schema(
+    "paths", ("origin", "destination", "path", "leg", "line", "board", "alight"), ("towards",)
+)
+PATH_ATTRIBUTES = Schema("path_attributes", ("origin", "destination", "path"), _WINDOW)
+PASSENGERS = Schema("passengers", ("card",))
+CHOICES = Schema("choices", ("card", "trip", "alternative", "weight"))

@@ -1,0 +1,101 @@
+"""Stations and lines by name, with the other names that they go by."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from distpc import limits
+from distpc.arrays import Array
+from distpc.errors import DataError, suggestion
+from distpc.inputs.rows import Rows
+from distpc.inputs.schemas import fold
+from distpc.inputs.tables import Table
+
+UNKNOWN = -2  # a name that is not known; -1 is an empty field
+
+
+@dataclass(frozen=True)
+class Directory:
+    """Numbers for names. A name matches as typed, or else in any case if only one fits."""
+
+    noun: str
+    names: list[str]
+    aliases: dict[str, int] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def _exact(self) -> dict[str, int]:
+        return self.aliases | {name: code for code, name in enumerate(self.names)}
+
+    @cached_property
+    def _folded(self) -> dict[str, int]:
+        folded: dict[str, int] = {}
+        for name, code in self._exact.items():
+            key = fold(name)
+            folded[key] = code if folded.get(key, code) == code else UNKNOWN
+        return folded
+
+    def code(self, name: str) -> int:
+        exact = self._exact.get(name)
+        return self._folded.get(fold(name), UNKNOWN) if exact is None else exact
+
+    def codes(self, rows: Rows, column: str) -> Array:
+        labels = rows.labels(column)
+        return labels.through([self.code(name) for name in labels.names])
+
+    def required(self, rows: Rows, column: str) -> Array:
+        """Like `codes`, but an unknown name is an error."""
+        codes = self.codes(rows, column)
+        for row in np.flatnonzero(codes == UNKNOWN)[:1]:
+            rows.fail(row, column, self.complaint(rows.text(column)[row].as_py()))
+        return codes
+
+    def complaint(self, name: str) -> str:
+        return f"is not a {self.noun} in the timetable. {suggestion(name, self._exact)}"
+
+    def text(self, codes: Array) -> Array:
+        """The names of codes, and an empty text for -1."""
+        return np.array([*self.names, ""], object)[codes]
+
+
+def read_aliases(table: Table) -> dict[str, str]:
+    """Each alias, and the station at the end of its chain of aliases."""
+    rows = table.rows()
+    rows.require_filled("alias", "station")
+    pairs = zip(rows.text("alias").to_pylist(), rows.text("station").to_pylist(), strict=True)
+    targets: dict[str, str] = {}
+    for row, (alias, station) in enumerate(pairs):
+        if alias != station and targets.setdefault(alias, station) != station:
+            rows.fail(row, "alias", f"already stands for {targets[alias]!r}. Keep one of the rows")
+    resolved = {}
+    for alias in targets:
+        chain = [alias]
+        while chain[-1] in targets:
+            chain.append(targets[chain[-1]])
+            if chain[-1] in chain[:-1]:
+                raise DataError(f"{table.name}: {' -> '.join(chain)} is a circle. Drop one row.")
+        resolved[alias] = chain[-1]
+    return resolved
+
+
+def station_directory(stops: Iterable[str], aliases: Mapping[str, str]) -> Directory:
+    """The stations that the timetable's stops belong to, in the order of their names."""
+    folded = {fold(alias): station for alias, station in aliases.items()}
+    station_of = {stop: aliases.get(stop) or folded.get(fold(stop), stop) for stop in stops}
+    names = sorted(set(station_of.values()))
+    check_station_count(names)
+    codes = {name: code for code, name in enumerate(names)}
+    others = {**aliases, **station_of}
+    return Directory("station", names, {a: codes[s] for a, s in others.items() if s in codes})
+
+
+def check_station_count(names: Sequence[str]) -> None:
+    if len(names) > limits.STATIONS:
+        raise DataError(
+            f"The timetable has {len(names):,} stations, over the limit of {limits.STATIONS:,}. "
+            "Check that the station column holds stations, and leave buses out."
+        )

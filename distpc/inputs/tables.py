@@ -1,0 +1,174 @@
+"""Tables: the one way in for rows, whatever their files look like."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distpc import limits
+from distpc.clock import Clock
+from distpc.config import Data, Source
+from distpc.errors import ConfigError, DataError, Notice, suggestion
+from distpc.inputs.blocks import BLOCK_BYTES, Block, TextBlock, file_blocks, frame_blocks
+from distpc.inputs.files import File, find_files
+from distpc.inputs.rows import Rows, Style, overlong_row, tidy
+from distpc.inputs.schemas import Schema
+from distpc.inputs.times import Order, UnsettledOrderError, possible_orders
+
+Result = TypeVar("Result")
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+_TIME_COLUMNS = ("date", "tap_in", "tap_out", "time", "arrival", "departure")
+
+
+@dataclass(frozen=True)
+class Table:
+    schema: Schema
+    blocks: Sequence[Block]
+    style: Style
+
+    @classmethod
+    def open(
+        cls, schema: Schema, data: Data, mapper: Mapper = map, block_bytes: int = BLOCK_BYTES
+    ) -> "Table":
+        """The table that the config gives for a schema, with every file's header checked."""
+        source: Source = getattr(data, schema.name)
+        schema = schema.mapped(source.columns)
+        for name in source.values:
+            if name not in schema.columns:
+                hint = suggestion(name, schema.columns)
+                raise ConfigError(f"data.{schema.name}.values: unknown column `{name}`. {hint}")
+        if source.frame is not None:
+            blocks = frame_blocks(f"the {schema.name} DataFrame", source.frame)
+        else:
+            files = find_files(schema.name, source.path, data.storage_options)
+            split = partial(
+                file_blocks,
+                schema=schema,
+                encoding=source.encoding,
+                separator=source.separator,
+                block_bytes=block_bytes,
+            )
+            blocks = [block for found in mapper(split, files) for block in found]
+        style = Style(Clock(data.timezone), source.time_format, values=source.values)
+        return cls(schema, blocks, style)._checked()
+
+    @classmethod
+    def of_file(cls, schema: Schema, file: File, encoding: str | None = None) -> "Table":
+        return cls(
+            schema, file_blocks(file, schema, encoding, None, BLOCK_BYTES), Style()
+        )._checked()
+
+    def _checked(self) -> "Table":
+        if not self.blocks:
+            raise DataError(f"data.{self.schema.name} holds no table. Correct the path.")
+        for block in self.blocks:
+            self.schema.locate(block.header, block.name)
+        return self
+
+    @property
+    def name(self) -> str:
+        files = dict.fromkeys(block.name for block in self.blocks)
+        return self.blocks[0].name + (f" and {len(files) - 1} more" if len(files) > 1 else "")
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the schema's columns that some file has."""
+        found = {name for b in self.blocks for name in self.schema.locate(b.header, b.name)}
+        return [name for name in self.schema.columns if name in found]
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The first file's columns that are not read."""
+        block = self.blocks[0]
+        read = {i for group in self.schema.locate(block.header, block.name).values() for i in group}
+        return [name for position, name in enumerate(block.header) if name and position not in read]
+
+    def guesses(self, source: Source) -> list[Notice]:
+        """A notice if a code page had to be guessed, since the wrong one garbles names."""
+        return [
+            Notice(
+                "encoding_guessed",
+                f"{block.name} is not UTF-8 and was read as {block.dialect.encoding}. If names "
+                f"look wrong, set data.{self.schema.name}.encoding.",
+            )
+            for block in self.blocks
+            if isinstance(block, TextBlock)
+            and not (source.encoding or block.dialect.encoding.startswith("utf"))
+        ][:1]
+
+    def parts(self) -> list["Table"]:
+        """One table for each block."""
+        return [replace(self, blocks=[block]) for block in self.blocks]
+
+    def pieces(self) -> Iterator[Rows]:
+        for block in self.blocks:
+            positions = self.schema.locate(block.header, block.name)
+            wanted = sorted({position for group in positions.values() for position in group})
+            semicolons = isinstance(block, TextBlock) and block.dialect.separator == ";"
+            for raw, place in block.read(wanted):
+                columns = {
+                    name: _combined([raw[position] for position in group], name, block)
+                    for name, group in positions.items()
+                }
+                yield _without_blanks(Rows(columns, place, self.style, semicolons))
+
+    def rows(self) -> Rows:
+        """All rows at once, for a small table."""
+        empty = {name: pa.array([], pa.string()) for name in self.columns}
+        return Rows.join(list(self.pieces()) or [Rows(empty, str, self.style)])
+
+    def read(self, reader: Callable[["Table"], Result], mapper: Mapper = map) -> Result:
+        """Apply a reader. If it meets a date like 03/04/2025, settle the order and start again."""
+        try:
+            return reader(self)
+        except UnsettledOrderError:
+            return reader(replace(self, style=replace(self.style, order=self._order(mapper))))
+
+    def _order(self, mapper: Mapper) -> Order:
+        evidence = [item for found in mapper(_date_evidence, self.parts()) for item in found]
+        orders: set[Order] = set.intersection(*(orders for orders, _ in evidence))
+        if len(orders) == 1:
+            return orders.pop()
+        example = next(example for _, example in evidence if example)
+        problem = (
+            "can be read day first or month first" if orders else "is in an order that others lack"
+        )
+        raise DataError(
+            f"{self.name}: the date {example!r} {problem}. Say which with "
+            f"data.{self.schema.name}.time_format, such as '%d/%m/%Y %H:%M:%S'."
+        )
+
+
+def _date_evidence(table: Table) -> list[tuple[set[Order], str | None]]:
+    return [
+        possible_orders(rows.columns[name])
+        for rows in table.pieces()
+        for name in _TIME_COLUMNS
+        if name in rows
+    ]
+
+
+def _combined(columns: list[pa.Array], name: str, block: Block) -> pa.Array:
+    try:
+        columns = [tidy(column) for column in columns]
+        if len(columns) == 1 and not pa.types.is_nested(columns[0].type):
+            return columns[0]
+        return pc.binary_join_element_wise(*(column.cast(pa.string()) for column in columns), " ")
+    except pa.ArrowException:
+        raise DataError(
+            f"{block.name}: column {name} holds neither text, numbers nor times. Export it as text."
+        ) from None
+
+
+def _without_blanks(rows: Rows) -> Rows:
+    for name, column in rows.columns.items():
+        if (row := overlong_row(column)) is not None:
+            reason = f"is over the limit of {limits.FIELD_CHARACTERS:,} characters. Shorten it"
+            rows.fail(row, name, reason)
+    if not all(column.null_count for column in rows.columns.values()):
+        return rows
+    return rows.where(np.any([rows.filled(name) for name in rows.columns], axis=0))

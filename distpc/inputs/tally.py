@@ -1,0 +1,65 @@
+"""The account of rows read and dropped, so that none is lost silently."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distpc.arrays import Array
+
+REASONS = {
+    "missing_value": "a card, station or time is empty",
+    "unknown_station": "a station is not in the timetable",
+    "duplicate": "the row repeats another",
+    "same_station": "it ends where it began",
+    "tap_out_before_tap_in": "it ends before it begins",
+    "too_long": "it takes longer than journey.max_journey",
+    "outside_period": "it is outside data.period",
+    "not_selected": "it is outside data.select",
+    "no_path": "no path joins its stations",
+    "not_covered": "the trains on record complete none of its paths",
+    "zero_likelihood": "no path can explain its tap-out",
+    "held_out": "its card is kept for validation",
+}
+
+
+@dataclass
+class Tally:
+    read: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, str] = field(default_factory=dict)  # never a card number
+    unknown_stations: Counter[str] = field(default_factory=Counter)
+    days: list[int] = field(default_factory=list)  # on which there are taps
+    utc_offsets: list[int] = field(default_factory=list)  # that were dropped from times
+
+    @property
+    def used(self) -> int:
+        return self.read - self.dropped.total()
+
+    def drop(
+        self, keep: Array, reason: str, faulty: Array, describe: Callable[[int], str] | None = None
+    ) -> None:
+        """Take the faulty rows out of `keep`. A row counts under the first reason that it meets."""
+        rows = np.flatnonzero(keep & faulty)
+        if len(rows):
+            keep[rows] = False
+            self.dropped[reason] += len(rows)
+            if describe and reason not in self.examples:
+                self.examples[reason] = describe(int(rows[0]))
+
+    @classmethod
+    def sum(cls, tallies: Iterable["Tally"]) -> "Tally":
+        total = cls()
+        for tally in tallies:
+            total.read += tally.read
+            total.dropped += tally.dropped
+            total.unknown_stations += tally.unknown_stations
+            total.examples = tally.examples | total.examples
+            total.days = sorted({*total.days, *tally.days})
+            total.utc_offsets = sorted({*total.utc_offsets, *tally.utc_offsets})
+        return total
+
+    def summary(self) -> dict[str, object]:
+        dropped = dict(sorted(self.dropped.items(), key=lambda item: (-item[1], item[0])))
+        return {"read": self.read, "used": self.used, "dropped": dropped}

@@ -1,0 +1,86 @@
+"""The `trains` table: AVL records or a timetable."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from distpc.arrays import Array
+from distpc.errors import DataError, Notice
+from distpc.inputs.avl import Records, runs_from
+from distpc.inputs.rows import Labels, Rows
+from distpc.inputs.schedule import Schedule
+from distpc.inputs.stations import Directory, station_directory
+from distpc.inputs.tables import Table
+
+_REPAIRS = {
+    "incomplete": "rows lack a line, run, station or time and were left out",
+    "repeated": "repeated rows were merged",
+    "disordered": "calls were out of order and were left out",
+    "lone": "runs have only one call and were left out",
+    "filled": "calls missing from a run were interpolated",
+}
+
+
+def read_trains(table: Table, aliases: Mapping[str, str]) -> Schedule:
+    if not {"arrival", "departure"} & set(table.columns):
+        raise DataError(
+            f"{table.name}: no column 'arrival' or 'departure'. Add one, or map it: "
+            "data.trains.columns: {arrival: YOUR_COLUMN}."
+        )
+    numbering: dict[str, dict[str, int]] = {"line": {}, "run": {}, "station": {}}
+    repairs: Counter[str] = Counter()
+    parts, kinds = [], set()
+    for rows in table.pieces():
+        timed = rows.filled("arrival") | rows.filled("departure")
+        complete = rows.filled("line", "run", "station") & timed
+        repairs["incomplete"] += int((~complete).sum())
+        if complete.any():
+            part, found = _records(rows.where(complete), numbering)
+            parts.append(part)
+            kinds |= found
+    if len(kinds) > 1:
+        raise DataError(f"{table.name} mixes times with and without a date. Give all a date.")
+    if not parts:
+        raise DataError(f"{table.name} has no row with a line, run, station and time. Check it.")
+    records = Records(*map(np.concatenate, zip(*parts, strict=True)))
+    del parts
+    stations = station_directory(numbering["station"], aliases)
+    lines = Directory("line", sorted(numbering["line"]))
+    runs = Directory("run", sorted(numbering["run"]))
+    # Numbered by name, so that the order of the rows leaves no trace.
+    records = records._replace(
+        line=_renumbered(records.line, numbering["line"], lines),
+        run=_renumbered(records.run, numbering["run"], runs),
+        station=_renumbered(records.station, numbering["station"], stations),
+    )
+    dated = kinds.pop()
+    calls = runs_from(records, dated, repairs)
+    if not len(calls.run):
+        raise DataError(f"{table.name}: no run calls at two stations. Check the run column.")
+    done = [f"{repairs[kind]:,} {text}" for kind, text in _REPAIRS.items() if repairs[kind]]
+    notices = [Notice("trains_repaired", f"In {table.name}, {'; '.join(done)}.")] if done else []
+    return Schedule(stations, lines, calls, table.style.clock, dated, notices=notices)
+
+
+def _records(rows: Rows, numbering: dict[str, dict[str, int]]) -> tuple[Records, set[bool]]:
+    arrival, departure = rows.times("arrival"), rows.times("departure")
+    line, run, station = (_numbered(rows.labels(n), numbering[n]) for n in numbering)
+    records = Records(
+        line,
+        run,
+        station,
+        arrival=np.where(arrival.present, arrival.seconds, departure.seconds),
+        departure=np.where(departure.present, departure.seconds, arrival.seconds),
+        day=rows.days("date").astype(np.int32),
+        sequence=rows.numbers("sequence").astype(np.float32),
+    )
+    return records, {times.dated for times in (arrival, departure) if times.present.any()}
+
+
+def _numbered(labels: Labels, seen: dict[str, int]) -> Array:
+    return labels.through([seen.setdefault(name, len(seen)) for name in labels.names])
+
+
+def _renumbered(codes: Array, seen: dict[str, int], directory: Directory) -> Array:
+    return Labels(codes, []).through([directory.code(name) for name in seen])

@@ -1,0 +1,313 @@
+"""The density of a tap-out given the tap-in and the path, by a forward pass over the legs.
+
+The backward pass gives its derivatives by the walk tables and by eta, for calibration.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distpc import limits
+from distpc.arrays import Array, compiled, inlined, members
+from distpc.inputs.trips import Trips
+from distpc.journey.model import Lookup
+from distpc.network.paths import Network, Routes
+from distpc.network.timetable import Departures, next_departure
+
+NOT_COVERED = -1.0
+_MOST_TRAINS = 1024  # of one leg within one journey: one every 20 s for six hours
+_STAGES = limits.TRANSFERS + 2
+_LEAST_LIKELIHOOD = 1e-12  # keeps one absurd trip from steering the calibration
+_TELLING = 0.02  # a trip whose likelihood moves less with a cell's eta says nothing about it
+
+
+class Journeys(NamedTuple):
+    """Trips, each with a group of rows: its pair's paths. Times count from the network's epoch."""
+
+    tap_in: Array
+    tap_out: Array
+    starts: Array
+    path: Array
+    order: Array  # roughly by time, so that the trains in use stay in the processor's cache
+
+    @classmethod
+    def of(cls, trips: Trips, network: Network) -> "Journeys":
+        """For trips whose pairs all have a path."""
+        path, starts = members(
+            network.pair_starts, network.pair_of(trips.origin, trips.destination)
+        )
+        tap_in = trips.tap_in - network.epoch
+        order = np.argsort((tap_in >> 10).astype(np.uint16), kind="stable")
+        return cls(tap_in, tap_in + trips.duration, starts, path.astype(np.int32), order)
+
+
+class _Pass(NamedTuple):
+    """Working memory. Stage 0 is the tap-in, and stage s the trains of a path's leg s."""
+
+    trains: Array
+    departure: Array
+    time: Array  # when a rider is off the train, and starts to walk
+    reach: Array  # the probability that this is the first train that a rider could board
+    board: Array
+    by_board: Array  # derivatives of the density
+    by_reach: Array
+
+
+def tap_out_densities(network: Network, lookup: Lookup, journeys: Journeys) -> Array:
+    """w for each row, or NOT_COVERED where the trains on record do not complete the path."""
+    return _densities(network.departures, network.routes, lookup, journeys, _working_memory())
+
+
+def table_gradient(
+    network: Network, lookup: Lookup, journeys: Journeys, share: Array
+) -> tuple[float, Array, float]:
+    """The log-likelihood given each row's path `share`, and its derivatives by the walk tables
+    and by the stray share."""
+    trains = network.departures, network.routes
+    return _table_gradient(*trains, lookup, journeys, share, _working_memory())
+
+
+def denial_evidence(
+    network: Network, lookup: Lookup, journeys: Journeys, share: Array
+) -> tuple[Array, Array, Array]:
+    """What each trip says about each cell (link * windows + window) that it may have passed.
+
+    Returns the cells, the probability of having passed them, and the trip's likelihood for
+    exactly k denials there, relative to its likelihood now.
+    """
+    trains = network.departures, network.routes
+    return _denial_evidence(*trains, lookup, journeys, share, _working_memory())
+
+
+def _working_memory() -> _Pass:
+    shape = _STAGES, _MOST_TRAINS + limits.TIMES_LEFT_BEHIND + 1
+    whole = (np.zeros(shape, np.int64) for _ in range(2))
+    return _Pass(np.zeros(_STAGES, np.int64), *whole, *(np.zeros(shape) for _ in range(4)))
+
+
+@inlined
+def _column(lookup: Lookup, seconds: int) -> int:
+    return int(min(max(seconds + lookup.lead, 0), lookup.table.shape[1] - 1))
+
+
+@inlined
+def _is_covered(trains: Departures, routes: Routes, path: int, tap_in: int, latest: int) -> bool:
+    """Whether a rider who needs no time to walk gets through. The tap-out has no say in it."""
+    time = tap_in
+    for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
+        at = next_departure(trains, routes.link[step], time)
+        end, first_stop = trains.link_starts[routes.link[step] + 1], routes.first_stop[step]
+        while at < end and not routes.stops[first_stop + trains.variant[at]]:
+            at += 1
+        if at == end:
+            return False
+        time = trains.arrival[trains.call[at] + routes.stops[first_stop + trains.variant[at]]]
+    return time <= latest
+
+
+@inlined
+def _forward(
+    trains: Departures,
+    routes: Routes,
+    lookup: Lookup,
+    path: int,
+    tap_in: int,
+    tap_out: int,
+    p: _Pass,
+) -> float:
+    """The density less the stray term, or -1 if no trains fit between the taps."""
+    p.trains[0], p.time[0, 0], p.board[0, 0] = 1, tap_in, 1.0
+    stage, earliest, on_the_way = 0, tap_in - lookup.early_boarding, 1.0
+    for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
+        link, walk, first_stop = (
+            routes.link[step],
+            lookup.before_step[step],
+            routes.first_stop[step],
+        )
+        latest = tap_out + lookup.early_exit - routes.to_go[step]
+        at, end = next_departure(trains, link, earliest), trains.link_starts[link + 1]
+        feeding, count, earliest = p.trains[stage], 0, 2**40
+        stage += 1
+        while at < end and trains.time[at] <= latest and count < _MOST_TRAINS:
+            stops = routes.stops[first_stop + trains.variant[at]]
+            if stops:
+                walking = 0.0
+                for j in range(feeding):
+                    column = _column(lookup, trains.time[at] - p.time[stage - 1, j])
+                    walking += p.board[stage - 1, j] * lookup.table[walk, column]
+                p.reach[stage, count] = max(on_the_way - walking, 0.0)
+                on_the_way = walking
+                p.departure[stage, count] = at
+                p.time[stage, count] = trains.arrival[trains.call[at] + stops]
+                earliest = min(earliest, p.time[stage, count])
+                count += 1
+            at += 1
+        if not count:
+            return -1.0
+        p.trains[stage], on_the_way = count, 0.0
+        for i in range(count):
+            board = p.reach[stage, i]
+            if lookup.depth[link] > 1:
+                board = 0.0
+                for k in range(min(lookup.depth[link], i + 1)):
+                    at = p.departure[stage, i - k]
+                    window = lookup.window_of_moment[trains.moment[at]]
+                    board += lookup.eta[trains.platform[at], window, k] * p.reach[stage, i - k]
+            p.board[stage, i] = board
+            on_the_way += board
+    density, egress = 0.0, lookup.after_path[path]
+    for i in range(p.trains[stage]):
+        column = _column(lookup, tap_out - p.time[stage, i])
+        density += p.board[stage, i] * lookup.table[egress, column]
+    return density
+
+
+@inlined
+def _backward(
+    trains: Departures, routes: Routes, lookup: Lookup, path: int, tap_out: int, p: _Pass
+) -> None:
+    """After `_forward`, the density's derivatives by each `board` and `reach`."""
+    first = routes.step_starts[path]
+    legs = routes.step_starts[path + 1] - first
+    for i in range(p.trains[legs]):
+        column = _column(lookup, tap_out - p.time[legs, i])
+        p.by_board[legs, i] = lookup.table[lookup.after_path[path], column]
+    for stage in range(legs, 0, -1):
+        count, step = p.trains[stage], first + stage - 1
+        for i in range(count):
+            at = p.departure[stage, i]
+            window, total = lookup.window_of_moment[trains.moment[at]], 0.0
+            for k in range(min(lookup.depth[routes.link[step]], count - i)):
+                total += lookup.eta[trains.platform[at], window, k] * p.by_board[stage, i + k]
+            p.by_reach[stage, i] = total
+        p.by_reach[stage, count] = 0.0
+        for j in range(p.trains[stage - 1]):
+            total = p.by_reach[stage, 0]
+            for i in range(count):
+                column = _column(lookup, trains.time[p.departure[stage, i]] - p.time[stage - 1, j])
+                walking = lookup.table[lookup.before_step[step], column]
+                total += (p.by_reach[stage, i + 1] - p.by_reach[stage, i]) * walking
+            p.by_board[stage - 1, j] = total
+
+
+@compiled
+def _densities(
+    trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, p: _Pass
+) -> Array:
+    w = np.empty(len(journeys.path))
+    stray = lookup.stray_share / lookup.max_journey
+    for trip in journeys.order:
+        tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
+        for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
+            path = journeys.path[row]
+            if _is_covered(trains, routes, path, tap_in, tap_in + lookup.max_journey):
+                density = _forward(trains, routes, lookup, path, tap_in, tap_out, p)
+                w[row] = (1 - lookup.stray_share) * max(density, 0.0) + stray
+            else:
+                w[row] = NOT_COVERED
+    return w
+
+
+@compiled
+def _table_gradient(
+    trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, share: Array, p: _Pass
+) -> tuple[float, Array, float]:
+    by_table, by_stray, total = np.zeros(lookup.table.shape), 0.0, 0.0
+    parts = np.zeros(limits.PATHS_PER_PAIR)
+    for trip in journeys.order:
+        tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
+        first, density, held = journeys.starts[trip], 0.0, -1
+        # Best paths come first and matter most, so go last: their pass is then still in memory.
+        for row in range(journeys.starts[trip + 1] - 1, first - 1, -1):
+            parts[row - first] = 0.0
+            if share[row]:
+                w = _forward(trains, routes, lookup, journeys.path[row], tap_in, tap_out, p)
+                parts[row - first], held = share[row] * max(w, 0.0), row
+                density += parts[row - first]
+        stray = lookup.stray_share / lookup.max_journey
+        likelihood = (1 - lookup.stray_share) * density + stray + _LEAST_LIKELIHOOD
+        total += np.log(likelihood)
+        by_stray += (1 / lookup.max_journey - density) / likelihood
+        for row in range(first, journeys.starts[trip + 1]):
+            if parts[row - first] > 1e-7 * likelihood:
+                path = journeys.path[row]
+                if row != held:
+                    _forward(trains, routes, lookup, path, tap_in, tap_out, p)
+                _backward(trains, routes, lookup, path, tap_out, p)
+                weight = (1 - lookup.stray_share) * share[row] / likelihood
+                _add_table_derivatives(trains, routes, lookup, path, tap_out, p, weight, by_table)
+    return total, by_table, by_stray
+
+
+@inlined
+def _add_table_derivatives(
+    trains: Departures,
+    routes: Routes,
+    lookup: Lookup,
+    path: int,
+    tap_out: int,
+    p: _Pass,
+    weight: float,
+    by_table: Array,
+) -> None:
+    stage = 0
+    for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
+        stage += 1
+        for i in range(p.trains[stage]):
+            slope = weight * (p.by_reach[stage, i + 1] - p.by_reach[stage, i])
+            for j in range(p.trains[stage - 1]):
+                column = _column(lookup, trains.time[p.departure[stage, i]] - p.time[stage - 1, j])
+                by_table[lookup.before_step[step], column] += slope * p.board[stage - 1, j]
+    for i in range(p.trains[stage]):
+        column = _column(lookup, tap_out - p.time[stage, i])
+        by_table[lookup.after_path[path], column] += weight * p.board[stage, i]
+
+
+@compiled
+def _denial_evidence(
+    trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, share: Array, p: _Pass
+) -> tuple[Array, Array, Array]:
+    windows, depth = lookup.eta.shape[1:]
+    room = 12 * len(journeys.tap_in) + 1024  # trips tell of about four cells
+    cell, passed = np.empty(room, np.int32), np.empty(room, np.float32)
+    relative = np.empty((room, depth), np.float32)
+    # The present trip's cells, with its density through each: for exactly k denials, and as it is.
+    cells, exactly, through = np.empty(256, np.int64), np.empty((256, depth)), np.empty(256)
+    rows = 0
+    for trip in journeys.order:
+        tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
+        likelihood, met = lookup.stray_share / lookup.max_journey + _LEAST_LIKELIHOOD, 0
+        for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
+            path, weight = journeys.path[row], (1 - lookup.stray_share) * share[row]
+            w = _forward(trains, routes, lookup, path, tap_in, tap_out, p) if weight else -1.0
+            if w < 0:
+                continue
+            likelihood += weight * w
+            _backward(trains, routes, lookup, path, tap_out, p)
+            for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
+                stage = step - routes.step_starts[path] + 1
+                for i in range(p.trains[stage]):
+                    window = lookup.window_of_moment[trains.moment[p.departure[stage, i]]]
+                    number, slot = routes.link[step] * windows + window, met - 1
+                    while slot >= 0 and cells[slot] != number:
+                        slot -= 1
+                    if slot < 0 and met < len(cells):
+                        slot, met = met, met + 1
+                        cells[slot], through[slot] = number, 0.0
+                        for k in range(depth):
+                            exactly[slot, k] = 0.0
+                    if slot >= 0:
+                        reach = weight * p.reach[stage, i]
+                        through[slot] += reach * p.by_reach[stage, i]
+                        for k in range(min(depth, p.trains[stage] - i)):
+                            exactly[slot, k] += reach * p.by_board[stage, i + k]
+        for slot in range(met):
+            if rows < room:
+                telling = False
+                for k in range(depth):
+                    change = (exactly[slot, k] - through[slot]) / likelihood
+                    relative[rows, k] = max(1 + change, _LEAST_LIKELIHOOD)
+                    telling |= abs(change) > _TELLING
+                cell[rows], passed[rows] = cells[slot], through[slot] / likelihood
+                rows += telling
+    return cell[:rows], passed[:rows], relative[:rows]

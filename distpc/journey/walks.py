@@ -1,0 +1,113 @@
+"""Lognormal walk times, and which one each step of each path takes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from distpc import config
+from distpc.arrays import Array
+from distpc.inputs.given import WALK_KINDS, Given
+from distpc.network.paths import Network
+
+ACCESS, TRANSFER, EGRESS = range(3)
+ASSUMED_MEDIANS, ASSUMED_SPREAD = (90.0, 120.0, 70.0), 0.5
+QUALIFIERS = ["line", "towards", "from_line", "from_towards"]
+
+
+@dataclass(frozen=True)
+class Walks:
+    station: Array
+    kind: Array
+    qualifiers: Array  # walk, QUALIFIERS; -1 for any
+    median: Array
+    spread: Array
+    median_given: Array
+    spread_given: Array
+    before_step: Array  # the walk to each step's platform
+    after_path: Array  # each path's egress
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.median * np.exp(self.spread**2 / 2))
+
+    def mean_minutes(self) -> tuple[Array, Array]:
+        return self.mean[self.before_step] / 60, self.mean[self.after_path] / 60
+
+
+def walk_from_metres(metres: Array, speed: config.WalkSpeed) -> tuple[Array, float]:
+    """The median and spread of the time to walk a distance at a lognormal speed."""
+    variance = np.log1p((speed.sd / speed.mean) ** 2)
+    return metres * np.exp(variance / 2) / speed.mean, float(np.sqrt(variance))
+
+
+def walk_table(stations: int, options: config.Journey, given: Given | None) -> pd.DataFrame:
+    """Every station's three walks, in order of kind and station, then the qualified ones."""
+    kind, station = np.divmod(np.arange(3 * stations), stations)
+    table = pd.DataFrame({"station": station, "kind": kind, **dict.fromkeys(QUALIFIERS, -1)})
+    table[["median", "spread"]] = np.nan
+    if given is not None:
+        rows = given.frame.copy()
+        median, spread = walk_from_metres(rows["metres"].to_numpy(), options.walk_speed)
+        in_metres = rows["metres"].notna()
+        rows["median"] = rows["median"].mask(in_metres, median)
+        rows["spread"] = rows["spread"].mask(in_metres & rows["spread"].isna(), spread)
+        table = pd.concat([table, rows[table.columns]])
+        table = table.drop_duplicates(["station", "kind", *QUALIFIERS], keep="last")
+        table["qualified"] = (table[QUALIFIERS] >= 0).any(axis=1)
+        table = table.sort_values(["qualified", "kind", "station", *QUALIFIERS], ignore_index=True)
+        del table["qualified"]
+    for name, assumed in (("median", ASSUMED_MEDIANS), ("spread", [ASSUMED_SPREAD] * 3)):
+        general = np.array([getattr(getattr(options, k), name) for k in WALK_KINDS], float)
+        values = table[name].fillna(pd.Series(general[table["kind"]]))
+        table[f"{name}_given"] = values.notna()
+        table[name] = values.fillna(pd.Series(np.array(assumed)[table["kind"]]))
+    return table
+
+
+def transfer_minutes(table: pd.DataFrame, stations: int) -> Array:
+    """Each station's mean transfer walk."""
+    rows = table[TRANSFER * stations : (TRANSFER + 1) * stations]
+    return np.asarray(rows["median"] * np.exp(rows["spread"] ** 2 / 2) / 60)
+
+
+def assign_walks(network: Network, table: pd.DataFrame) -> Walks:
+    """Give each step the row of `table` that says most about it."""
+    stations, legs, leg = len(network.stations), network.legs, network.step_leg
+    first = np.zeros(len(leg), bool)
+    first[network.step_starts[:-1]] = True
+    last_leg = leg[network.step_starts[1:] - 1]
+    towards = network.links[legs.link, 1]
+    steps = np.where(first, ACCESS, TRANSFER) * stations + legs.board[leg]
+    general = np.concatenate([steps, EGRESS * stations + legs.alight[last_leg]])
+    boarded = np.concatenate([leg, last_leg])
+    left = np.concatenate([np.where(first, -1, np.roll(leg, 1)), last_leg])
+    heading = np.concatenate([towards[leg], legs.onward[last_leg]])
+
+    on_line = np.zeros((len(legs) + 1, len(network.lines)), bool)  # the last row is for no leg
+    for number, lines in enumerate(legs.lines):
+        on_line[number, lines] = True
+    onward = np.append(legs.onward, -1)
+    chosen = general.copy()
+    qualified = table[3 * stations :]
+    users = pd.Series(general).groupby(general).indices if len(qualified) else {}
+    least_first = (qualified[QUALIFIERS] >= 0).sum(axis=1).sort_values(kind="stable").index
+    for row in qualified.loc[least_first].itertuples():
+        at = users.get(row.kind * stations + row.station, np.zeros(0, int))
+        fits = (row.line < 0) | on_line[boarded[at], row.line]
+        fits &= (row.towards < 0) | (heading[at] == row.towards)
+        fits &= (row.from_line < 0) | on_line[left[at], row.from_line]
+        fits &= (row.from_towards < 0) | (onward[left[at]] == row.from_towards)
+        chosen[at[fits]] = row.Index
+
+    used, renumbered = np.unique(chosen, return_inverse=True)
+    rows, renumbered = table.loc[used], renumbered.astype(np.int32)
+    return Walks(
+        qualifiers=rows[QUALIFIERS].to_numpy(),
+        **{name: rows[name].to_numpy() for name in rows.columns.drop(QUALIFIERS)},
+        before_step=renumbered[: len(leg)],
+        after_path=renumbered[len(leg) :],
+    )

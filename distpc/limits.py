@@ -1,0 +1,16 @@
+"""Sizes above what any metro brings. Past them, an input is a mistake and is refused at once."""
+
+STATIONS = 3_000
+PATHS_PER_PAIR = 30
+TRANSFERS = 8
+CLASSES = 12
+NODES = 1_024
+TIMES_LEFT_BEHIND = 10
+JOURNEY_SECONDS = 6 * 3600
+FIELD_CHARACTERS = 10_000
+LINE_BYTES = 1 << 20
+UNPACKED_BYTES = 4 << 30
+RUNS_PER_DAY = 200_000
+CONFIG_BYTES = 1 << 20
+CONFIG_VALUES = 100_000
+CATEGORIES = 50

@@ -1,0 +1,1 @@
+"""The timetable, the paths through it, and their attributes."""

@@ -1,0 +1,186 @@
+"""Legs: rides from a platform to a later stop, and the service that each one gets."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distpc.arrays import Array, compiled, starts_of
+from distpc.clock import MINUTES
+from distpc.network.timetable import Departures, Timetable, Variant
+
+BREAK_IN_SERVICE = 3600  # seconds; a longer gap is not a headway
+BIN_MINUTES = 15
+BINS = MINUTES // BIN_MINUTES
+_ENOUGH_HEADWAYS = 3
+_TRAINS, _RIDE, _DENIALS, _HEADWAYS, _HEADWAY, _HEADWAY_SQUARED = range(6)
+
+
+class Ride(NamedTuple):
+    """What names a leg."""
+
+    link: int
+    alight: int
+    lines: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Legs:
+    link: Array
+    board: Array
+    alight: Array
+    onward: Array  # where most of its trains go after the alighting station, or -1
+    lines: list[list[int]]
+    stop_starts: Array
+    stops: Array  # for each variant of the leg's link, the stops to ride; 0 if it does not serve
+    route_starts: Array
+    route: Array  # the links that most of its trains take
+
+    def __len__(self) -> int:
+        return len(self.link)
+
+
+class Service(NamedTuple):
+    """Minutes of riding, waiting and denied waiting for each leg."""
+
+    by_time: Array  # leg, first bin of a window (weekdays, then weekends), the three times
+    overall: Array  # leg, the three times
+    trains: Array
+    quickest: Array  # seconds
+
+
+def all_rides(timetable: Timetable) -> list[Ride]:
+    """Every ride, with the lines that share track all the way merged."""
+    rides = []
+    for link, variants in enumerate(timetable.variants):
+        routes: dict[tuple[int, int], Counter[tuple[int, ...]]] = {}
+        for variant in variants:
+            for stop, station in enumerate(variant.stops):
+                if variant.alights[stop] and variant.trains:
+                    counts = routes.setdefault((station, variant.line), Counter())
+                    counts[variant.stops[: stop + 1]] += variant.trains
+        lines: dict[tuple[int, ...], list[int]] = {}
+        for (_, line), counts in sorted(routes.items()):
+            lines.setdefault(_commonest(counts), []).append(line)
+        rides += [Ride(link, route[-1], tuple(sharing)) for route, sharing in lines.items()]
+    return rides
+
+
+def stops_to_ride(variant: Variant, ride: Ride) -> int:
+    if variant.line not in ride.lines or ride.alight not in variant.stops or not variant.trains:
+        return 0
+    stop = variant.stops.index(ride.alight)
+    return stop + 1 if variant.alights[stop] else 0
+
+
+def build_legs(timetable: Timetable, rides: Sequence[Ride]) -> Legs:
+    """The legs of rides that some train serves."""
+    link_of = {(a, b): link for link, (a, b) in enumerate(timetable.links.tolist())}
+    all_stops, routes = [], []
+    onward: list[int] = []
+    for ride in rides:
+        variants = timetable.variants[ride.link]
+        stops = [stops_to_ride(variant, ride) for variant in variants]
+        taken: Counter[tuple[int, ...]] = Counter()
+        beyond: Counter[tuple[int, ...]] = Counter({(-1,): 0})
+        for variant, count in zip(variants, stops, strict=True):
+            if count:
+                taken[variant.stops[:count]] += variant.trains
+                if count < len(variant.stops):
+                    beyond[variant.stops[count : count + 1]] += variant.trains
+        stations = (int(timetable.links[ride.link, 0]), *_commonest(taken))
+        all_stops.append(stops)
+        routes.append([link_of[pair] for pair in itertools.pairwise(stations)])
+        onward += _commonest(beyond)
+    link = np.array([ride.link for ride in rides], np.int32)
+    return Legs(
+        link=link,
+        board=timetable.links[link, 0],
+        alight=np.array([ride.alight for ride in rides], np.int32),
+        onward=np.array(onward, np.int32),
+        lines=[list(ride.lines) for ride in rides],
+        stop_starts=starts_of([len(stops) for stops in all_stops]),
+        stops=np.array([count for stops in all_stops for count in stops], np.int16),
+        route_starts=starts_of([len(route) for route in routes]),
+        route=np.array([link for route in routes for link in route], np.int32),
+    )
+
+
+def leg_service(
+    departures: Departures, legs: Legs, window: int = MINUTES, denials: Array | None = None
+) -> Service:
+    """Mean times over `window` minutes. `denials` is the mean, by platform and moment."""
+    if denials is None:
+        denials = np.zeros((int(departures.platform.max()) + 1, 2 * MINUTES), np.float32)
+    bins = -(-window // BIN_MINUTES)
+    return Service(*_service(departures, legs.link, legs.stop_starts, legs.stops, denials, bins))
+
+
+def _commonest(counts: Counter[tuple[int, ...]]) -> tuple[int, ...]:
+    return max(counts, key=lambda key: (counts[key], key))
+
+
+@compiled
+def _service(
+    departures: Departures, link: Array, stop_starts: Array, stops: Array, denials: Array, bins: int
+) -> tuple[Array, Array, Array, Array]:
+    by_time = np.empty((len(link), 2 * BINS, 3), np.float32)
+    overall = np.empty((len(link), 3), np.float32)
+    trains, quickest = np.zeros(len(link)), np.full(len(link), 2**30, np.int32)
+    sums, total, window = np.empty((2 * BINS, 6)), np.empty(6), np.empty(6)
+    for leg in range(len(link)):
+        sums[:] = 0
+        previous = -2 * BREAK_IN_SERVICE
+        for at in range(departures.link_starts[link[leg]], departures.link_starts[link[leg] + 1]):
+            count = stops[stop_starts[leg] + departures.variant[at]]
+            if count:
+                time, moment = departures.time[at], departures.moment[at]
+                ride = departures.arrival[departures.call[at] + count] - time
+                quickest[leg] = min(quickest[leg], ride)
+                slot = moment // BIN_MINUTES
+                sums[slot, _TRAINS] += 1
+                sums[slot, _RIDE] += ride
+                sums[slot, _DENIALS] += denials[departures.platform[at], moment]
+                if time - previous <= BREAK_IN_SERVICE:
+                    sums[slot, _HEADWAYS] += 1
+                    sums[slot, _HEADWAY] += time - previous
+                    sums[slot, _HEADWAY_SQUARED] += (time - previous) ** 2
+                previous = time
+        total[:] = 0
+        for slot in range(2 * BINS):
+            _add(total, sums, 0, slot, 2 * BINS)
+        trains[leg] = total[_TRAINS]
+        _mean_times(total, overall[leg])
+        for start in range(2 * BINS):
+            day = start // BINS * BINS
+            window[:] = 0
+            for slot in range(start, start + bins):
+                _add(window, sums, day, slot, BINS)
+            widened = 0
+            while window[_HEADWAYS] < _ENOUGH_HEADWAYS and bins + 2 * widened < BINS // 2:
+                widened += 1
+                _add(window, sums, day, start - widened, BINS)
+                _add(window, sums, day, start + bins - 1 + widened, BINS)
+            _mean_times(window if window[_HEADWAYS] else total, by_time[leg, start])
+    return by_time, overall, trains, quickest
+
+
+@compiled
+def _add(total: Array, sums: Array, first: int, slot: int, period: int) -> None:
+    row = first + slot % period
+    for column in range(len(total)):
+        total[column] += sums[row, column]
+
+
+@compiled
+def _mean_times(sums: Array, minutes: Array) -> None:
+    headway, wait = float(BREAK_IN_SERVICE), BREAK_IN_SERVICE / 2
+    if sums[_HEADWAY]:
+        headway = sums[_HEADWAY] / sums[_HEADWAYS]
+        wait = sums[_HEADWAY_SQUARED] / (2 * sums[_HEADWAY])
+    minutes[0] = sums[_RIDE] / sums[_TRAINS] / 60
+    minutes[1] = wait / 60
+    minutes[2] = sums[_DENIALS] / sums[_TRAINS] * headway / 60

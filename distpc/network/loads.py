@@ -1,0 +1,52 @@
+"""Trips on paths, summed into loads on links and transfers at stations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distpc.arrays import Array, compiled, owners
+from distpc.network.paths import Network
+
+
+@dataclass(frozen=True)
+class Loads:
+    """A trip counts in the window of its tap-in."""
+
+    paths: Array
+    links: Array  # link, window
+    transfers: Array  # station, window
+
+    @classmethod
+    def of(
+        cls, network: Network, windows: int, path: Array, window: Array, trips: Array
+    ) -> "Loads":
+        legs = network.legs
+        riding, changing = np.zeros((2, len(legs), windows))
+        _add_to_legs(network.step_starts, network.step_leg, path, window, trips, riding, changing)
+        links = np.zeros((len(network.links), windows))
+        np.add.at(links, legs.route, riding[owners(legs.route_starts)])
+        transfers = np.zeros((len(network.stations), windows))
+        np.add.at(transfers, legs.board, changing)
+        return cls(np.bincount(path, trips, network.paths), links, transfers)
+
+    def __add__(self, other: "Loads") -> "Loads":
+        return Loads(
+            self.paths + other.paths, self.links + other.links, self.transfers + other.transfers
+        )
+
+
+@compiled
+def _add_to_legs(
+    step_starts: Array,
+    step_leg: Array,
+    path: Array,
+    window: Array,
+    trips: Array,
+    riding: Array,
+    changing: Array,
+) -> None:
+    for row in range(len(path)):
+        for step in range(step_starts[path[row]], step_starts[path[row] + 1]):
+            riding[step_leg[step], window[row]] += trips[row]
+            if step > step_starts[path[row]]:
+                changing[step_leg[step], window[row]] += trips[row]

@@ -1,0 +1,269 @@
+"""Choice sets: the paths of each origin and destination, generated or given."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from distpc import config, limits
+from distpc.arrays import (
+    Array,
+    changes,
+    compiled,
+    group_sums,
+    members,
+    owners,
+    scramble,
+    starts_of,
+)
+from distpc.errors import DataError
+from distpc.inputs.given import Given
+from distpc.inputs.stations import UNKNOWN, Directory
+from distpc.network.legs import Legs, Ride, all_rides, build_legs, leg_service, stops_to_ride
+from distpc.network.search import Graph, best_paths
+from distpc.network.timetable import Departures, Timetable
+
+
+class Routes(NamedTuple):
+    """What the compiled loops need to ride a path. A *step* is a leg in a path."""
+
+    step_starts: Array
+    link: Array
+    first_stop: Array  # where the step's leg starts in `stops`
+    to_go: Array  # the fewest seconds aboard, from this step to the path's end
+    stops: Array
+
+
+@dataclass(frozen=True)
+class Network:
+    """The timetable and the paths through it: all that a worker needs to know of the metro."""
+
+    stations: Directory
+    lines: Directory
+    epoch: int
+    departures: Departures
+    links: Array
+    platforms: Array
+    legs: Legs
+    pairs: Array  # origin * stations + destination, ascending
+    pair_starts: Array  # the paths of each pair
+    path_names: list[str]
+    step_leg: Array
+    routes: Routes
+    log_path_size: Array
+
+    @property
+    def paths(self) -> int:
+        return len(self.path_names)
+
+    @property
+    def step_starts(self) -> Array:
+        return self.routes.step_starts
+
+    @cached_property
+    def _pair_numbers(self) -> Array:
+        numbers = np.full(len(self.stations) ** 2, -1, np.int32)
+        numbers[self.pairs] = np.arange(len(self.pairs))
+        return numbers.reshape(len(self.stations), -1)
+
+    def pair_of(self, origin: Array, destination: Array) -> Array:
+        """The number of each pair, or -1 if it has no path."""
+        return np.asarray(self._pair_numbers[origin, destination])
+
+    def path_ends(self) -> tuple[Array, Array]:
+        origin, destination = np.divmod(self.pairs[owners(self.pair_starts)], len(self.stations))
+        return origin, destination
+
+    def leg_lines(self) -> Array:
+        """Each leg's line as the tables spell it."""
+        names = self.lines.names
+        return np.array(["|".join(names[n] for n in lines) for lines in self.legs.lines], object)
+
+
+def generate_paths(
+    timetable: Timetable, pairs: Array, options: config.Paths, transfer_minutes: Array
+) -> Network:
+    """The best paths of some pairs. A pair that no path joins is left out."""
+    rides = all_rides(timetable)
+    graph = _graph(timetable, build_legs(timetable, rides), options, transfer_minutes)
+    origin, destination = np.divmod(pairs, len(timetable.stations))
+    found = np.empty((len(pairs), options.most, options.max_transfers + 1), np.int32)
+    for station in np.unique(destination):
+        rows = np.flatnonzero(destination == station)
+        found[rows] = best_paths(
+            graph, origin[rows], station, options.most, float(options.slack), found.shape[2]
+        )
+    steps = (found >= 0).sum(axis=2)
+    if not steps.any():
+        raise DataError(
+            "No path joins the stations of any trip. Check that the lines share stations where "
+            "riders change; data.stations joins those with different names."
+        )
+    paths = (steps > 0).sum(axis=1)
+    used, step_leg = np.unique(found[found >= 0], return_inverse=True)
+    numbers = [str(number + 1) for number in range(options.most)]
+    return _network(
+        timetable,
+        [rides[ride] for ride in used],
+        pairs[paths > 0],
+        starts_of(paths[paths > 0]),
+        [numbers[number] for number in np.nonzero(steps)[1].tolist()],
+        starts_of(steps[steps > 0]),
+        step_leg,
+    )
+
+
+def given_paths(timetable: Timetable, given: Given) -> Network:
+    """The paths of a `paths` table, each checked against the trains."""
+    frame = given.frame
+    names = frame["path"].cat.categories
+    # Path 2 comes before path 10, whatever the order of the rows.
+    natural = sorted(names, key=lambda name: (len(name) if name.isdigit() else 99, name))
+    frame = frame.assign(path=frame["path"].cat.reorder_categories(natural))
+    frame = frame.sort_values(["origin", "destination", "path", "leg"])
+    origin, destination, board, alight = (
+        frame[name].to_numpy(np.int64) for name in ("origin", "destination", "board", "alight")
+    )
+    pair = origin * len(timetable.stations) + destination
+    first = changes(pair, frame["path"].cat.codes.to_numpy())
+
+    def require(holds: Array, column: str, reason: str) -> None:
+        if not holds.all():
+            given.rows.fail(frame.index[np.argmin(holds)], column, reason)
+
+    reason = "is neither the origin nor where the leg before alights. Correct the path"
+    require(board == np.where(first, origin, np.roll(alight, 1)), "board", reason)
+    reason = "ends the path, but is not its destination. Correct the path"
+    require(~np.roll(first, -1) | (alight == destination), "alight", reason)
+    step_starts = np.append(np.flatnonzero(first), len(first))
+    pair_starts = np.append(np.flatnonzero(changes(pair[first])), first.sum())
+    for starts, rows, most, what in (
+        (step_starts, owners(step_starts), limits.TRANSFERS + 1, "legs in a path"),
+        (
+            pair_starts,
+            owners(pair_starts)[owners(step_starts)],
+            limits.PATHS_PER_PAIR,
+            "paths a pair",
+        ),
+    ):
+        require(np.diff(starts)[rows] <= most, "path", f"passes the limit of {most} {what}")
+
+    naming = ["line", "board", "alight", "towards"]
+    step_leg = frame.groupby(naming, sort=False, observed=True).ngroup().to_numpy()
+    legs = frame.drop_duplicates(naming)
+    rides = [_ride(timetable, given, *leg) for leg in legs[naming].itertuples()]
+    path_names = frame["path"][first].astype(str).tolist()
+    pairs = pair[first][pair_starts[:-1]]
+    return _network(timetable, rides, pairs, pair_starts, path_names, step_starts, step_leg)
+
+
+def find_paths(network: Network, frame: pd.DataFrame) -> Array:
+    """The path that each row's origin, destination and path name stand for, or -1."""
+    keys = ["origin", "destination", "path"]
+    known = pd.MultiIndex.from_arrays([*network.path_ends(), network.path_names])
+    return np.asarray(known.get_indexer(pd.MultiIndex.from_frame(frame[keys])))
+
+
+def _ride(
+    timetable: Timetable, given: Given, row: int, line: str, board: int, alight: int, towards: int
+) -> Ride:
+    names = [line] if timetable.lines.code(line) != UNKNOWN else line.split("|")
+    lines = tuple(timetable.lines.code(name.strip()) for name in names)
+    if UNKNOWN in lines:
+        given.rows.fail(row, "line", timetable.lines.complaint(names[lines.index(UNKNOWN)]))
+    ways = []
+    for link in np.flatnonzero(timetable.links[:, 0] == board).tolist():
+        ride = Ride(link, alight, lines)
+        served = any(stops_to_ride(variant, ride) for variant in timetable.variants[link])
+        if served and towards in (-1, timetable.links[link, 1]):
+            ways.append(ride)
+    if not ways:
+        stations = timetable.stations.names
+        by = f" by way of {stations[towards]!r}" if towards >= 0 else ""
+        reason = f"has no train from {stations[board]!r} to {stations[alight]!r}{by}"
+        given.rows.fail(row, "line", f"{reason} on the days of the trips. Correct or drop the path")
+    if len(ways) == 1:
+        return ways[0]
+    # Round a loop, and no `towards`: the quicker way.
+    minutes = leg_service(timetable.departures, build_legs(timetable, ways)).overall
+    return ways[int(np.argmin(minutes[:, 0] + minutes[:, 1]))]
+
+
+def _graph(
+    timetable: Timetable, legs: Legs, options: config.Paths, transfer_minutes: Array
+) -> Graph:
+    departures = timetable.departures
+    service = leg_service(departures, legs)
+    # A service that runs for a small part of the day must not hide the all-day way.
+    hours = np.count_nonzero(np.bincount(departures.time // 3600))
+    wait = np.maximum(service.overall[:, 1], hours * 60 / (2 * service.trains))
+    link_hashes = (scramble(np.arange(len(timetable.links))) >> np.uint64(24)).astype(np.int64)
+    change = transfer_minutes + options.transfer_penalty
+    return Graph(
+        legs.board.astype(np.int32),
+        legs.alight,
+        service.overall[:, 0] + wait,
+        starts_of(np.bincount(legs.board, minlength=len(timetable.stations))),
+        legs.route_starts,
+        timetable.links[legs.route, 1],
+        np.add.reduceat(link_hashes[legs.route], legs.route_starts[:-1]),
+        np.where(timetable.interchanges, change, np.inf),
+    )
+
+
+def _network(
+    timetable: Timetable,
+    rides: list[Ride],
+    pairs: Array,
+    pair_starts: Array,
+    path_names: list[str],
+    step_starts: Array,
+    step_leg: Array,
+) -> Network:
+    legs = build_legs(timetable, rides)
+    quickest = leg_service(timetable.departures, legs).quickest[step_leg]
+    aboard = starts_of(quickest)
+    to_go = aboard[step_starts[1:]][owners(step_starts)] - aboard[:-1]
+    first_stop = legs.stop_starts[step_leg].astype(np.int32)
+    return Network(
+        timetable.stations,
+        timetable.lines,
+        timetable.epoch,
+        timetable.departures,
+        timetable.links,
+        timetable.platforms,
+        legs,
+        pairs,
+        pair_starts,
+        path_names,
+        step_leg.astype(np.int32),
+        Routes(step_starts, legs.link[step_leg], first_stop, to_go.astype(np.int32), legs.stops),
+        np.log(_path_size(legs, pair_starts, step_starts, step_leg, timetable.link_seconds)),
+    )
+
+
+def _path_size(
+    legs: Legs, pair_starts: Array, step_starts: Array, step_leg: Array, link_seconds: Array
+) -> Array:
+    """The share of a path's run time that is its own, each link split among its users."""
+    entries, starts = members(legs.route_starts, step_leg)
+    link, starts = legs.route[entries], starts[step_starts]
+    seconds = link_seconds[link]
+    users = _users(link, starts[pair_starts], len(link_seconds))
+    return np.asarray(group_sums(seconds / users, starts) / group_sums(seconds, starts))
+
+
+@compiled
+def _users(link: Array, starts: Array, links: int) -> Array:
+    """How often each entry's link occurs in its group."""
+    users, counts = np.empty(len(link), np.int8), np.zeros(links, np.int8)
+    for group in range(len(starts) - 1):
+        for entry in range(starts[group], starts[group + 1]):
+            counts[link[entry]] += 1
+        for entry in range(starts[group], starts[group + 1]):
+            users[entry] = counts[link[entry]]
+        for entry in range(starts[group], starts[group + 1]):
+            counts[link[entry]] = 0
+    return users

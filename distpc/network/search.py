@@ -1,0 +1,90 @@
+"""The search for each pair's best loop-free paths: A* over legs."""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from distpc.arrays import Array, compiled
+
+_MOST_NODES = 200_000  # partial paths for one pair; real networks need a few hundred
+
+
+class Graph(NamedTuple):
+    """Legs, sorted by boarding station, with their costs in minutes."""
+
+    board: Array
+    alight: Array
+    cost: Array
+    station_starts: Array  # the legs from each station
+    passes_starts: Array
+    passes: Array  # the stations that a leg reaches, its last included
+    signature: Array  # a hash of a leg's links, which adds up along a path
+    change: Array  # the cost of changing trains at each station; infinite where it never pays
+
+
+@compiled
+def best_paths(
+    graph: Graph, origins: Array, destination: int, most: int, slack: float, most_legs: int
+) -> Array:
+    """The legs of the paths from each origin, best first, padded with -1.
+
+    Paths over the same links are one path, the cheapest: riders who change trains at different
+    stations of a shared section do not take different routes.
+    """
+    found = np.full((len(origins), most, most_legs), -1, np.int32)
+    to_go = _cost_to_go(graph, destination, most_legs)
+    leg, parent = np.empty(_MOST_NODES, np.int64), np.empty(_MOST_NODES, np.int64)
+    depth, spent = np.zeros(_MOST_NODES, np.int64), np.zeros(_MOST_NODES)
+    signature, settled = np.zeros(_MOST_NODES, np.int64), np.empty(_MOST_NODES, np.int64)
+    visited, stamp = np.zeros(len(graph.change), np.int64), 0
+    for row in range(len(origins)):
+        heap, nodes, paths, closed, limit = [(0.0, 0)], 1, 0, 0, np.inf
+        while heap and paths < most:
+            estimate, node = heapq.heappop(heap)
+            if estimate > limit:
+                break
+            station = graph.alight[leg[node]] if node else origins[row]
+            stamp += 1
+            visited[origins[row]] = stamp
+            fresh, at = True, node
+            for other in range(closed):
+                fresh &= settled[other] != signature[node]
+            while at and fresh:
+                for i in range(graph.passes_starts[leg[at]], graph.passes_starts[leg[at] + 1]):
+                    fresh &= visited[graph.passes[i]] != stamp
+                    visited[graph.passes[i]] = stamp
+                at = parent[at]
+            if not fresh:
+                continue
+            settled[closed] = signature[node]
+            closed += 1
+            if station == destination:
+                limit = min(limit, estimate + slack + 1e-9)
+                while node:
+                    found[row, paths, depth[node] - 1] = leg[node]
+                    node = parent[node]
+                paths += 1
+                continue
+            for ride in range(graph.station_starts[station], graph.station_starts[station + 1]):
+                cost = spent[node] + (graph.change[station] if node else 0.0) + graph.cost[ride]
+                estimate = cost + to_go[most_legs - depth[node] - 1, graph.alight[ride]]
+                if estimate < limit and nodes < _MOST_NODES:
+                    leg[nodes], parent[nodes], depth[nodes] = ride, node, depth[node] + 1
+                    spent[nodes], signature[nodes] = cost, signature[node] + graph.signature[ride]
+                    heapq.heappush(heap, (estimate, nodes))
+                    nodes += 1
+    return found
+
+
+@compiled
+def _cost_to_go(graph: Graph, destination: int, most_legs: int) -> Array:
+    """The least cost after alighting at each station, by the number of legs still allowed."""
+    to_go = np.full((most_legs, len(graph.change)), np.inf)
+    to_go[:, destination] = 0
+    for legs in range(1, most_legs):
+        for leg in range(len(graph.cost)):
+            board = graph.board[leg]
+            cost = graph.change[board] + graph.cost[leg] + to_go[legs - 1, graph.alight[leg]]
+            to_go[legs, board] = min(to_go[legs, board], cost)
+    return to_go

@@ -1,0 +1,197 @@
+"""The timetable, indexed for one question: which trains leave here next, and where do they go?
+
+A *link* is a station and the next one. A *platform* is a link of one line. A *variant* is a
+platform together with the stops that a train makes from there.
+"""
+
+import bisect
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from distpc.arrays import Array, changes, inlined, members, starts_of
+from distpc.errors import DataError
+from distpc.inputs.avl import merge_repeats
+from distpc.inputs.schedule import Calls, Schedule
+from distpc.inputs.stations import Directory
+
+LONGEST_LAYOVER = 300  # seconds between two laps of what is still one train
+
+
+class Departures(NamedTuple):
+    """Departures by link, in order of time. Times count from the timetable's `epoch`."""
+
+    link_starts: Array
+    time: Array
+    call: Array  # the arrival n stops on is arrival[call + n]
+    variant: Array  # numbered within the link
+    platform: Array
+    moment: Array
+    arrival: Array
+    bookmarks: Array  # by link and time >> bookmark_shift: a departure no later than that time's
+    bookmark_shift: int
+
+
+class Variant(NamedTuple):
+    line: int
+    stops: tuple[int, ...]  # until the train ends or comes round again
+    alights: tuple[bool, ...]
+    trains: int
+
+
+@dataclass(frozen=True)
+class Timetable:
+    stations: Directory
+    lines: Directory
+    epoch: int
+    departures: Departures
+    links: Array  # station, next station
+    link_seconds: Array  # mean run time
+    platforms: Array  # link, line
+    variants: list[list[Variant]]  # by link
+    interchanges: Array  # whether it can pay to change trains at a station
+    runs: int
+
+
+@inlined
+def next_departure(departures: Departures, link: int, time: int) -> int:
+    """The first departure from a link at or after a time, or the end of its departures."""
+    mark = min(max(time, 0) >> departures.bookmark_shift, departures.bookmarks.shape[1] - 1)
+    departure: int = departures.bookmarks[link, mark]
+    end = departures.link_starts[link + 1]
+    while departure < end and departures.time[departure] < time:
+        departure += 1
+    return departure
+
+
+def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
+    if not len(calls.run):
+        raise DataError(
+            "No train runs on the days of the trips. Give trains for those days, or check that "
+            "both tables spell their dates and time zones as distpc reads them (`distpc check`)."
+        )
+    runs = len(calls.run_starts) - 1
+    calls = join_laps(calls)
+    size, epoch = len(schedule.stations), int(calls.arrival.min())
+    variant_of_call, kinds = _variants(calls)
+    call = np.flatnonzero((variant_of_call >= 0) & calls.boards).astype(np.int32)
+    variant = variant_of_call[call]
+    del variant_of_call
+
+    link_keys, link_of = np.unique([s * size + v.stops[0] for s, v in kinds], return_inverse=True)
+    platforms, platform_of = np.unique(
+        np.column_stack([link_of, [v.line for _, v in kinds]]), axis=0, return_inverse=True
+    )
+    variants: list[list[Variant]] = [[] for _ in link_keys]
+    number_in_link = np.zeros(len(kinds), np.int32)
+    for number, trains in enumerate(np.bincount(variant, minlength=len(kinds)).tolist()):
+        number_in_link[number] = len(variants[link_of[number]])
+        variants[link_of[number]].append(kinds[number][1]._replace(trains=trains))
+
+    keys = link_of[variant].astype(np.int64) << 32 | calls.departure[call] - epoch
+    order = np.argsort(keys, kind="stable")
+    keys, call, variant = keys[order], call[order], variant[order]
+    del order
+    time, link = (keys & 2**32 - 1).astype(np.int32), link_of.astype(np.int32)[variant]
+    counts = np.bincount(link, minlength=len(link_keys))
+    shift = int(time.max() // counts.max() + 1).bit_length()
+    marks = np.arange((time.max() >> shift) + 1) << shift
+    bookmarks = np.searchsorted(keys, np.arange(len(counts))[:, None] << 32 | marks)
+    del keys
+    arrival = (calls.arrival - epoch).astype(np.int32)
+    departures = Departures(
+        starts_of(counts),
+        time,
+        call,
+        number_in_link[variant],
+        platform_of.ravel().astype(np.int32)[variant],
+        schedule.clock.moments(calls.departure[call]),
+        arrival,
+        bookmarks.astype(np.int32),
+        shift,
+    )
+    seconds = np.bincount(link, arrival[call + 1] - time, len(counts)) / np.maximum(counts, 1)
+    links = np.column_stack(np.divmod(link_keys, size))
+    # On plain track a change of trains can as well be made at the next junction or terminus.
+    interchanges = np.bincount(np.unique(np.sort(links), axis=0).ravel(), minlength=size) > 2
+    interchanges[calls.station[calls.run_starts[1:] - 1]] = True
+    return Timetable(
+        schedule.stations,
+        schedule.lines,
+        epoch,
+        departures,
+        links,
+        np.maximum(seconds, 1),
+        platforms,
+        variants,
+        interchanges,
+        runs,
+    )
+
+
+def join_laps(calls: Calls) -> Calls:
+    """Make one train of a run and the next of its line that carries on from its last station."""
+    starts = calls.run_starts
+    first, last = starts[:-1], starts[1:] - 1
+    station = calls.station
+    leaving: dict[tuple[int, int], dict[int, list[tuple[int, int]]]] = {}
+    for run in np.argsort(calls.departure[first], kind="stable").tolist():
+        call = first[run]
+        ways = leaving.setdefault((calls.line[call], station[call]), {})
+        ways.setdefault(station[call + 1], []).append((int(calls.departure[call]), run))
+
+    successor: dict[int, int] = {}
+    for run in np.argsort(-calls.arrival[last], kind="stable").tolist():
+        call = last[run]
+        arrived = int(calls.arrival[call])
+        just_left = station[max(first[run], call - 3) : call].tolist()
+        for towards, queue in leaving.get((calls.line[call], station[call]), {}).items():
+            if towards in just_left:  # that train turns back
+                continue
+            at = bisect.bisect_left(queue, (arrived, -1))
+            if (
+                at < len(queue)
+                and queue[at][0] - arrived <= LONGEST_LAYOVER
+                and queue[at][1] != run
+            ):
+                successor[run] = queue.pop(at)[1]
+                break
+    if not successor:
+        return calls
+    order, train = [], []
+    followers = set(successor.values())
+    for head in [run for run in range(len(first)) if run not in followers] + sorted(followers):
+        run = head
+        while run >= 0 and successor.get(run) != -2:
+            order.append(run)
+            train.append(head)
+            successor[run], run = -2, successor.get(run, -1)  # -2: placed
+    rows, new_starts = members(starts, np.array(order))
+    trains = np.repeat(np.array(train, np.int32), np.diff(new_starts))
+    return merge_repeats(calls.take(rows)._replace(run=trains))
+
+
+def _variants(calls: Calls) -> tuple[Array, list[tuple[int, Variant]]]:
+    """The variant of each call (-1 for a run's last), and each variant with its station."""
+    starts = calls.run_starts
+    stops = (calls.station * 2 + calls.alights).astype(np.int16).tobytes()
+    spans = zip(calls.line[starts[:-1]].tolist(), starts[:-1] * 2, starts[1:] * 2, strict=True)
+    pattern, _ = pd.factorize(pd.Series([(line, stops[a:b]) for line, a, b in spans]))
+    order = np.argsort(pattern, kind="stable")
+    numbers: dict[tuple[int, Variant], int] = {}
+    by_pattern, sizes = [], []
+    for run in order[changes(pattern[order])]:
+        line, span = int(calls.line[starts[run]]), slice(starts[run], starts[run + 1])
+        stations, alights = calls.station[span].tolist(), calls.alights[span].tolist()
+        end, latest = len(stations), {stations[-1]: len(stations) - 1}
+        found = [-1]
+        for at in range(len(stations) - 2, -1, -1):
+            end = min(end, latest.get(stations[at], end))
+            latest[stations[at]] = at
+            variant = Variant(line, tuple(stations[at + 1 : end]), tuple(alights[at + 1 : end]), 0)
+            found.append(numbers.setdefault((stations[at], variant), len(numbers)))
+        by_pattern += found[::-1]
+        sizes.append(len(found))
+    return np.array(by_pattern, np.int32)[members(starts_of(sizes), pattern)[0]], list(numbers)

@@ -1,0 +1,1 @@
+"""Results for people and programs: the summary, tables, text and the report."""

@@ -1,0 +1,55 @@
+"""CSV files in which text stays text."""
+
+from collections.abc import Iterable
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from distpc.storage import Location
+
+_TEXT = (
+    *("origin", "destination", "path", "station", "towards", "line", "from_line", "from_towards"),
+    *("board", "alight", "route", "parameter", "start", "end", "days", "card"),
+)
+
+
+def write_csv(location: Location, parts: Iterable[pd.DataFrame]) -> None:
+    """Write frames with the same columns as one file."""
+    with location.writing() as stream:
+        for number, frame in enumerate(parts):
+            table = pa.Table.from_pandas(frame, preserve_index=False)
+            guarded = pa.table([_guarded(c) for c in table.columns], table.column_names)
+            if not number:
+                header = pd.DataFrame(
+                    columns=_guarded(pa.chunked_array([table.column_names])).to_pylist()
+                )
+                stream.write(header.to_csv(index=False, lineterminator="\n").encode())
+            pyarrow.csv.write_csv(
+                guarded, stream, pyarrow.csv.WriteOptions(include_header=False, batch_size=1 << 14)
+            )
+
+
+def read_csv(location: Location) -> pd.DataFrame:
+    """Read back what `write_csv` wrote."""
+    with location.open() as stream:
+        frame = pd.read_csv(
+            stream,
+            dtype=dict.fromkeys(_TEXT, str),
+            keep_default_na=False,
+            na_values=[""],
+        )
+    for name in frame.columns.intersection(_TEXT):
+        frame[name] = frame[name].fillna("").str.removeprefix("'")
+    return frame.rename(columns=lambda name: name.removeprefix("'"))
+
+
+def _guarded(column: pa.ChunkedArray) -> pa.Array:
+    """An apostrophe before text that a spreadsheet would take for a formula."""
+    values = column.combine_chunks()
+    if pa.types.is_dictionary(values.type):
+        return _guarded(pa.chunked_array([values.dictionary])).take(values.indices)
+    if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
+        return pc.replace_substring_regex(values, r"^([=+\-@'])", r"'\1")
+    return values

@@ -1,0 +1,201 @@
+"""The parts of results.json."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distpc.arrays import Array
+from distpc.choice.fit import Fit
+from distpc.choice.inference import Z_95, information_criteria, likelihood_ratio, ratio, two_sided_p
+from distpc.choice.parameters import Specification
+from distpc.errors import Notice, listing
+from distpc.inputs.features import Statistics
+from distpc.inputs.given import WALK_KINDS
+from distpc.inputs.tally import Tally
+from distpc.journey.model import JourneyModel
+from distpc.outputs.results import FORMAT_VERSION
+
+_NOT_FAULTS = ("outside_period", "not_selected", "held_out")
+
+
+class Sample(NamedTuple):
+    cards: int
+    trips: int
+    constant: float  # the part of the log-likelihood that no parameter moves
+    null_log_likelihood: float
+
+
+def choice_model(
+    model: Specification, fit: Fit, candidates: Sequence[tuple[Specification, Fit]], sample: Sample
+) -> dict[str, Any]:
+    """`candidates` has one fit for each number of classes, the one-class baseline first."""
+    height, free = fit.log_likelihood + sample.constant, int(model.free.sum())
+    simple, baseline = candidates[0]
+    return {
+        "format_version": FORMAT_VERSION,
+        "converged": fit.converged,
+        "classes": model.classes,
+        "passengers": sample.cards,
+        "log_likelihood": height,
+        "null_log_likelihood": sample.null_log_likelihood,
+        "mean_log_density": height / sample.trips,
+        **information_criteria(height, free, sample.cards),
+        "parameters": parameters(model, fit),
+        "in_vehicle_minutes": in_vehicle_minutes(model, fit),
+        "class_shares": fit.class_shares,
+        "null": likelihood_ratio(height, sample.null_log_likelihood, free),
+        "baseline": likelihood_ratio(
+            height, baseline.log_likelihood + sample.constant, free - int(simple.free.sum())
+        )
+        | {"parameters": parameters(simple, baseline)},
+        "class_counts": _class_counts(candidates, sample),
+        "model": {
+            "shared": model.shared,
+            "by_class": model.by_class,
+            "membership": model.features if model.classes > 1 else [],
+            "panel": model.panel
+            and model.panel.model_dump(exclude_defaults=True)
+            | {"loading": model.panel.loading, "rule": model.panel.rule}
+            | ({} if model.panel.rule == "midpoint" else {"nodes": model.nodes}),
+        },
+        "convergence": {
+            "iterations": len(fit.trace),
+            "distance": fit.distance,
+            "gradient": dict(zip(model.names, fit.gradient, strict=True)),
+            "eigenvalues": fit.eigenvalues,
+            "starts": fit.starts,
+            "starts_at_best": fit.starts_at_best,
+            "trace": np.array(fit.trace) + sample.constant,
+        },
+        "evaluations": sum(other.evaluations for _, other in candidates),
+    }
+
+
+def parameters(model: Specification, fit: Fit) -> dict[str, dict[str, Any]]:
+    error = np.sqrt(np.diag(fit.covariance))
+    columns = {
+        "estimate": fit.values,
+        "std_error": error,
+        "robust_std_error": np.sqrt(np.diag(fit.robust_covariance)),
+        "t_value": fit.values / error,
+        "p_value": two_sided_p(fit.values / error),
+        "lower_95": fit.values - Z_95 * error,
+        "upper_95": fit.values + Z_95 * error,
+        "fixed": ~model.free,
+    }
+    return {
+        name: {k: v[i].item() for k, v in columns.items()} for i, name in enumerate(model.names)
+    }
+
+
+def in_vehicle_minutes(model: Specification, fit: Fit) -> dict[str, dict[str, float]]:
+    """What a unit of each attribute is worth to each class, in minutes aboard."""
+    if "in_vehicle" not in model.shared + model.by_class:
+        return {}
+    covariance = np.where(np.outer(model.free, model.free), fit.covariance, 0)
+    worth = {}
+    for k, places in enumerate(model.places.beta):
+        riding = places[model.attributes.index("in_vehicle")]
+        for attribute, place in zip(model.attributes, places, strict=True):
+            if place not in (-1, riding) and fit.values[riding]:
+                both_shared = {attribute, "in_vehicle"} <= set(model.shared)
+                value, error = ratio(fit.values, covariance, place, riding)
+                name = attribute if both_shared else f"{attribute}[{k + 1}]"
+                worth[name] = {"estimate": value, "std_error": error}
+    return worth
+
+
+def _class_counts(
+    candidates: Sequence[tuple[Specification, Fit]], sample: Sample
+) -> list[dict[str, Any]]:
+    rows, before = [], sample.null_log_likelihood
+    for model, fit in candidates:
+        height, free = fit.log_likelihood + sample.constant, int(model.free.sum())
+        rows.append(
+            {
+                "classes": model.classes,
+                "parameters": free,
+                "log_likelihood": height,
+                **information_criteria(height, free, sample.cards),
+                "gain_per_trip": (height - before) / sample.trips,
+                "smallest_class": fit.class_shares.min(),
+                "converged": fit.converged,
+                "flags": sorted({notice.code for notice in fit.notices}),
+            }
+        )
+        before = height
+    return rows
+
+
+def class_profiles(model: Specification, fit: Fit, sums: Array) -> dict[str, Array]:
+    """Each feature's mean in each class. `sums` are per card."""
+    means = sums / np.maximum(fit.class_shares, 1e-300)[:, None]
+    features = model.features if model.classes > 1 else []
+    return {name: means[:, i] for i, name in enumerate(features) if name != "constant"}
+
+
+def descriptives(variables: Mapping[str, Statistics]) -> dict[str, dict[str, float]]:
+    return {
+        name: {"mean": s.mean, "sd": s.sd, "min": s.least, "max": s.most}
+        for name, s in variables.items()
+    }
+
+
+def validation(sample: Sample, heights: Mapping[int, float], classes: int) -> dict[str, Any]:
+    """Mean log densities on the held-out cards."""
+    trips = sample.trips or np.nan
+    by_classes = {k: (height + sample.constant) / trips for k, height in heights.items()}
+    return {
+        "passengers": sample.cards,
+        "trips": sample.trips,
+        "mean_log_density": by_classes[classes],
+        "baseline_mean_log_density": by_classes[1],
+        "null_mean_log_density": sample.null_log_likelihood / trips,
+        "by_classes": by_classes,
+    }
+
+
+def journey(model: JourneyModel) -> dict[str, Any]:
+    """The typical walk of each kind, and the real-data terms, as the config spells them."""
+    walks = model.walks
+    typical = {
+        name: {
+            "median": float(np.clip(np.median(walks.median[walks.kind == kind]), 1, 3600)),
+            "spread": float(np.clip(np.median(walks.spread[walks.kind == kind]), 0.01, 3)),
+        }
+        for kind, name in enumerate(WALK_KINDS)
+        if (walks.kind == kind).any()
+    }
+    return typical | asdict(model.terms)
+
+
+def unknown_stations(tally: Tally) -> dict[str, int]:
+    """The commonest names that recur. A name seen once may be a card number in the wrong column."""
+    ranked = sorted(tally.unknown_stations.items(), key=lambda item: (-item[1], item[0]))
+    return {
+        name: count for name, count in ranked[:20] if count > 1 or not any(map(str.isdigit, name))
+    }
+
+
+def trip_notices(tally: Tally) -> list[Notice]:
+    wanted = tally.read - sum(tally.dropped[reason] for reason in _NOT_FAULTS)
+    notices = []
+    if tally.dropped["zero_likelihood"] > 0.01 * wanted:
+        message = (
+            f"No path can explain {tally.dropped['zero_likelihood']:,} tap-outs, and dropping them "
+            "biases the model. Set journey.calibrate: true, or a journey.stray_share above 0."
+        )
+        notices.append(Notice("many_zero_likelihood", message))
+    if tally.dropped["unknown_station"]:
+        names = listing(map(repr, unknown_stations(tally)))
+        message = (
+            f"{tally.dropped['unknown_station']:,} trips name stations that no train calls at "
+            f"({names}). A data.stations table maps other names."
+        )
+        notices.append(Notice("unknown_stations", message))
+    if tally.used < 0.9 * wanted:
+        message = f"Only {tally.used / wanted:.0%} of the trips could be used; see the reasons."
+        notices.append(Notice("many_dropped", message))
+    return notices

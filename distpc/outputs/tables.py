@@ -1,0 +1,166 @@
+"""The output tables. Those that are also inputs are in the input formats."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distpc.arrays import Array, group_sums, members, owners
+from distpc.choice.fit import Fit
+from distpc.choice.parameters import Specification
+from distpc.clock import Windows
+from distpc.inputs.given import WALK_KINDS
+from distpc.inputs.stations import Directory
+from distpc.journey.crowding import ASSUMED, METHODS, Crowding
+from distpc.journey.walks import QUALIFIERS, Walks
+from distpc.network.attributes import Attributes
+from distpc.network.paths import Network
+
+_CELLS_AT_ONCE = 100_000
+
+
+def estimates(parameters: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    frame = pd.DataFrame.from_dict(dict(parameters), orient="index")
+    numeric = frame.columns.drop("fixed")
+    return frame.astype(dict.fromkeys(numeric, float)).rename_axis("parameter").reset_index()
+
+
+def covariance(model: Specification, fit: Fit) -> pd.DataFrame:
+    return (
+        pd.DataFrame(fit.covariance, model.names, model.names)
+        .rename_axis("parameter")
+        .reset_index()
+    )
+
+
+def routes(network: Network) -> list[str]:
+    """Each path in words: `A (Red) B (Blue) C`."""
+    names, legs = network.stations.names, network.legs
+    rides = [
+        f" ({line}) {names[to]}" for line, to in zip(network.leg_lines(), legs.alight, strict=True)
+    ]
+    steps, starts = [rides[leg] for leg in network.step_leg.tolist()], network.step_starts.tolist()
+    return [
+        names[origin] + "".join(steps[starts[path] : starts[path + 1]])
+        for path, origin in enumerate(network.path_ends()[0].tolist())
+    ]
+
+
+def path_shares(network: Network, trips: Array) -> pd.DataFrame:
+    total = group_sums(trips, network.pair_starts)[owners(network.pair_starts)]
+    with np.errstate(invalid="ignore"):
+        frame = path_keys(network).assign(trips=trips, share=trips / total, route=routes(network))
+    return frame[total > 0]
+
+
+def link_loads(network: Network, windows: Windows, trips: Array) -> pd.DataFrame:
+    link, window = np.nonzero(trips)
+    lines = pd.Series(network.lines.text(network.platforms[:, 1])).groupby(network.platforms[:, 0])
+    return pd.DataFrame(
+        {
+            "station": _names(network.stations, network.links[link, 0]),
+            "line": lines.agg("|".join).to_numpy()[link],
+            "towards": _names(network.stations, network.links[link, 1]),
+            **_spans(windows, window),
+            "trips": trips[link, window],
+        }
+    )
+
+
+def transfers(network: Network, windows: Windows, trips: Array) -> pd.DataFrame:
+    station, window = np.nonzero(trips)
+    names = _names(network.stations, station)
+    return pd.DataFrame(
+        {"station": names, **_spans(windows, window), "trips": trips[station, window]}
+    )
+
+
+def path_keys(network: Network) -> pd.DataFrame:
+    origin, destination = (_names(network.stations, end) for end in network.path_ends())
+    path = pd.Categorical(network.path_names)
+    return pd.DataFrame({"origin": origin, "destination": destination, "path": path})
+
+
+def paths(network: Network) -> pd.DataFrame:
+    path, leg, legs = owners(network.step_starts), network.step_leg, network.legs
+    return (
+        path_keys(network)
+        .take(path)
+        .assign(
+            leg=np.arange(len(path)) - network.step_starts[path] + 1,
+            line=pd.Categorical(network.leg_lines()).take(leg),
+            board=_names(network.stations, legs.board[leg]),
+            alight=_names(network.stations, legs.alight[leg]),
+            towards=_names(network.stations, network.links[legs.link[leg], 1]),
+        )
+    )
+
+
+def path_attributes(
+    network: Network, attributes: Attributes, names: Sequence[str], cells: Array
+) -> Iterator[pd.DataFrame]:
+    """The attributes for some cells (pair * windows + window), a part at a time."""
+    keys, windows = path_keys(network), attributes.windows
+    timed = attributes.vary_in_time(names)
+    if not timed:
+        cells = cells[np.unique(cells // len(windows), return_index=True)[1]]
+    for part in np.array_split(cells, len(cells) // _CELLS_AT_ONCE + 1):
+        pair, window = np.divmod(part, len(windows))
+        path, starts = members(network.pair_starts, pair)
+        window = window[owners(starts)]
+        # Single precision is what the likelihood uses, and it prints in half the digits.
+        values = attributes.values(network, names, path, window).astype(np.float32)
+        spans = _spans(windows, window) if timed else {}
+        yield keys.take(path).assign(**spans, **dict(zip(names, values.T, strict=True)))
+
+
+def walks(network: Network, table: pd.DataFrame, fitted: Walks) -> pd.DataFrame:
+    """The walks that paths take, as fitted, and the other given ones."""
+    keys = ["station", "kind", *QUALIFIERS]
+    taken = pd.DataFrame(
+        np.column_stack([fitted.station, fitted.kind, fitted.qualifiers]), columns=keys
+    )
+    taken = taken.assign(median=fitted.median, spread=fitted.spread)
+    others = table[table["median_given"]]
+    rows = pd.concat([taken, others[taken.columns]]).drop_duplicates(keys).sort_values(keys)
+    frame = pd.DataFrame(
+        {
+            "station": network.stations.text(rows["station"].to_numpy()),
+            "kind": np.array(WALK_KINDS)[rows["kind"]],
+            "median": rows["median"].to_numpy(),
+            "spread": rows["spread"].to_numpy(),
+        }
+    )
+    for name in QUALIFIERS:
+        if (rows[name] >= 0).any():
+            directory = network.lines if name.endswith("line") else network.stations
+            frame[name] = directory.text(rows[name].to_numpy())
+    return frame
+
+
+def left_behind(network: Network, crowding: Crowding) -> pd.DataFrame:
+    """Every cell that was given or estimated. One that is missing had no data, and no crowding."""
+    shown = (crowding.eta > 0) | (np.arange(crowding.eta.shape[2]) == 0)
+    platform, window, times = np.nonzero(shown & (crowding.method != ASSUMED)[:, :, None])
+    link, line = network.platforms[platform].T
+    return pd.DataFrame(
+        {
+            "station": _names(network.stations, network.links[link, 0]),
+            "line": _names(network.lines, line),
+            "towards": _names(network.stations, network.links[link, 1]),
+            "times": times,
+            "probability": crowding.eta[platform, window, times],
+            **_spans(crowding.windows, window),
+            "trips": crowding.trips[platform, window].round(1),
+            "method": pd.Categorical.from_codes(crowding.method[platform, window], METHODS),
+        }
+    )
+
+
+def _names(directory: Directory, codes: Array) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, directory.names)
+
+
+def _spans(windows: Windows, window: Array) -> dict[str, pd.Categorical]:
+    return {name: pd.Categorical(column).take(window) for name, column in windows.table().items()}

@@ -1,0 +1,137 @@
+"""The job, from top to bottom."""
+
+import importlib.metadata
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from distpc.cluster.folder import claim, is_finished
+from distpc.cluster.workers import Workers
+from distpc.config import Config
+from distpc.config_file import ConfigLike, load_config
+from distpc.errors import FolderError
+from distpc.journey.model import JourneyModel, tabulate
+from distpc.outputs.results import Results
+from distpc.progress import log, timed
+from distpc.stages.estimation import estimate
+from distpc.stages.job import Job, fingerprints, identity
+from distpc.stages.journeys import learn_journeys
+from distpc.stages.posteriors import assign
+from distpc.stages.publishing import OUTPUTS, Metro, publish
+from distpc.stages.reading import Census, read_trips
+from distpc.stages.sharding import Prepared, prepare_shards, require_trips
+from distpc.stages.supply import build_supply, read_knowledge, read_schedule
+from distpc.storage import Location
+
+_PACKAGES = ("distpc", "dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy")
+
+
+def run(
+    config: ConfigLike,
+    out: str | Path | None = None,
+    client: Any = None,
+    *,
+    force: bool = False,
+) -> Results:
+    """Estimate a path choice model.
+
+    `config` is a YAML file, a dict or a `Config`; a table in it may be a pandas or Dask DataFrame.
+    `out` is a folder or an s3:// URL, and by default a temporary folder that lasts as long as the
+    results. `client` is a Dask client to use in place of the config's `cluster`. `force` replaces
+    what `out` holds; without it, an unfinished run resumes and a finished one is returned.
+    """
+    from distpc.cluster.connect import connect  # Dask is slow to import, and not always needed
+
+    config = load_config(config)
+    return run_with(partial(connect, config.cluster, client), config, out, force=force)
+
+
+def run_with(
+    start_workers: Callable[[], AbstractContextManager[Workers]],
+    config: Config,
+    out: str | Path | None,
+    *,
+    force: bool = False,
+) -> Results:
+    """`run`, on any kind of workers. They are only started if there is work to do."""
+    if out is None:
+        scratch = tempfile.mkdtemp(prefix="distpc-")
+        try:
+            results = run_with(start_workers, config, scratch)
+        except BaseException:
+            shutil.rmtree(scratch, ignore_errors=True)
+            raise
+        weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
+        return results
+
+    root, inputs = Location.at(out, config.data.storage_options), fingerprints(config)
+    provenance = {
+        "identity": identity(config, inputs),
+        "inputs": inputs,
+        "versions": {name: importlib.metadata.version(name) for name in _PACKAGES},
+    }
+    if is_finished(root, identity(config, inputs), force=force):
+        log.info("%s already holds this run", root)
+    else:
+        for name in OUTPUTS:
+            if any(str(root / name) in files for files in inputs.values()):
+                raise FolderError(
+                    f"The run would overwrite its input {root / name}. Choose another --out."
+                )
+        with (
+            claim(root, identity(config, inputs), OUTPUTS, force=force) as folder,
+            start_workers() as workers,
+        ):
+            _execute(Job(config, workers, folder), provenance)
+    return Results.load(root.url, config.data.storage_options)
+
+
+def _execute(job: Job, provenance: dict[str, Any]) -> None:
+    config, stage = job.config, job.folder.stage
+    metro, shared = None, []
+    with timed("read", job.timing):
+        schedule = None if config.data.choices else read_schedule(config, job.notices)
+        knowledge = schedule and read_knowledge(config, schedule, job.notices)
+        job.check_folder_is_shared()
+        census = stage("reading", Census, partial(read_trips, job, schedule))
+        job.notices += census.notices
+        require_trips(census.tally, config, schedule.stations.names if schedule else None)
+        log.info("Read %s trips", f"{census.tally.read:,}")
+
+    if schedule and knowledge and (traffic := census.traffic):
+        with timed("paths", job.timing):
+            supply = build_supply(
+                config, schedule, knowledge, traffic.days, traffic.pairs, traffic.moments
+            )
+            del schedule, knowledge
+            network = job.share(supply.network, "network")
+            log.info(
+                "%s paths join %s pairs",
+                f"{supply.network.paths:,}",
+                f"{len(supply.network.pairs):,}",
+            )
+        with timed("journeys", job.timing):
+            journey = stage(
+                "journeys", JourneyModel, partial(learn_journeys, job, census, supply, network)
+            )
+        with timed("attributes", job.timing):
+            metro = Metro(supply, journey, supply.attributes(journey))
+            lookup = job.workers.submit(partial(tabulate, journey, supply.network.platforms))
+            shared = [network, lookup, job.share(metro.attributes, "attributes")]
+            del lookup
+
+    with timed("densities", job.timing):
+        prepared = stage("densities", Prepared, partial(prepare_shards, job, census, shared))
+        job.notices += prepared.notices
+        del shared[1:]
+    with timed("fit", job.timing):
+        estimates = estimate(job, prepared)
+    with timed("posteriors", job.timing):
+        windows = metro.supply.windows if metro else None
+        assignment = assign(job, census.shards, estimates, windows, *shared)
+    publish(job, provenance, prepared, estimates, assignment, metro)

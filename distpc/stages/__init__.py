@@ -1,0 +1,1 @@
+"""The steps of the job. Each joins the pure packages to the workers and the checkpoints."""

@@ -1,0 +1,149 @@
+"""The last stage: write every output beside the checkpoints, then swap them in at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import yaml
+
+from distpc.config import Config
+from distpc.journey.model import JourneyModel
+from distpc.network.attributes import ATTRIBUTES, Attributes
+from distpc.outputs import summary, tables
+from distpc.outputs.csv_files import write_csv
+from distpc.outputs.results import to_json
+from distpc.progress import timed
+from distpc.stages.estimation import Estimates
+from distpc.stages.job import Job
+from distpc.stages.posteriors import Assignment
+from distpc.stages.sharding import Prepared
+from distpc.stages.supply import Supply
+from distpc.storage import without_credentials
+
+FED_BACK = ("walks", "left_behind", "paths", "path_attributes")
+OUTPUTS = [
+    *(f"{name}.csv" for name in FED_BACK),
+    *(
+        f"{name}.csv"
+        for name in ("estimates", "covariance", "path_shares", "link_loads", "transfers")
+    ),
+    *(f"{name}.parquet" for name in ("passengers", "trips", "demand")),
+    "config.fitted.yaml",
+    "report.html",
+]
+
+
+@dataclass(frozen=True)
+class Metro:
+    """The supply, with the journey model that was settled on and the attributes that follow."""
+
+    supply: Supply
+    journey: JourneyModel
+    attributes: Attributes
+
+
+def publish(
+    job: Job,
+    provenance: dict[str, Any],
+    prepared: Prepared,
+    estimates: Estimates,
+    assignment: Assignment,
+    metro: Metro | None,
+) -> None:
+    out, config = job.folder.staging, job.config
+    with timed("write", job.timing):
+        result = _summary(job, prepared, estimates, assignment, metro) | provenance
+        write_csv(out / "estimates.csv", [tables.estimates(result["parameters"])])
+        write_csv(out / "covariance.csv", [tables.covariance(estimates.model, estimates.fit)])
+        if metro:
+            _write_network_tables(job, metro, assignment)
+        fitted = _fitted_config(config, estimates, result.get("journey"))
+        (out / "config.fitted.yaml").write(
+            yaml.safe_dump(fitted, sort_keys=False, allow_unicode=True)
+        )
+    job.folder.publish(to_json(result | {"timing": job.timing}), OUTPUTS)
+
+
+def _summary(
+    job: Job, prepared: Prepared, estimates: Estimates, assignment: Assignment, metro: Metro | None
+) -> dict[str, Any]:
+    used, held_out, model, fit = prepared.used, prepared.held_out, estimates.model, estimates.fit
+    sample = summary.Sample(used.cards, used.trips, used.constant, used.null_log_likelihood)
+    features = {r.name: r.statistics for r in prepared.membership if r.name != "constant"}
+    attributes = dict(zip(job.config.choice_model.columns, used.attributes, strict=True))
+    notices = [*fit.notices, *summary.trip_notices(prepared.tally), *job.notices]
+    result = summary.choice_model(model, fit, estimates.candidates, sample) | {
+        "trips": prepared.tally.summary(),
+        "trips_with_choice": used.trips_with_choice,
+        "dropped_examples": prepared.tally.examples,
+        "unknown_stations": summary.unknown_stations(prepared.tally),
+        "class_profiles": summary.class_profiles(model, fit, assignment.profiles / used.cards),
+        "descriptives": {
+            "features": summary.descriptives(features if model.classes > 1 else {}),
+            "attributes": summary.descriptives(attributes),
+        },
+        "warnings": [vars(notice) for notice in dict.fromkeys(notices)],
+    }
+    if held_out:
+        unseen = summary.Sample(
+            held_out.cards, held_out.trips, held_out.constant, held_out.null_log_likelihood
+        )
+        result["validation"] = summary.validation(unseen, estimates.held_out, model.classes)
+    if metro:
+        result["journey"] = summary.journey(metro.journey)
+    return result
+
+
+def _write_network_tables(job: Job, metro: Metro, assignment: Assignment) -> None:
+    assert assignment.loads is not None
+    assert assignment.travelled is not None
+    out, network, windows = job.folder.staging, metro.supply.network, metro.supply.windows
+    loads = assignment.loads
+    write_csv(out / "path_shares.csv", [tables.path_shares(network, loads.paths)])
+    write_csv(out / "link_loads.csv", [tables.link_loads(network, windows, loads.links)])
+    write_csv(out / "transfers.csv", [tables.transfers(network, windows, loads.transfers)])
+    write_csv(out / "paths.csv", [tables.paths(network)])
+    write_csv(
+        out / "walks.csv", [tables.walks(network, metro.supply.walk_table, metro.journey.walks)]
+    )
+    write_csv(out / "left_behind.csv", [tables.left_behind(network, metro.journey.crowding)])
+    names = list(dict.fromkeys([*job.config.choice_model.columns, *ATTRIBUTES[:4], "transfers"]))
+    names = [name for name in names if name != "wait" or name in job.config.choice_model.columns]
+    travelled = np.unpackbits(assignment.travelled, count=len(network.pairs) * len(windows))
+    cells = np.flatnonzero(travelled)
+    write_csv(
+        out / "path_attributes.csv", tables.path_attributes(network, metro.attributes, names, cells)
+    )
+
+
+def _fitted_config(
+    config: Config, estimates: Estimates, journey: dict[str, Any] | None
+) -> dict[str, Any]:
+    """A config that reproduces the run from its own tables, and learns nothing anew."""
+    tree = config.model_dump(mode="json", exclude={"cluster", "simulation"}, exclude_defaults=True)
+    data = tree.setdefault("data", {})
+    for name, source in config.data.sources().items():
+        data[name]["path"] = [without_credentials(path) for path in source.path] or f"{name}.csv"
+    model, options = estimates.model, config.choice_model
+    tree["model"] = tree.get("model", {}) | {
+        "classes": model.classes,
+        "shared": model.shared,
+        "by_class": model.by_class,
+        "membership": [
+            name
+            for name in options.membership
+            if any(feature.partition("=")[0] == name for feature in model.features)
+        ],
+    }
+    for key in {"start", "fixed"} & set(tree["model"]):
+        tree["model"][key] = {n: v for n, v in tree["model"][key].items() if n in model.names}
+    if model.panel:
+        nodes = {} if model.panel.rule == "midpoint" else {"nodes": model.nodes}
+        panel = model.panel.model_dump(exclude_defaults=True)
+        tree["model"]["panel"] = {"loading": model.panel.loading} | panel | nodes
+    if journey:
+        tree["journey"] = tree.get("journey", {}) | {"calibrate": False} | journey
+        # Attributes of single trips cannot be put in a table by window.
+        by_trip = config.paths.attributes == "trip"
+        data |= {n: f"{n}.csv" for n in FED_BACK if not (by_trip and n == "path_attributes")}
+    return tree

@@ -1,0 +1,261 @@
+"""The first stage: workers read the trips, shuffle them by card, clean them and count them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from distpc import storage
+from distpc.arrays import Array, lottery
+from distpc.clock import DAY, MINUTES
+from distpc.config import Config
+from distpc.errors import ConfigError, DataError, Notice, suggestion
+from distpc.inputs import schemas
+from distpc.inputs.cards import (
+    Kinds,
+    card_columns,
+    column_kinds,
+    join_passengers,
+    number_cards,
+    per_card,
+)
+from distpc.inputs.choices import group_choices, parse_choices
+from distpc.inputs.features import FEATURES, Statistics, card_features
+from distpc.inputs.rows import Rows
+from distpc.inputs.schedule import Schedule
+from distpc.inputs.tables import Table
+from distpc.inputs.tally import Tally
+from distpc.inputs.trips import Rules, Trips, as_trips, clean_trips, parse_trips
+from distpc.stages.job import Job, ShardFiles
+from distpc.stages.shuffle import Parser, Shuffled, shard_count, shuffle
+
+RESOLUTION_CYCLE = 1800  # seconds; every resolution of a gate's clock divides it
+_CARD_SAMPLE, _HOLDOUT = 1, 2  # salts, which keep the lotteries independent
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """Counts of the trips that the later stages plan by."""
+
+    days: Array
+    pairs: Array  # origin * stations + destination
+    moments: Array  # selected trips in each
+    by_origin: Array  # origin, half hour of a moment: all trips
+    seconds: Array  # tap-in or tap-out, second of RESOLUTION_CYCLE
+
+    @classmethod
+    def of(cls, trips: Trips, rules: Rules) -> "Traffic":
+        stations, origin = len(rules.stations), trips.origin.astype(np.int64)
+        local, moment = rules.clock.local(trips.tap_in), rules.clock.moments(trips.tap_in)
+        slots = 2 * MINUTES // 30
+        taps = local % RESOLUTION_CYCLE, (local + trips.duration) % RESOLUTION_CYCLE
+        return cls(
+            np.sort(pd.unique(local // DAY)),
+            np.flatnonzero(np.bincount(origin * stations + trips.destination)),
+            np.bincount(moment[trips.selected], minlength=2 * MINUTES),
+            np.bincount(origin * slots + moment // 30, minlength=stations * slots).reshape(
+                -1, slots
+            ),
+            np.array([np.bincount(second, minlength=RESOLUTION_CYCLE) for second in taps]),
+        )
+
+    def __add__(self, other: "Traffic") -> "Traffic":
+        return Traffic(
+            np.union1d(self.days, other.days),
+            np.union1d(self.pairs, other.pairs),
+            self.moments + other.moments,
+            self.by_origin + other.by_origin,
+            self.seconds + other.seconds,
+        )
+
+
+@dataclass(frozen=True)
+class Census:
+    """What the driver learns of the trips."""
+
+    shards: int
+    tally: Tally
+    traffic: Traffic | None  # None for a `choices` table
+    features: dict[str, Statistics]
+    unlisted: int  # cards missing from `passengers`
+    lowest_tickets: Array  # in the lottery of data.select.cards
+    notices: list[Notice] = field(default_factory=list)
+
+    @property
+    def last_ticket(self) -> float:
+        """Cards with a higher ticket are not selected."""
+        return float(self.lowest_tickets[-1]) if len(self.lowest_tickets) else 1.0
+
+
+def tickets(keys: Array, config: Config) -> Array:
+    return lottery(keys, 16 * config.estimation.seed + _CARD_SAMPLE)
+
+
+def is_held_out(keys: Array, config: Config) -> Array:
+    return np.asarray(
+        lottery(keys, 16 * config.estimation.seed + _HOLDOUT) < config.estimation.holdout
+    )
+
+
+def read_cards(files: ShardFiles) -> pd.DataFrame:
+    """A shard's card numbers and features."""
+    with files["cards.arrow"].open() as stream:
+        return pd.read_feather(stream)
+
+
+def read_trips(job: Job, schedule: Schedule | None) -> Census:
+    """`schedule` is None for a `choices` table."""
+    config, workers, parts = job.config, job.workers, job.folder.work / "parts"
+    rules = None if schedule is None else Rules.of(config, schedule)
+    table, passengers = _open_tables(job)
+    notices = table.guesses(getattr(config.data, table.schema.name))
+    listed = column_kinds(passengers, _membership(config)) if passengers else {}
+    own = column_kinds(table, [name for name in _membership(config) if name not in listed])
+    _check_membership(config, [*listed, *own], [t for t in (passengers, table) if t])
+
+    shards = config.cluster.shards or shard_count(table, workers.count)
+    parse: Parser = partial(_parse_choices, attributes=config.choice_model.columns, kinds=own)
+    if rules:
+        parse = partial(parse_trips, rules=rules, kinds=own)
+    rows, tally = shuffle(table, parse, shards, workers, parts)
+    if not rows.files:
+        raise DataError(f"{table.name} has no complete row ({tally.read:,} were read). Check it.")
+    if len(tally.utc_offsets) > 1:
+        raise DataError(f"{table.name} has times with different UTC offsets. Set data.timezone.")
+    described = None
+    if passengers and listed:
+        described, _ = shuffle(
+            passengers, partial(_parse_passengers, kinds=listed), shards, workers, parts
+        )
+
+    gather = partial(
+        _gather,
+        rows=rows,
+        passengers=described,
+        config=config,
+        rules=rules,
+        days=tally.days,
+        source=table,
+    )
+    counts = workers.map(gather, job.shard_files(shards), label="Sorting by card")
+    parts.remove()
+    census = _total(counts, tally, config)
+    if passengers and census.unlisted:
+        raise DataError(
+            f"{passengers.name} lacks {census.unlisted:,} of the cards that travel. Add them, or "
+            "drop its columns from model.membership. Card numbers are text: check that a "
+            "spreadsheet has not taken off their leading zeros."
+        )
+    return replace(census, notices=notices)
+
+
+def _membership(config: Config) -> list[str]:
+    model = config.choice_model
+    return [name for name in model.membership if name != "constant" and max(model.classes) > 1]
+
+
+def _open_tables(job: Job) -> tuple[Table, Table | None]:
+    data, names = job.config.data, job.config.choice_model.membership
+    schema = schemas.TRIPS
+    if data.choices:
+        if job.config.model is None:
+            raise ConfigError("A `choices` table needs a `model` section that names its columns.")
+        schema = schemas.CHOICES.extended(job.config.choice_model.columns)
+    elif not data.trips:
+        raise ConfigError("`data.trips` is missing. Give the trips, or a `choices` table.")
+    table = Table.open(schema.extended(names), data, job.workers.map)
+    for name in job.config.choice_model.columns if data.choices else ():
+        if name not in table.columns:
+            hint = suggestion(name, table.other_columns)
+            raise ConfigError(f"model: {name!r} is not a column of {table.name}. {hint}")
+    if not data.passengers:
+        return table, None
+    return table, Table.open(schemas.PASSENGERS.extended(names), data, job.workers.map)
+
+
+def _check_membership(config: Config, found: list[str], tables: list[Table]) -> None:
+    computed = () if config.data.choices else FEATURES
+    for name in _membership(config):
+        if name not in (*found, *computed):
+            known = ["constant", *computed, *(c for table in tables for c in table.other_columns)]
+            raise ConfigError(
+                f"model.membership: {name!r} is neither a card feature nor a column of "
+                f"{' or '.join(table.name for table in tables)}. {suggestion(name, known)}"
+            )
+
+
+def _parse_choices(rows: Rows, _: Tally, attributes: Sequence[str], kinds: Kinds) -> pa.Table:
+    return parse_choices(rows, attributes, kinds)
+
+
+def _parse_passengers(rows: Rows, _: Tally, kinds: Kinds) -> pa.Table:
+    rows.require_filled("card")
+    return pa.table(card_columns(rows, kinds))
+
+
+def _gather(
+    files: ShardFiles,
+    rows: Shuffled,
+    passengers: Shuffled | None,
+    config: Config,
+    rules: Rules | None,
+    days: list[int],
+    source: Table,
+) -> Census:
+    """Make one shard's trips and cards."""
+    table, tally, traffic = rows.rows(files.number), Tally(), None
+    card, numbers, keys = number_cards(table["card"])
+    cards = per_card(table, card, len(keys), source.schema.name)
+    if rules is None:
+        choices = group_choices(table, card, keys, source.name)
+        tally.read, travels = len(choices.card), np.ones(len(keys), bool)
+        storage.save(choices, files["trips.npz"])
+    else:
+        trips = clean_trips(as_trips(table, card, keys), rules, tally)
+        travels = np.bincount(trips.card[trips.selected], minlength=len(keys)) > 0
+        traffic = Traffic.of(trips, rules)
+        storage.save(trips, files["trips.npz"])
+        if wanted := [
+            name for name in FEATURES if name in _membership(config) and name not in cards
+        ]:
+            cards[wanted] = card_features(trips, len(keys), rules.clock, _weeks(days, config))[
+                wanted
+            ]
+    unlisted = 0
+    if passengers:
+        empty = pa.table({"card": pa.array([], pa.string())})
+        listed = join_passengers(
+            passengers.rows(files.number) if passengers.files else empty, numbers
+        )
+        unlisted = int((travels & ~listed.pop("listed:")).sum())
+        cards[listed.columns] = listed
+    features = {name: Statistics.of(cards[name].to_numpy()[travels]) for name in cards}
+    with files["cards.arrow"].writing() as stream:
+        cards.assign(card=numbers.to_pandas()).to_feather(stream, compression="uncompressed")
+    lowest = np.sort(tickets(keys[travels], config))[: config.data.select.cards or 0]
+    return Census(1, tally, traffic, features, unlisted, lowest)
+
+
+def _weeks(days: list[int], config: Config) -> float:
+    """The weeks that the trips span, and at least one."""
+    period = config.data.period
+    start, end = (np.datetime64(date or "NaT", "D") for date in (period.start, period.end))
+    dates = np.array(days, "datetime64[D]")
+    dates = dates[~(dates < start) & ~(dates > end)]
+    return max(np.ptp(dates).astype(int) + 1, 7) / 7 if len(dates) else 1.0
+
+
+def _total(counts: list[Census], tally: Tally, config: Config) -> Census:
+    traffic = [census.traffic for census in counts if census.traffic]
+    lowest = np.sort(np.concatenate([census.lowest_tickets for census in counts]))
+    return Census(
+        len(counts),
+        Tally.sum([tally, *(census.tally for census in counts)]),
+        sum(traffic[1:], traffic[0]) if traffic else None,
+        {name: Statistics.sum(c.features[name] for c in counts) for name in counts[0].features},
+        sum(census.unlisted for census in counts),
+        lowest[: config.data.select.cards],
+    )

@@ -1,0 +1,154 @@
+"""Reading the trains and the small tables, and building the network from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from distpc.arrays import Array
+from distpc.clock import Windows
+from distpc.config import Config
+from distpc.errors import ConfigError, Notice, suggestion
+from distpc.inputs import given, schemas
+from distpc.inputs.given import Given, Knowledge
+from distpc.inputs.schedule import Schedule
+from distpc.inputs.stations import read_aliases
+from distpc.inputs.tables import Result, Table
+from distpc.inputs.trains import read_trains
+from distpc.journey.crowding import Crowding, given_crowding
+from distpc.journey.model import JourneyModel, Terms
+from distpc.journey.walks import assign_walks, transfer_minutes, walk_table
+from distpc.network.attributes import (
+    ATTRIBUTES,
+    Attributes,
+    Overrides,
+    attribute_windows,
+    build_attributes,
+    match_overrides,
+)
+from distpc.network.paths import Network, generate_paths, given_paths
+from distpc.network.timetable import Timetable, build_timetable
+
+KNOWLEDGE = {
+    schemas.WALKS.name: (schemas.WALKS, given.read_walks),
+    schemas.LEFT_BEHIND.name: (schemas.LEFT_BEHIND, given.read_left_behind),
+    schemas.PATHS.name: (schemas.PATHS, given.read_paths),
+    schemas.PATH_ATTRIBUTES.name: (schemas.PATH_ATTRIBUTES, given.read_path_attributes),
+}
+
+
+@dataclass(frozen=True)
+class Supply:
+    """The network, and what is known or assumed about journeys on it before any trip is seen."""
+
+    network: Network
+    journey: JourneyModel
+    walk_table: pd.DataFrame
+    windows: Windows
+    window_minutes: int
+    overrides: Overrides | None
+    demand: Array  # trips in each window
+
+    def attributes(self, journey: JourneyModel) -> Attributes:
+        return build_attributes(
+            self.network,
+            self.windows,
+            self.window_minutes,
+            journey.walks.mean_minutes(),
+            journey.crowding.denials(),
+            self.demand,
+            self.overrides,
+        )
+
+
+def read_table(
+    schema: schemas.Schema, config: Config, reader: Callable[[Table], Result], notices: list[Notice]
+) -> Result:
+    table = Table.open(schema, config.data)
+    notices += table.guesses(getattr(config.data, schema.name))
+    return table.read(reader)
+
+
+def read_schedule(config: Config, notices: list[Notice]) -> Schedule:
+    data, aliases = config.data, {}
+    if data.stations:
+        aliases = read_table(schemas.STATIONS, config, read_aliases, notices)
+    if not data.trains:
+        raise ConfigError("`data.trains` is missing. Give the train times.")
+    schedule = read_table(schemas.TRAINS, config, lambda t: read_trains(t, aliases), notices)
+    notices += schedule.notices
+    return schedule
+
+
+def read_given(
+    name: str, config: Config, schedule: Schedule, notices: list[Notice]
+) -> Given | None:
+    if getattr(config.data, name) is None:
+        return None
+    schema, reader = KNOWLEDGE[name]
+    if schema is schemas.PATH_ATTRIBUTES:
+        own = config.data.path_attributes.columns if config.data.path_attributes else {}
+        schema = schema.extended([*ATTRIBUTES, *config.choice_model.columns, *own])
+    return read_table(schema, config, lambda table: reader(table, schedule), notices)
+
+
+def read_knowledge(config: Config, schedule: Schedule, notices: list[Notice]) -> Knowledge:
+    knowledge = Knowledge(
+        **{name: read_given(name, config, schedule, notices) for name in KNOWLEDGE}
+    )
+    check_attribute_names(config, knowledge)
+    return knowledge
+
+
+def check_attribute_names(config: Config, knowledge: Knowledge) -> None:
+    known = [*ATTRIBUTES]
+    if knowledge.path_attributes:
+        known += list(knowledge.path_attributes.frame)
+    for name in config.choice_model.columns:
+        if name not in known:
+            if config.data.path_attributes:
+                known += Table.open(schemas.PATH_ATTRIBUTES, config.data).other_columns
+            raise ConfigError(
+                f"model: {name!r} is neither a path attribute nor a column of "
+                f"data.path_attributes. {suggestion(name, known)}"
+            )
+
+
+def build_supply(
+    config: Config,
+    schedule: Schedule,
+    knowledge: Knowledge,
+    days: Array,
+    pairs: Array,
+    moments: Array,
+) -> Supply:
+    """The supply for trips on some days, between some pairs, with a count for each moment."""
+    timetable = build_timetable(schedule, schedule.around(days))
+    return supply_on(timetable, config, knowledge, pairs, moments)
+
+
+def supply_on(
+    timetable: Timetable, config: Config, knowledge: Knowledge, pairs: Array, moments: Array
+) -> Supply:
+    stations = len(timetable.stations)
+    walks = walk_table(stations, config.journey, knowledge.walks)
+    if knowledge.paths:
+        network = given_paths(timetable, knowledge.paths)
+    else:
+        network = generate_paths(timetable, pairs, config.paths, transfer_minutes(walks, stations))
+    crowding = Crowding.none(len(network.platforms))
+    if knowledge.left_behind:
+        crowding = given_crowding(network, knowledge.left_behind)
+    windows, overrides = attribute_windows(config.paths.window, knowledge.path_attributes), None
+    if knowledge.path_attributes:
+        overrides = match_overrides(network, windows, knowledge.path_attributes)
+    return Supply(
+        network,
+        JourneyModel(assign_walks(network, walks), Terms.given(config.journey), crowding),
+        walks,
+        windows,
+        config.paths.window,
+        overrides,
+        np.bincount(windows.of_moment, moments, len(windows)),
+    )

@@ -1,0 +1,169 @@
+"""Files on any file system that fsspec knows, and a pickle-free format for arrays."""
+
+import dataclasses
+import json
+import re
+import types
+import typing
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import fsspec
+import numpy as np
+
+from distpc.arrays import Array
+
+Stored = TypeVar("Stored")
+
+
+def is_remote(url: str) -> bool:
+    return "://" in url
+
+
+def without_credentials(url: str) -> str:
+    """A URL less its user, password and query, where signed links keep their keys."""
+    return re.sub(r"(?<=://)[^/]*@|\?[\w-]+=.*", "", url) if is_remote(url) else url
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file or folder that any worker can open."""
+
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False, compare=False)
+
+    @classmethod
+    def at(cls, where: str | Path, options: Mapping[str, Any] | None = None) -> "Location":
+        url = str(where)
+        if is_remote(url):
+            return cls(url.rstrip("/"), options or {})
+        return cls(str(Path(url).expanduser().absolute()))
+
+    def __str__(self) -> str:
+        return without_credentials(self.url)
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url}/{name}", self.options)
+
+    @property
+    def name(self) -> str:
+        return str(self).replace("\\", "/").rpartition("/")[2]
+
+    @property
+    def fs(self) -> Any:
+        if not is_remote(self.url):
+            return fsspec.filesystem("file", auto_mkdir=True)
+        # Other processes write here too, so a cached listing would go stale.
+        return fsspec.core.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})[0]
+
+    def sibling(self, path: str) -> "Location":
+        """Another path on the same file system, as its listings spell it."""
+        remote = is_remote(self.url)
+        return Location(self.fs.unstrip_protocol(path) if remote else path, self.options)
+
+    def exists(self) -> bool:
+        return bool(self.fs.exists(self.url))
+
+    def children(self) -> list["Location"]:
+        if not self.fs.isdir(self.url):
+            return []
+        return [self.sibling(path) for path in sorted(self.fs.ls(self.url, detail=False))]
+
+    def open(self, mode: str = "rb", **options: Any) -> IO[bytes]:
+        return typing.cast(IO[bytes], self.fs.open(self.url, mode, **options))
+
+    def read(self) -> bytes:
+        return bytes(self.fs.cat_file(self.url))
+
+    @contextmanager
+    def writing(self) -> Iterator[IO[bytes]]:
+        """A file that appears whole or not at all."""
+        if is_remote(self.url):  # object stores publish an upload when it is complete
+            stream: Any = self.open("wb")
+            try:
+                yield stream
+            except BaseException:
+                stream.discard()
+                raise
+            stream.close()
+            return
+        draft = Path(self.url).with_name(f".{uuid.uuid4().hex}.part")
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as stream:
+                yield stream
+            draft.replace(self.url)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def write(self, content: str | bytes) -> None:
+        with self.writing() as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
+
+    def remove(self) -> None:
+        with suppress(FileNotFoundError):
+            self.fs.rm(self.url, recursive=True)
+
+    def move_to(self, target: "Location") -> None:
+        target.remove()
+        if is_remote(self.url):
+            self.fs.mv(self.url, target.url, recursive=self.fs.isdir(self.url))
+        else:
+            Path(self.url).replace(target.url)
+
+
+def save(value: object, location: Location) -> None:
+    """Store dataclasses, named tuples, containers and arrays as one .npz file."""
+    arrays: dict[str, Any] = {}
+    tree = json.dumps(_flatten(value, arrays))
+    with location.writing() as stream:
+        np.savez(stream, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
+
+
+def load(kind: type[Stored], location: Location) -> Stored:
+    """Read back what `save` stored. The type hints of `kind` say what to build."""
+    with location.open() as stream, np.load(stream, allow_pickle=False) as arrays:
+        tree = json.loads(arrays["tree"].tobytes())
+        return typing.cast(Stored, _rebuild(kind, tree, arrays))
+
+
+def _field_names(kind: Any) -> list[str] | None:
+    if dataclasses.is_dataclass(kind):
+        return [entry.name for entry in dataclasses.fields(kind)]
+    return getattr(kind, "_fields", None)
+
+
+def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        name = str(len(arrays))
+        arrays[name] = value
+        return name
+    if (names := _field_names(type(value))) is not None:
+        return {name: _flatten(getattr(value, name), arrays) for name in names}
+    if isinstance(value, dict):
+        return {key: _flatten(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_flatten(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _rebuild(kind: Any, tree: Any, arrays: Mapping[str, Array]) -> Any:
+    container, inner = typing.get_origin(kind) or kind, typing.get_args(kind)
+    if tree is None:
+        return None
+    if container in (types.UnionType, typing.Union):  # `X | None`
+        return _rebuild(inner[0], tree, arrays)
+    if kind == Array:
+        return arrays[tree]
+    if _field_names(kind) is not None:
+        hints = typing.get_type_hints(kind)
+        return kind(**{name: _rebuild(hints[name], item, arrays) for name, item in tree.items()})
+    if isinstance(tree, dict):
+        return container({key: _rebuild(inner[-1], item, arrays) for key, item in tree.items()})
+    if isinstance(tree, list):
+        return container(_rebuild(inner[0], item, arrays) for item in tree)
+    return tree

@@ -1,0 +1,292 @@
+"""`distpc simulate`: a folder of taps with known choices, and a config that estimates them."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import yaml
+
+from distpc.arrays import Array
+from distpc.clock import Windows, date_of, day_number
+from distpc.config import Config, Model, Panel, Source
+from distpc.errors import ConfigError, FolderError, suggestion
+from distpc.inputs.schedule import Schedule
+from distpc.inputs.trips import Rules
+from distpc.journey.crowding import GIVEN, Crowding
+from distpc.journey.model import JourneyModel
+from distpc.network.attributes import Attributes
+from distpc.outputs import tables
+from distpc.outputs.csv_files import write_csv
+from distpc.progress import counting
+from distpc.stages.supply import Supply, build_supply, read_knowledge, read_schedule
+from distpc.storage import Location
+from distpc.synthetic import demand
+from distpc.synthetic.cities import City, grid_city, paper_city
+from distpc.synthetic.riding import UNLIMITED, Outcome, ride
+
+PAPER_MODEL = Model(
+    classes=[2],
+    shared=["in_vehicle", "log_path_size"],
+    by_class=["out_of_vehicle", "transfers", "denied_wait"],
+    membership=["x1", "x2"],
+    panel=Panel(),
+)
+# The paper's two classes, and for shared coefficients the survey that it takes them from.
+PAPER_VALUES = {
+    "in_vehicle": -0.2676,
+    "log_path_size": 0.5815,
+    "out_of_vehicle": -0.4257,
+    "transfers": -1.8669,
+    "denied_wait": -0.4603,
+    "out_of_vehicle[1]": -0.2980,
+    "transfers[1]": -1.3068,
+    "denied_wait[1]": -0.3222,
+    "out_of_vehicle[2]": -0.6386,
+    "transfers[2]": -3.1737,
+    "denied_wait[2]": -0.7825,
+    "sigma": 1.0,
+    "sigma[1]": 1.0,
+    "sigma[2]": 1.0,
+    "membership.constant[1]": 0.0,
+    "membership.x1[1]": 1.5,
+    "membership.x2[1]": 0.6,
+}
+_FIRST_DAY = 20_150  # Monday 2025-03-03
+_TRIPS_PER_FILE = 1_000_000
+_SETTLING_ROUNDS = 6
+_FULL_SHARE = 0.015  # of departures, when the capacity is left to the simulator
+_WRITTEN = (
+    "truth.json",
+    "config.yaml",
+    "trips",
+    "passengers",
+    "trains",
+    "walks",
+    "left_behind",
+    "paths",
+)
+
+
+@dataclass(frozen=True)
+class World:
+    config: Config
+    truth: dict[str, float]
+    market: demand.Market
+    supply: Supply
+    journey: JourneyModel
+    attributes: Attributes  # what riders choose by
+    capacity: int = UNLIMITED
+
+    def live(
+        self, cards: int, seed: list[int]
+    ) -> tuple[demand.Travel, demand.Tastes, Array, Outcome]:
+        rng, model, network = (
+            np.random.default_rng(seed),
+            self.config.choice_model,
+            self.supply.network,
+        )
+        travel = self.market.draw(cards, self.config.simulation.trips_per_card, rng)
+        tastes = demand.draw_tastes(cards, model, self.truth, rng)
+        by_trip = self.config.paths.attributes == "trip"
+        path = demand.choose_paths(
+            travel, tastes, network, self.attributes, model, self.market.clock, rng, by_trip=by_trip
+        )
+        return (
+            travel,
+            tastes,
+            path,
+            ride(network, self.journey, travel.tap_in, path, rng, self.capacity),
+        )
+
+
+def simulate(config: Config, out: str | Path, *, force: bool = False) -> str:
+    """Write the folder, and return a few lines about it."""
+    folder, options = Location.at(out, config.data.storage_options), config.simulation
+    _clear(folder, config, force=force)
+    config = config.model_copy(update={"model": config.model or PAPER_MODEL})
+    world, city = build_world(config)
+    network, suffix = world.supply.network, options.format
+    files = {"trips": f"trips.{suffix}", "passengers": f"passengers.{suffix}"}
+    for name, frame in city.tables.items():
+        files[name] = f"{name}.{suffix if name == 'trains' else 'csv'}"
+        _write(folder / files[name], frame)
+
+    parts = -(-round(options.cards * options.trips_per_card) // _TRIPS_PER_FILE)
+    if options.crowding == "capacity":
+        parts = 1  # all riders compete for the same trains
+    if parts > 1:
+        files |= {"trips": "trips", "passengers": "passengers"}
+    taken, trips = np.zeros(network.paths), 0
+    with counting("Simulating", parts) as advance:
+        for part, cards in enumerate(np.array_split(np.arange(options.cards), parts)):
+            travel, tastes, path, outcome = world.live(len(cards), [options.seed, 2, part])
+            numbers = pc.utf8_lpad(pa.array(cards).cast(pa.string()), 8, "0").to_pandas()
+            names = {n: files[n] if parts == 1 else f"{n}/part-{part:04}.{suffix}" for n in files}
+            _write(folder / names["trips"], _trips(world, numbers, travel, outcome))
+            people = tastes.features.assign(card=numbers, true_class=tastes.member + 1)
+            _write(folder / names["passengers"], people[["card", *tastes.features, "true_class"]])
+            taken += np.bincount(path[outcome.finished], minlength=network.paths)
+            trips += int(outcome.finished.sum())
+            advance()
+    if options.crowding == "capacity":
+        files["left_behind"] = "left_behind.csv"
+        write_csv(
+            folder / files["left_behind"],
+            [tables.left_behind(network, _observed(world, outcome.denials))],
+        )
+    write_csv(folder / "true_path_shares.csv", [tables.path_shares(network, taken)])
+    (folder / "config.yaml").write(
+        yaml.safe_dump(_estimating(config, files), sort_keys=False, allow_unicode=True)
+    )
+    capacity = {"capacity": world.capacity} if world.capacity < UNLIMITED else {}
+    (folder / "truth.json").write(
+        json.dumps({"parameters": world.truth, "trips": trips} | capacity, indent=2)
+    )
+    first, last = (date_of(day) for day in world.market.days[[0, -1]])
+    return (
+        f"Simulated {trips:,} trips of {options.cards:,} cards at {len(network.stations)} "
+        f"stations, {first} to {last}.\nEstimate them with: distpc run {folder / 'config.yaml'} "
+        "--out DIR"
+    )
+
+
+def build_world(config: Config) -> tuple[World, City]:
+    options, city = config.simulation, City({})
+    truth = _truth(config)
+    start = options.start or config.data.period.start
+    days = np.arange(options.days) + (day_number(start) if start else _FIRST_DAY)
+    if not config.data.has_trains:
+        arguments = days, options.crowding, options.city_seed, options.seed
+        city = (
+            paper_city(*arguments)
+            if options.city == "paper"
+            else grid_city(options.size, *arguments)
+        )
+        own = {n: t for n, t in city.tables.items() if getattr(config.data, n) is None}
+        city = replace(city, tables=own)
+        sources = {name: Source(frame=frame) for name, frame in own.items()}
+        config = config.model_copy(update={"data": config.data.model_copy(update=sources)})
+    schedule = read_schedule(config, [])
+    if (served := schedule.days()) is not None and config.data.has_trains and not city.tables:
+        days = served[served >= days[0]][: options.days] if start else served[: options.days]
+        if not len(days):
+            raise ConfigError(f"No train runs from {start} on. Correct simulation.start.")
+    hours = config.data.period.hours or city.hours
+    market = demand.Market(
+        _pairs(config, schedule, city), len(schedule.stations), days, hours, schedule.clock
+    )
+    knowledge = read_knowledge(config, schedule, [])
+    supply = build_supply(config, schedule, knowledge, days, market.pairs, market.moments)
+    market = replace(market, pairs=np.intersect1d(market.pairs, supply.network.pairs))
+    world = World(config, truth, market, supply, supply.journey, supply.attributes(supply.journey))
+    return (_settled(world) if options.crowding == "capacity" else world), city
+
+
+def _truth(config: Config) -> dict[str, float]:
+    names, given = demand.parameter_names(config.choice_model), config.simulation.parameters
+    for name in given:
+        if name not in names:
+            raise ConfigError(
+                f"simulation.parameters: {name!r} is not a parameter. {suggestion(name, names)}"
+            )
+    if lacking := [name for name in names if name not in PAPER_VALUES | given]:
+        raise ConfigError(f"simulation.parameters needs a true value for {', '.join(lacking)}.")
+    return {name: (PAPER_VALUES | given)[name] for name in names}
+
+
+def _pairs(config: Config, schedule: Schedule, city: City) -> Array:
+    rules, stations = Rules.of(config, schedule), schedule.stations
+    origins = rules.origins or [stations.code(name) for name in city.origins or stations.names]
+    ends = rules.destinations or [
+        stations.code(name) for name in city.destinations or stations.names
+    ]
+    return np.unique([a * len(stations) + b for a in origins for b in ends if a != b])
+
+
+def _settled(world: World) -> World:
+    """Let riders learn the denials that their own choices cause, by successive averages."""
+    options, platforms = world.config.simulation, len(world.supply.network.platforms)
+    calm = Crowding.none(platforms, Windows.every(world.config.left_behind.window))
+    world = replace(world, journey=replace(world.journey, crowding=calm))
+    free_flow = world.live(options.cards, [options.seed, 3])[3].fullest
+    capacity = options.capacity or max(int(np.quantile(free_flow, 1 - _FULL_SHARE)), 1)
+    world, denials = replace(world, capacity=capacity), np.zeros(1)
+    for number in range(_SETTLING_ROUNDS):
+        denials = (
+            denials
+            + (number + 1) ** 2 * world.live(options.cards, [options.seed, 4, number])[3].denials
+        )
+        expected = replace(world.journey, crowding=_observed(world, denials))
+        world = replace(world, attributes=world.supply.attributes(expected))
+    return world
+
+
+def _observed(world: World, denials: Array) -> Crowding:
+    riders = denials.sum(axis=2)
+    eta = np.where(riders[:, :, None] > 0, denials, np.arange(denials.shape[2]) == 0)
+    method = np.where(riders > 0, GIVEN, 0).astype(np.int8)
+    return Crowding(
+        world.journey.crowding.windows, eta / eta.sum(axis=2, keepdims=True), riders, method
+    )
+
+
+def _trips(
+    world: World, numbers: pd.Series, travel: demand.Travel, outcome: Outcome
+) -> pd.DataFrame:
+    rows = np.flatnonzero(outcome.finished)
+    rows = rows[np.argsort(outcome.tap_in[rows], kind="stable")]
+    stations, local = world.supply.network.stations.names, world.market.clock.local
+    return pd.DataFrame(
+        {
+            "card": numbers.array.take(travel.card[rows]),
+            "origin": pd.Categorical.from_codes(travel.origin[rows], stations),
+            "destination": pd.Categorical.from_codes(travel.destination[rows], stations),
+            "tap_in": local(outcome.tap_in[rows]).astype("datetime64[s]"),
+            "tap_out": local(outcome.tap_out[rows]).astype("datetime64[s]"),
+        }
+    )
+
+
+def _write(file: Location, frame: pd.DataFrame) -> None:
+    if file.name.endswith(".csv"):
+        write_csv(file, [frame])
+    else:
+        with file.writing() as stream:
+            pq.write_table(pa.Table.from_pandas(frame, preserve_index=False), stream)
+
+
+def _clear(folder: Location, config: Config, *, force: bool) -> None:
+    taken = [
+        f for f in folder.children() if f.name in _WRITTEN or f.name.partition(".")[0] in _WRITTEN
+    ]
+    if taken and not force:
+        raise FolderError(
+            f"{folder} already holds {taken[0].name}. Choose another --out, or add --force."
+        )
+    inputs = {path for source in config.data.sources().values() for path in source.path}
+    if taken and (not (folder / "truth.json").exists() or inputs & {file.url for file in taken}):
+        raise FolderError(
+            f"{folder} holds {taken[0].name}, which is not a simulation's to replace. Choose "
+            "another --out."
+        )
+    for file in taken:
+        file.remove()
+
+
+def _estimating(config: Config, files: dict[str, str]) -> dict[str, Any]:
+    """The config that estimates the model with walks and crowding as they really were."""
+    tree = config.model_dump(mode="json", exclude={"simulation"}, exclude_defaults=True)
+    tree["data"] = {k: v for k, v in tree.get("data", {}).items() if k != "taps"} | files
+    if config.choice_model.panel:
+        tree["model"]["panel"] = {"loading": config.choice_model.panel.loading} | tree["model"][
+            "panel"
+        ]
+    tree["journey"] = tree.get("journey", {}) | {"calibrate": False}
+    tree["left_behind"] = tree.get("left_behind", {}) | {"estimate": False}
+    return {key: tree[key] for key in Config.model_fields if key in tree}

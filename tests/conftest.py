@@ -1,0 +1,59 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.helpers import estimate, simulated
+
+CASES = Path(__file__).resolve().parents[2] / "shared/cases"
+
+# Every test process imports the package many times over, in workers and commands.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--fail-on-skip", action="store_true", help="count a skipped test as failed")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _strict((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _strict((yield), collector.config)
+
+
+def _strict(report, config):
+    if report.skipped and config.getoption("--fail-on-skip"):
+        report.outcome, report.longrepr = "failed", f"skipped: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def cases():
+    if not CASES.is_dir():
+        pytest.skip("the reference cases are not beside the checkout")
+    return CASES
+
+
+@pytest.fixture(scope="session")
+def town(tmp_path_factory):
+    """The config of a small simulated city, with its walks and crowding given."""
+    folder = tmp_path_factory.mktemp("town")
+    return simulated(folder, cards=1500, trips_per_card=6, crowding="steady")
+
+
+@pytest.fixture(scope="session")
+def town_run(town, tmp_path_factory):
+    return estimate(town, "estimation.starts=3", out=tmp_path_factory.mktemp("town-run"))

@@ -1,0 +1,102 @@
+"""Ways to run the product that many tests share."""
+
+import io
+import json
+import subprocess
+import sys
+from contextlib import nullcontext, redirect_stderr, redirect_stdout
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+from distpc import cli
+from distpc.clock import MINUTES
+from distpc.cluster.workers import Workers
+from distpc.config_file import load_config
+from distpc.inputs.trips import UNDATED_DAY
+from distpc.pipeline import run_with
+from distpc.stages.supply import build_supply, read_knowledge, read_schedule
+from distpc.synthetic.simulation import simulate
+
+DISTPC = [sys.executable, "-m", "distpc"]
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def in_process(*_):
+    return nullcontext(Workers())
+
+
+def estimate(config, *overrides, out=None, **options):
+    """The whole job, with this process as its one worker."""
+    return run_with(in_process, load_config(config, overrides), out, **options)
+
+
+def simulated(folder, sections=None, **simulation):
+    simulate(load_config({**(sections or {}), "simulation": simulation}), folder)
+    return folder / "config.yaml"
+
+
+def errors_off(results, config):
+    """How many standard errors each estimate is from the simulation's truth."""
+    truth = pd.Series(json.loads((config.parent / "truth.json").read_text())["parameters"])
+    return ((results.estimates["estimate"] - truth) / results.estimates["std_error"]).abs()
+
+
+def command(*arguments):
+    """The command line, without the seconds that a new process and its workers take to start."""
+    out, err = (io.TextIOWrapper(io.BytesIO(), "utf-8") for _ in range(2))
+    status = 0
+    with (
+        mock.patch("sys.argv", ["distpc", *map(str, arguments)]),
+        mock.patch("distpc.cluster.connect.connect", in_process),
+        mock.patch.multiple("distpc.cli", start_nursery=mock.DEFAULT, signal=mock.DEFAULT),
+        redirect_stdout(out),
+        redirect_stderr(err),
+    ):
+        try:
+            cli.main()
+        except SystemExit as stop:
+            status = stop.code
+    texts = [stream.detach().getvalue().decode() for stream in (out, err)]
+    return subprocess.CompletedProcess(arguments, status, *texts)
+
+
+def process(*arguments, **options):
+    """The command line as users run it."""
+    return subprocess.run(
+        [*DISTPC, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+
+
+def codes(results):
+    return {warning["code"] for warning in results.warnings}
+
+
+def shuttle(line, stations, *, first=6 * 3600, last=10 * 3600, headway=300, hop=120, dwell=20):
+    """Rows of `trains` for one direction of a line, in times of day."""
+
+    def clock(seconds):
+        return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+    return pd.DataFrame(
+        [
+            (line, f"{stations[0]}{stations[1]}-{start}", station, clock(time), clock(time + dwell))
+            for start in range(first, last, headway)
+            for stop, station in enumerate(stations)
+            for time in [start + stop * (hop + dwell)]
+        ],
+        columns=["line", "run", "station", "arrival", "departure"],
+    )
+
+
+def supply_of(config, days=(UNDATED_DAY,)):
+    """The network between all stations, and its journey model."""
+    config = load_config(config)
+    schedule = read_schedule(config, [])
+    size = len(schedule.stations)
+    pairs = np.flatnonzero(1 - np.eye(size))
+    moments = np.bincount([8 * 60], minlength=2 * MINUTES)
+    knowledge = read_knowledge(config, schedule, [])
+    return build_supply(config, schedule, knowledge, np.array(days), pairs, moments)
