@@ -9,7 +9,7 @@ from statistics import median
 def pin_to_one_core() -> None:
     """Call before importing JAX, which sizes its thread pool by the cores it may use."""
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -31,8 +31,9 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile into each caller, which saves counting references to the arrays passed."""
-    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+    """Compile into each caller. It must not allocate: counting references to the arrays that
+    it is passed would cost more than most such functions do, and is turned off."""
+    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
 
 
 def starts_of(sizes: ArrayLike) -> Array:

@@ -101,6 +101,27 @@ def simulate(
     print(simulation.simulate(load_config(config, overrides or []), out, force=force))
 
 
+@app.command()
+def study(
+    name: Annotated[
+        str, typer.Argument(help="recovery, starts, surface, walking, crowding or coverage.")
+    ],
+    out: Out,
+    samples: Annotated[
+        int | None, typer.Option(min=1, help="How many samples to simulate.")
+    ] = None,
+    scenario: Annotated[
+        list[str] | None, typer.Option(help="Only this scenario; repeatable.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Repeat one of the paper's experiments over many samples."""
+    start_nursery()
+    from distpc.studies.study import run_study
+
+    print(run_study(name, out, samples, scenario or [], overrides or []))
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as for Ctrl-C
     for stream in (sys.stdout, sys.stderr):

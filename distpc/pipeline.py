@@ -15,17 +15,16 @@ from distpc.cluster.workers import Workers
 from distpc.config import Config
 from distpc.config_file import ConfigLike, load_config
 from distpc.errors import FolderError
-from distpc.journey.model import JourneyModel, tabulate
 from distpc.outputs.results import Results
 from distpc.progress import log, timed
 from distpc.stages.estimation import estimate
 from distpc.stages.job import Job, fingerprints, identity
-from distpc.stages.journeys import learn_journeys
+from distpc.stages.journeys import Learnt, learn_journeys
 from distpc.stages.posteriors import assign
-from distpc.stages.publishing import OUTPUTS, Metro, publish
+from distpc.stages.publishing import OUTPUTS, publish
 from distpc.stages.reading import Census, read_trips
 from distpc.stages.sharding import Prepared, prepare_shards, require_trips
-from distpc.stages.supply import build_supply, read_knowledge, read_schedule
+from distpc.stages.supply import Metro, build_supply, read_metro
 from distpc.storage import Location
 
 _PACKAGES = ("distpc", "dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy")
@@ -92,46 +91,41 @@ def run_with(
 
 
 def _execute(job: Job, provenance: dict[str, Any]) -> None:
-    config, stage = job.config, job.folder.stage
-    metro, shared = None, []
-    with timed("read", job.timing):
-        schedule = None if config.data.choices else read_schedule(config, job.notices)
-        knowledge = schedule and read_knowledge(config, schedule, job.notices)
-        job.check_folder_is_shared()
-        census = stage("reading", Census, partial(read_trips, job, schedule))
-        job.notices += census.notices
-        require_trips(census.tally, config, schedule.stations.names if schedule else None)
-        log.info("Read %s trips", f"{census.tally.read:,}")
-
-    if schedule and knowledge and (traffic := census.traffic):
-        with timed("paths", job.timing):
-            supply = build_supply(
-                config, schedule, knowledge, traffic.days, traffic.pairs, traffic.moments
-            )
-            del schedule, knowledge
-            network = job.share(supply.network, "network")
-            log.info(
-                "%s paths join %s pairs",
-                f"{supply.network.paths:,}",
-                f"{len(supply.network.pairs):,}",
-            )
-        with timed("journeys", job.timing):
-            journey = stage(
-                "journeys", JourneyModel, partial(learn_journeys, job, census, supply, network)
-            )
-        with timed("attributes", job.timing):
-            metro = Metro(supply, journey, supply.attributes(journey))
-            lookup = job.workers.submit(partial(tabulate, journey, supply.network.platforms))
-            shared = [network, lookup, job.share(metro.attributes, "attributes")]
-            del lookup
-
-    with timed("densities", job.timing):
-        prepared = stage("densities", Prepared, partial(prepare_shards, job, census, shared))
-        job.notices += prepared.notices
-        del shared[1:]
+    prepared, metro = prepare(job)
     with timed("fit", job.timing):
         estimates = estimate(job, prepared)
     with timed("posteriors", job.timing):
-        windows = metro.supply.windows if metro else None
-        assignment = assign(job, census.shards, estimates, windows, *shared)
+        assignment = assign(job, prepared.shards, estimates, metro)
     publish(job, provenance, prepared, estimates, assignment, metro)
+
+
+def prepare(job: Job) -> tuple[Prepared, Metro | None]:
+    """From the files to shards on storage. A `choices` table needs no metro."""
+    config, stage, metro = job.config, job.folder.stage, None
+    with timed("read", job.timing):
+        given = None if config.data.choices else read_metro(config, job.notices)
+        job.check_folder_is_shared()
+        census = stage(
+            "reading", Census, partial(read_trips, job, given.schedule if given else None)
+        )
+        require_trips(census.tally, config, given.schedule.stations.names if given else [])
+        log.info("Read %s trips", f"{census.tally.read:,}")
+    if given and (traffic := census.traffic):
+        with timed("paths", job.timing):
+            timetable, knowledge = given.timetable(traffic.days), given.knowledge
+            del given  # a month of train records is the largest thing that the driver holds
+            supply = build_supply(timetable, config, knowledge, traffic.pairs, traffic.moments)
+            network = job.share(supply.network, "network")
+            log.info("%s paths", f"{supply.network.paths:,}")
+        with timed("journeys", job.timing):
+            learnt = stage(
+                "journeys", Learnt, partial(learn_journeys, job, census, supply, network)
+            )
+            metro = Metro(
+                supply, network, learnt.model, supply.attributes(learnt.model), learnt.assumptions
+            )
+            job.notices += learnt.notices
+    with timed("densities", job.timing):
+        prepared = stage("densities", Prepared, partial(prepare_shards, job, census, metro))
+    job.notices += census.notices + prepared.notices
+    return prepared, metro

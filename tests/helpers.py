@@ -17,7 +17,7 @@ from distpc.cluster.workers import Workers
 from distpc.config_file import load_config
 from distpc.inputs.trips import UNDATED_DAY
 from distpc.pipeline import run_with
-from distpc.stages.supply import build_supply, read_knowledge, read_schedule
+from distpc.stages.supply import build_supply, read_metro
 from distpc.synthetic.simulation import simulate
 
 DISTPC = [sys.executable, "-m", "distpc"]
@@ -94,9 +94,8 @@ def shuttle(line, stations, *, first=6 * 3600, last=10 * 3600, headway=300, hop=
 def supply_of(config, days=(UNDATED_DAY,)):
     """The network between all stations, and its journey model."""
     config = load_config(config)
-    schedule = read_schedule(config, [])
-    size = len(schedule.stations)
+    given = read_metro(config, [])
+    size = len(given.schedule.stations)
     pairs = np.flatnonzero(1 - np.eye(size))
     moments = np.bincount([8 * 60], minlength=2 * MINUTES)
-    knowledge = read_knowledge(config, schedule, [])
-    return build_supply(config, schedule, knowledge, np.array(days), pairs, moments)
+    return build_supply(given.timetable(np.array(days)), config, given.knowledge, pairs, moments)

@@ -11,7 +11,7 @@ from distpc.inputs.stations import UNKNOWN
 from distpc.inputs.trips import UNDATED_DAY
 from distpc.network.attributes import ATTRIBUTES
 from distpc.outputs import tables, text
-from distpc.stages.supply import build_supply, read_knowledge, read_schedule
+from distpc.stages.supply import build_supply, read_metro
 
 _SHOWN = (
     "in_vehicle",
@@ -25,7 +25,7 @@ _SHOWN = (
 
 
 def describe_paths(config: Config, origin: str, destination: str) -> str:
-    schedule = read_schedule(config, [])
+    schedule, knowledge = given = read_metro(config, [])
     ends = [schedule.stations.code(name) for name in (origin, destination)]
     for name, code in zip((origin, destination), ends, strict=True):
         if code == UNKNOWN:
@@ -38,9 +38,7 @@ def describe_paths(config: Config, origin: str, destination: str) -> str:
         schedule.clock.moments(schedule.around(days).departure), minlength=2 * MINUTES
     )
     pairs = np.array([ends[0] * len(schedule.stations) + ends[1]])
-    supply = build_supply(
-        config, schedule, read_knowledge(config, schedule, []), days, pairs, moments
-    )
+    supply = build_supply(given.timetable(days), config, knowledge, pairs, moments)
     network, attributes = supply.network, supply.attributes(supply.journey)
     pair = int(network.pair_of(np.array(ends[0]), np.array(ends[1])))
     if pair < 0:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc import limits
-from distpc.arrays import Array, compiled, inlined, members
+from distpc.arrays import Array, compiled, inlined, members, unsigned
 from distpc.inputs.trips import Trips
 from distpc.journey.model import Lookup
 from distpc.network.paths import Network, Routes
@@ -55,7 +55,18 @@ class _Pass(NamedTuple):
 
 def tap_out_densities(network: Network, lookup: Lookup, journeys: Journeys) -> Array:
     """w for each row, or NOT_COVERED where the trains on record do not complete the path."""
-    return _densities(network.departures, network.routes, lookup, journeys, _working_memory())
+    w = _densities(network.departures, network.routes, lookup, journeys, _working_memory())
+    # Trains that fit between the taps show that the path is covered, and save looking.
+    known = (w >= 0) & (not lookup.early_boarding)
+    known = _covered(network.departures, network.routes, journeys, lookup.max_journey, known)
+    w = (1 - lookup.stray_share) * np.maximum(w, 0) + lookup.stray_share / lookup.max_journey
+    return np.where(known, w, NOT_COVERED)
+
+
+def covered(network: Network, journeys: Journeys, max_journey: int) -> Array:
+    """Whether a rider who needs no time to walk gets through. The tap-out has no say in it."""
+    known = np.zeros(len(journeys.path), bool)
+    return _covered(network.departures, network.routes, journeys, max_journey, known)
 
 
 def table_gradient(
@@ -87,78 +98,89 @@ def _working_memory() -> _Pass:
 
 @inlined
 def _column(lookup: Lookup, seconds: int) -> int:
-    return int(min(max(seconds + lookup.lead, 0), lookup.table.shape[1] - 1))
+    return unsigned(min(max(seconds + lookup.lead, 0), lookup.table.shape[1] - 1))
 
 
 @inlined
-def _is_covered(trains: Departures, routes: Routes, path: int, tap_in: int, latest: int) -> bool:
-    """Whether a rider who needs no time to walk gets through. The tap-out has no say in it."""
-    time = tap_in
-    for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
-        at = next_departure(trains, routes.link[step], time)
-        end, first_stop = trains.link_starts[routes.link[step] + 1], routes.first_stop[step]
-        while at < end and not routes.stops[first_stop + trains.variant[at]]:
-            at += 1
-        if at == end:
-            return False
-        time = trains.arrival[trains.call[at] + routes.stops[first_stop + trains.variant[at]]]
-    return time <= latest
+def _stops(trains: Departures, routes: Routes, step: int, departure: int) -> int:
+    """How many stops a train takes to the end of a step; 0 if it does not go there."""
+    variant = trains.variant[unsigned(departure)]
+    stops: int = routes.stops[unsigned(routes.first_stop[unsigned(step)] + variant)]
+    return stops
+
+
+@inlined
+def _eta(trains: Departures, lookup: Lookup, departure: int, times: int) -> float:
+    window = lookup.window_of_moment[trains.moment[unsigned(departure)]]
+    eta: float = lookup.eta[trains.platform[unsigned(departure)], unsigned(window), unsigned(times)]
+    return eta
+
+
+@compiled
+def _covered(
+    trains: Departures, routes: Routes, journeys: Journeys, max_journey: int, known: Array
+) -> Array:
+    for trip in journeys.order:
+        latest = journeys.tap_in[trip] + max_journey
+        for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
+            if known[row]:
+                continue
+            time, path = journeys.tap_in[trip], journeys.path[row]
+            for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
+                at, end = next_departure(trains, routes.link[step], time), trains.link_starts[routes.link[step] + 1]
+                while at < end and not _stops(trains, routes, step, at):
+                    at += 1
+                if at == end:
+                    time = latest + 1
+                    break
+                time = trains.arrival[trains.call[at] + _stops(trains, routes, step, at)]
+            known[row] = time <= latest
+    return known
 
 
 @inlined
 def _forward(
-    trains: Departures,
-    routes: Routes,
-    lookup: Lookup,
-    path: int,
-    tap_in: int,
-    tap_out: int,
-    p: _Pass,
+    trains: Departures, routes: Routes, lookup: Lookup, path: int, tap_in: int, tap_out: int, p: _Pass
 ) -> float:
     """The density less the stray term, or -1 if no trains fit between the taps."""
     p.trains[0], p.time[0, 0], p.board[0, 0] = 1, tap_in, 1.0
-    stage, earliest, on_the_way = 0, tap_in - lookup.early_boarding, 1.0
-    for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
-        link, walk, first_stop = (
-            routes.link[step],
-            lookup.before_step[step],
-            routes.first_stop[step],
-        )
-        latest = tap_out + lookup.early_exit - routes.to_go[step]
-        at, end = next_departure(trains, link, earliest), trains.link_starts[link + 1]
-        feeding, count, earliest = p.trains[stage], 0, 2**40
-        stage += 1
-        while at < end and trains.time[at] <= latest and count < _MOST_TRAINS:
-            stops = routes.stops[first_stop + trains.variant[at]]
+    stage, count, earliest, on_the_way = 0, 1, tap_in - lookup.early_boarding, 1.0
+    for step in range(routes.step_starts[unsigned(path)], routes.step_starts[unsigned(path + 1)]):
+        link, walk = routes.link[unsigned(step)], unsigned(lookup.before_step[unsigned(step)])
+        latest = tap_out + lookup.early_exit - routes.to_go[unsigned(step)]
+        at, end = next_departure(trains, link, earliest), trains.link_starts[unsigned(link + 1)]
+        before, now, stage = unsigned(stage), unsigned(stage + 1), stage + 1
+        feeding, count, earliest, reached = count, 0, 2**40, 0.0
+        while at < end and trains.time[unsigned(at)] <= latest and count < _MOST_TRAINS:
+            stops = _stops(trains, routes, step, at)
             if stops:
-                walking = 0.0
-                for j in range(feeding):
-                    column = _column(lookup, trains.time[at] - p.time[stage - 1, j])
-                    walking += p.board[stage - 1, j] * lookup.table[walk, column]
-                p.reach[stage, count] = max(on_the_way - walking, 0.0)
-                on_the_way = walking
-                p.departure[stage, count] = at
-                p.time[stage, count] = trains.arrival[trains.call[at] + stops]
-                earliest = min(earliest, p.time[stage, count])
-                count += 1
+                walking, j, i = 0.0, 0, unsigned(count)
+                while j < feeding:
+                    column = _column(lookup, trains.time[unsigned(at)] - p.time[before, unsigned(j)])
+                    walking += p.board[before, unsigned(j)] * lookup.table[walk, column]
+                    j += 1
+                p.reach[now, i] = p.board[now, i] = max(on_the_way - walking, 0.0)
+                p.departure[now, i] = at
+                p.time[now, i] = trains.arrival[unsigned(trains.call[unsigned(at)] + stops)]
+                on_the_way, reached = walking, reached + p.reach[now, i]
+                earliest, count = min(earliest, p.time[now, i]), count + 1
             at += 1
         if not count:
             return -1.0
-        p.trains[stage], on_the_way = count, 0.0
-        for i in range(count):
-            board = p.reach[stage, i]
-            if lookup.depth[link] > 1:
+        p.trains[now], on_the_way = count, reached
+        depth = lookup.depth[unsigned(link)]
+        if depth > 1:
+            on_the_way = 0.0
+            for train in range(count):
                 board = 0.0
-                for k in range(min(lookup.depth[link], i + 1)):
-                    at = p.departure[stage, i - k]
-                    window = lookup.window_of_moment[trains.moment[at]]
-                    board += lookup.eta[trains.platform[at], window, k] * p.reach[stage, i - k]
-            p.board[stage, i] = board
-            on_the_way += board
-    density, egress = 0.0, lookup.after_path[path]
-    for i in range(p.trains[stage]):
-        column = _column(lookup, tap_out - p.time[stage, i])
-        density += p.board[stage, i] * lookup.table[egress, column]
+                for k in range(min(depth, train + 1)):
+                    met = unsigned(train - k)
+                    board += _eta(trains, lookup, p.departure[now, met], k) * p.reach[now, met]
+                p.board[now, train], on_the_way = board, on_the_way + board
+    density, egress, last = 0.0, unsigned(lookup.after_path[unsigned(path)]), unsigned(stage)
+    for train in range(count):
+        column = _column(lookup, tap_out - p.time[last, train])
+        density += p.board[last, train] * lookup.table[egress, column]
     return density
 
 
@@ -175,10 +197,9 @@ def _backward(
     for stage in range(legs, 0, -1):
         count, step = p.trains[stage], first + stage - 1
         for i in range(count):
-            at = p.departure[stage, i]
-            window, total = lookup.window_of_moment[trains.moment[at]], 0.0
+            total = 0.0
             for k in range(min(lookup.depth[routes.link[step]], count - i)):
-                total += lookup.eta[trains.platform[at], window, k] * p.by_board[stage, i + k]
+                total += _eta(trains, lookup, p.departure[stage, i], k) * p.by_board[stage, i + k]
             p.by_reach[stage, i] = total
         p.by_reach[stage, count] = 0.0
         for j in range(p.trains[stage - 1]):
@@ -194,17 +215,11 @@ def _backward(
 def _densities(
     trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, p: _Pass
 ) -> Array:
-    w = np.empty(len(journeys.path))
-    stray = lookup.stray_share / lookup.max_journey
+    w: Array = np.empty(len(journeys.path))
     for trip in journeys.order:
         tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
         for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
-            path = journeys.path[row]
-            if _is_covered(trains, routes, path, tap_in, tap_in + lookup.max_journey):
-                density = _forward(trains, routes, lookup, path, tap_in, tap_out, p)
-                w[row] = (1 - lookup.stray_share) * max(density, 0.0) + stray
-            else:
-                w[row] = NOT_COVERED
+            w[row] = _forward(trains, routes, lookup, journeys.path[row], tap_in, tap_out, p)
     return w
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distpc.arrays import Array, changes, inlined, members, starts_of
+from distpc.arrays import Array, changes, inlined, members, starts_of, unsigned
 from distpc.errors import DataError
 from distpc.inputs.avl import merge_repeats
 from distpc.inputs.schedule import Calls, Schedule
@@ -59,9 +59,9 @@ class Timetable:
 def next_departure(departures: Departures, link: int, time: int) -> int:
     """The first departure from a link at or after a time, or the end of its departures."""
     mark = min(max(time, 0) >> departures.bookmark_shift, departures.bookmarks.shape[1] - 1)
-    departure: int = departures.bookmarks[link, mark]
-    end = departures.link_starts[link + 1]
-    while departure < end and departures.time[departure] < time:
+    departure: int = departures.bookmarks[unsigned(link), unsigned(mark)]
+    end = departures.link_starts[unsigned(link + 1)]
+    while departure < end and departures.time[unsigned(departure)] < time:
         departure += 1
     return departure
 
@@ -85,7 +85,7 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
         np.column_stack([link_of, [v.line for _, v in kinds]]), axis=0, return_inverse=True
     )
     variants: list[list[Variant]] = [[] for _ in link_keys]
-    number_in_link = np.zeros(len(kinds), np.int32)
+    number_in_link = np.zeros(len(kinds), np.uint32)
     for number, trains in enumerate(np.bincount(variant, minlength=len(kinds)).tolist()):
         number_in_link[number] = len(variants[link_of[number]])
         variants[link_of[number]].append(kinds[number][1]._replace(trains=trains))
@@ -96,7 +96,7 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
     del order
     time, link = (keys & 2**32 - 1).astype(np.int32), link_of.astype(np.int32)[variant]
     counts = np.bincount(link, minlength=len(link_keys))
-    shift = int(time.max() // counts.max() + 1).bit_length()
+    shift = int(time.max() // counts.max() // 2).bit_length()
     marks = np.arange((time.max() >> shift) + 1) << shift
     bookmarks = np.searchsorted(keys, np.arange(len(counts))[:, None] << 32 | marks)
     del keys
@@ -106,8 +106,8 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
         time,
         call,
         number_in_link[variant],
-        platform_of.ravel().astype(np.int32)[variant],
-        schedule.clock.moments(calls.departure[call]),
+        platform_of.ravel().astype(np.uint16)[variant],
+        schedule.clock.moments(calls.departure[call]).astype(np.uint16),
         arrival,
         bookmarks.astype(np.int32),
         shift,

@@ -14,6 +14,7 @@ from distpc.errors import Notice, listing
 from distpc.inputs.features import Statistics
 from distpc.inputs.given import WALK_KINDS
 from distpc.inputs.tally import Tally
+from distpc.journey.crowding import METHODS, Crowding
 from distpc.journey.model import JourneyModel
 from distpc.outputs.results import FORMAT_VERSION
 
@@ -169,6 +170,16 @@ def journey(model: JourneyModel) -> dict[str, Any]:
         if (walks.kind == kind).any()
     }
     return typical | asdict(model.terms)
+
+
+def left_behind(crowding: Crowding) -> dict[str, Any]:
+    """How many platforms leave riders behind, and how many cells came about in each way."""
+    counts = np.bincount(crowding.method.ravel(), minlength=len(METHODS))
+    return {
+        "platforms": len(crowding.eta),
+        "crowded_platforms": (crowding.eta[:, :, 0] < 1).any(axis=1).sum(),
+        "cells": {name: count for name, count in zip(METHODS, counts, strict=True) if count},
+    }
 
 
 def unknown_stations(tally: Tally) -> dict[str, int]:

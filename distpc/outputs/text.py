@@ -180,4 +180,13 @@ def _journey(summary: Mapping[str, Any]) -> str:
         for name, value in journey.items()
         if value and name != "max_journey"
     ]
-    return paragraph(f"Journey model, for a typical station: {', '.join(parts)}.", rest="  ")
+    crowding = summary["left_behind"]
+    lines = [
+        f"At a typical station: {', '.join(parts)}.",
+        f"Riders are left behind at {crowding['crowded_platforms']} of {crowding['platforms']} "
+        "platforms.",
+        *summary["assumptions"],
+    ]
+    return "\n".join(
+        ["Journeys, and what was assumed", *(paragraph(line, "  - ", "    ") for line in lines)]
+    )

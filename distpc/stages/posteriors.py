@@ -14,7 +14,6 @@ from distpc.choice.likelihood import posteriors
 from distpc.choice.parameters import Specification
 from distpc.choice.shard import Shard
 from distpc.clock import Clock, Windows
-from distpc.cluster.workers import Handle
 from distpc.config import Config
 from distpc.inputs.trips import Trips
 from distpc.network.loads import Loads
@@ -23,6 +22,7 @@ from distpc.stages.estimation import Estimates
 from distpc.stages.job import Job, ShardFiles
 from distpc.stages.reading import read_cards
 from distpc.stages.sharding import Usage
+from distpc.stages.supply import Metro
 from distpc.storage import Location
 
 
@@ -35,18 +35,16 @@ class Assignment:
     travelled: Array | None = None  # one bit for each pair and window that has a trip
 
 
-def assign(
-    job: Job, shards: int, estimates: Estimates, windows: Windows | None, *network: Handle
-) -> Assignment:
+def assign(job: Job, shards: int, estimates: Estimates, metro: Metro | None) -> Assignment:
     task = partial(
         _assign,
         config=job.config,
         model=estimates.model,
         values=estimates.fit.values,
-        windows=windows,
+        windows=metro.supply.windows if metro else None,
         out=job.folder.staging,
     )
-    workers = job.workers
+    workers, network = job.workers, [metro.network] if metro else []
     parts = [workers.submit(partial(task, files), *network) for files in job.shard_files(shards)]
     while len(parts) > 1:  # a tree, so that the driver gets one sum however many shards there are
         parts = [workers.submit(_total, *parts[i : i + 8]) for i in range(0, len(parts), 8)]

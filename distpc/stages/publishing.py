@@ -1,14 +1,12 @@
 """The last stage: write every output beside the checkpoints, then swap them in at once."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import yaml
 
 from distpc.config import Config
-from distpc.journey.model import JourneyModel
-from distpc.network.attributes import ATTRIBUTES, Attributes
+from distpc.network.attributes import ATTRIBUTES
 from distpc.outputs import summary, tables
 from distpc.outputs.csv_files import write_csv
 from distpc.outputs.results import to_json
@@ -17,7 +15,7 @@ from distpc.stages.estimation import Estimates
 from distpc.stages.job import Job
 from distpc.stages.posteriors import Assignment
 from distpc.stages.sharding import Prepared
-from distpc.stages.supply import Supply
+from distpc.stages.supply import Metro
 from distpc.storage import without_credentials
 
 FED_BACK = ("walks", "left_behind", "paths", "path_attributes")
@@ -31,15 +29,6 @@ OUTPUTS = [
     "config.fitted.yaml",
     "report.html",
 ]
-
-
-@dataclass(frozen=True)
-class Metro:
-    """The supply, with the journey model that was settled on and the attributes that follow."""
-
-    supply: Supply
-    journey: JourneyModel
-    attributes: Attributes
 
 
 def publish(
@@ -91,6 +80,8 @@ def _summary(
         result["validation"] = summary.validation(unseen, estimates.held_out, model.classes)
     if metro:
         result["journey"] = summary.journey(metro.journey)
+        result["assumptions"] = metro.assumptions
+        result["left_behind"] = summary.left_behind(metro.journey.crowding)
     return result
 
 

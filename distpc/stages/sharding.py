@@ -19,11 +19,12 @@ from distpc.inputs.features import Regressor, Statistics, membership_matrix, reg
 from distpc.inputs.tally import REASONS, Tally
 from distpc.inputs.trips import Trips
 from distpc.journey.densities import NOT_COVERED, Journeys, tap_out_densities
-from distpc.journey.model import Lookup
+from distpc.journey.model import Lookup, tabulate
 from distpc.network.attributes import Attributes
 from distpc.network.paths import Network
 from distpc.stages.job import Job, ShardFiles
 from distpc.stages.reading import Census, is_held_out, read_cards, tickets
+from distpc.stages.supply import Metro
 
 
 class Observations(NamedTuple):
@@ -94,8 +95,13 @@ class Prepared:
     notices: list[Notice]
 
 
-def prepare_shards(job: Job, census: Census, shared: list[Handle]) -> Prepared:
-    """`shared` is the network, lookup and attributes, or nothing for a `choices` table."""
+def prepare_shards(job: Job, census: Census, metro: Metro | None) -> Prepared:
+    shared = []
+    if metro:
+        lookup = job.workers.submit(
+            partial(tabulate, metro.journey, metro.supply.network.platforms)
+        )
+        shared = [metro.network, lookup, job.share(metro.attributes, "attributes")]
     notices: list[Notice] = []
     membership = _membership(job.config, census, notices)
     prepare = partial(_prepare, config=job.config, membership=membership, last=census.last_ticket)

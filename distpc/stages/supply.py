@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from distpc.arrays import Array
 from distpc.clock import Windows
+from distpc.cluster.workers import Handle
 from distpc.config import Config
 from distpc.errors import ConfigError, Notice, suggestion
 from distpc.inputs import given, schemas
@@ -50,6 +52,11 @@ class Supply:
     overrides: Overrides | None
     demand: Array  # trips in each window
 
+    def plain_attributes(self, journey: JourneyModel) -> Attributes:
+        """In minutes for certain: without the user's overrides, which may be in any unit."""
+        walks, denials = journey.walks.mean_minutes(), journey.crowding.denials()
+        return build_attributes(self.network, self.windows, self.window_minutes, walks, denials)
+
     def attributes(self, journey: JourneyModel) -> Attributes:
         return build_attributes(
             self.network,
@@ -60,6 +67,34 @@ class Supply:
             self.demand,
             self.overrides,
         )
+
+
+@dataclass(frozen=True)
+class Metro:
+    """The supply, with the journey model that was settled on and the attributes that follow."""
+
+    supply: Supply
+    network: Handle  # the workers' copy
+    journey: JourneyModel
+    attributes: Attributes
+    assumptions: list[str]
+
+
+class MetroTables(NamedTuple):
+    schedule: Schedule
+    knowledge: Knowledge
+
+    def timetable(self, days: Array) -> Timetable:
+        return build_timetable(self.schedule, self.schedule.around(days))
+
+
+def read_metro(config: Config, notices: list[Notice]) -> MetroTables:
+    schedule = read_schedule(config, notices)
+    knowledge = Knowledge(
+        **{name: read_given(name, config, schedule, notices) for name in KNOWLEDGE}
+    )
+    check_attribute_names(config, knowledge)
+    return MetroTables(schedule, knowledge)
 
 
 def read_table(
@@ -93,14 +128,6 @@ def read_given(
     return read_table(schema, config, lambda table: reader(table, schedule), notices)
 
 
-def read_knowledge(config: Config, schedule: Schedule, notices: list[Notice]) -> Knowledge:
-    knowledge = Knowledge(
-        **{name: read_given(name, config, schedule, notices) for name in KNOWLEDGE}
-    )
-    check_attribute_names(config, knowledge)
-    return knowledge
-
-
 def check_attribute_names(config: Config, knowledge: Knowledge) -> None:
     known = [*ATTRIBUTES]
     if knowledge.path_attributes:
@@ -116,21 +143,9 @@ def check_attribute_names(config: Config, knowledge: Knowledge) -> None:
 
 
 def build_supply(
-    config: Config,
-    schedule: Schedule,
-    knowledge: Knowledge,
-    days: Array,
-    pairs: Array,
-    moments: Array,
-) -> Supply:
-    """The supply for trips on some days, between some pairs, with a count for each moment."""
-    timetable = build_timetable(schedule, schedule.around(days))
-    return supply_on(timetable, config, knowledge, pairs, moments)
-
-
-def supply_on(
     timetable: Timetable, config: Config, knowledge: Knowledge, pairs: Array, moments: Array
 ) -> Supply:
+    """The supply for trips between some pairs, of which `moments` counts the tap-ins."""
     stations = len(timetable.stations)
     walks = walk_table(stations, config.journey, knowledge.walks)
     if knowledge.paths:

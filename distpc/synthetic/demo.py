@@ -14,6 +14,7 @@ from distpc.storage import Location
 from distpc.synthetic.simulation import simulate
 
 _CITY = {"simulation": {"cards": 15_000, "trips_per_card": 10, "days": 5}}
+_ESTIMATE_CROWDING = ("data.left_behind=", "left_behind.estimate=true")
 
 
 def run_demo(out: str | None, overrides: Sequence[str]) -> tuple[str, bool]:
@@ -27,7 +28,7 @@ def run_demo(out: str | None, overrides: Sequence[str]) -> tuple[str, bool]:
     log.info(
         simulate(load_config(_CITY, overrides), (folder / "city").url, force=True).splitlines()[0]
     )
-    config = load_config((folder / "city/config.yaml").url, overrides)
+    config = load_config((folder / "city/config.yaml").url, [*_ESTIMATE_CROWDING, *overrides])
     results = pipeline.run(config, (folder / "run").url, force=True)
     truth = json.loads((folder / "city/truth.json").read())["parameters"]
     where = f"The inputs are in {Path(out, 'city')} and the results in {Path(out, 'run')}."

@@ -1,0 +1,94 @@
+"""Tap-out densities on one core, beside the same forward pass in vectorised NumPy.
+
+python -m benchmarks.densities [--trips 200000]
+"""
+
+import argparse
+
+import numpy as np
+
+from benchmarks.common import pin_to_one_core, side_by_side
+from distpc.arrays import owners, starts_of
+from distpc.config_file import load_config
+from distpc.inputs.trips import Trips
+from distpc.journey.densities import Journeys, tap_out_densities
+from distpc.journey.model import Lookup, tabulate
+from distpc.network.paths import Network
+from distpc.synthetic.simulation import PAPER_MODEL, build_world
+
+CHUNK = 2_000  # rows whose train-by-train matrices fit the cache
+
+
+def numpy_densities(network: Network, lookup: Lookup, journeys: Journeys) -> np.ndarray:
+    """The rival has our lookup tables, and like us considers only trains that fit between the
+    taps. Rows are sorted by their slack, so that each chunk is padded to its own width."""
+    trains, routes, legs = network.departures, network.routes, network.legs
+    served = []
+    for leg, link in enumerate(legs.link):
+        at = np.arange(*trains.link_starts[link : link + 2])
+        stops = legs.stops[legs.stop_starts[leg] + trains.variant[at]]
+        served.append((at[stops > 0], trains.arrival[trains.call[at] + stops][stops > 0]))
+    at, arrival = map(np.concatenate, zip(*served, strict=True))
+    keys = owners(starts_of([len(a) for a, _ in served])).astype(np.int64) << 32 | trains.time[at]
+    departure = trains.time[at]
+    eta = lookup.eta[trains.platform[at], lookup.window_of_moment[trains.moment[at]]]
+
+    def table(walk, seconds):
+        return lookup.table[walk, np.clip(seconds + lookup.lead, 0, lookup.table.shape[1] - 1)]
+
+    trip, path = owners(journeys.starts), journeys.path
+    tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
+    steps = np.diff(routes.step_starts)[path]
+    slack = tap_out - tap_in - routes.to_go[routes.step_starts[path]] + lookup.early_exit
+    w = np.zeros(len(path))
+    for count in np.unique(steps):
+        possible = np.flatnonzero((steps == count) & (slack >= 0))
+        for rows in np.array_split(possible[np.argsort(slack[possible])], len(possible) // CHUNK + 1):
+            ready, mass = tap_in[rows, None], np.ones((len(rows), 1))
+            for step in routes.step_starts[path[rows]] + np.arange(count)[:, None]:
+                leg = network.step_leg[step].astype(np.int64) << 32
+                first = np.searchsorted(keys, leg | np.maximum(ready.min(axis=1), 0))
+                latest = np.maximum(tap_out[rows] + lookup.early_exit - routes.to_go[step], 0)
+                end = np.searchsorted(keys, leg | latest, side="right")
+                train = first[:, None] + np.arange(np.max(end - first, initial=1))
+                fits, train = train < end[:, None], np.minimum(train, len(keys) - 1)
+                gaps = departure[train][:, :, None] - ready[:, None, :]
+                walking = np.einsum("nij,nj->ni", table(lookup.before_step[step, None, None], gaps), mass)
+                reach = -np.diff(walking, axis=1, prepend=mass.sum(axis=1, keepdims=True))
+                mass = np.zeros(reach.shape)
+                for k in range(min(eta.shape[1], reach.shape[1])):
+                    mass[:, k:] += (reach * eta[train, k])[:, : reach.shape[1] - k]
+                mass, ready = mass * fits, np.where(fits, arrival[train], 2**30)
+            exits = table(lookup.after_path[path[rows], None], tap_out[rows, None] - ready)
+            w[rows] = np.einsum("ni,ni->n", mass, exits)
+    return (1 - lookup.stray_share) * w + lookup.stray_share / lookup.max_journey
+
+
+def city_journeys(trips: int) -> tuple[Network, Lookup, Journeys]:
+    config = {"simulation": {"trips_per_card": 10, "days": 5}, "model": PAPER_MODEL}
+    world, _ = build_world(load_config(config))
+    travel, _, _, outcome = world.live(trips // 10, [0])
+    network, card = world.supply.network, travel.card
+    duration = outcome.tap_out - outcome.tap_in
+    taken = Trips(card, card, travel.origin, travel.destination, outcome.tap_in, duration, card)
+    return network, tabulate(world.journey, network.platforms), Journeys.of(taken, network)
+
+
+def compare(trips: int, rounds: int) -> tuple[float, float]:
+    problem = city_journeys(trips)
+    np.testing.assert_allclose(tap_out_densities(*problem), numpy_densities(*problem), rtol=1e-6, atol=1e-15)
+    return side_by_side(lambda: tap_out_densities(*problem), lambda: numpy_densities(*problem), rounds)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trips", type=int, default=200_000)
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    pin_to_one_core()
+    ours, rival = compare(options.trips, options.rounds)
+    print(f"distpc {ours:.3f} s, NumPy {rival:.2f} s, {rival / ours:.1f} times")
+
+
+if __name__ == "__main__":
+    main()

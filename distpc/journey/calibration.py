@@ -1,0 +1,232 @@
+"""Fitting the walks and the real-data terms by maximum likelihood, given path shares and eta."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from distpc import config
+from distpc.arrays import Array
+from distpc.journey.densities import Journeys, table_gradient
+from distpc.journey.model import JourneyModel, Terms, tabulate, walk_tables
+from distpc.journey.walks import ACCESS, EGRESS, Walks
+from distpc.network.paths import Network
+
+STATION_SD = 0.3  # of the log of a station's median about the network's
+_HORIZON = 1500  # seconds; a longer walk is left to the stray share
+_STEP = 1e-5
+_FIRST_GUESS = {"train_time_error": 30.0, "stray_share": 0.03}
+_RESOLUTIONS = (900, 600, 300, 180, 120, 60, 30, 20, 15, 10, 6, 5)
+
+
+class _Term(NamedTuple):
+    """A term as the optimiser sees it."""
+
+    information: float  # about what one trip tells of it, which sets its scale
+    prior_sd: float  # about 0: weak, but it settles what walks and offsets trade between them
+    least: float
+    most: float
+    power: int = 1  # the term is the variable to this power
+
+
+_TERMS = {
+    "entry_offset": _Term(1 / 60**2, 60, -600, 600),
+    "exit_offset": _Term(1 / 30**2, 60, -600, 600),
+    "train_time_error": _Term(1 / 50**2, 100, 0.1, 180),
+    "stray_share": _Term(4, 1, 0.003, 0.7, power=2),
+}
+_WALK_INFORMATION = np.array([1.5, 1.5, 4.0])  # of a log median, by kind
+
+
+class Weighted(NamedTuple):
+    """Trips, with the probability of each of their paths before the tap-out is seen."""
+
+    journeys: Journeys
+    share: Array
+
+
+def resolution(seconds: Array) -> int:
+    """The step of a gate's clock, from the counts of taps in each second of a cycle."""
+    total = seconds.sum()
+    fitting = (r for r in _RESOLUTIONS if total >= 20 and seconds[::r].sum() >= 0.9 * total)
+    return next(fitting, 0)
+
+
+def first_guess(terms: Terms, options: config.Journey, tap_seconds: Array) -> Terms:
+    """Terms that are broad enough to find the trains, for what the user has not given."""
+    guesses = _FIRST_GUESS | {
+        "tap_in_resolution": resolution(tap_seconds[0]),
+        "tap_out_resolution": resolution(tap_seconds[1]),
+    }
+    return Terms(**vars(terms) | {k: v for k, v in guesses.items() if getattr(options, k) is None})
+
+
+def walk_counts(parts: Sequence[Weighted], network: Network, walks: Walks) -> Array:
+    """How many of the trips are expected to take each walk."""
+    trips = np.sum([np.bincount(j.path, share, network.paths) for j, share in parts], axis=0)
+    before = np.bincount(
+        walks.before_step, np.repeat(trips, np.diff(network.step_starts)), len(walks)
+    )
+    return np.asarray(before + np.bincount(walks.after_path, trips, len(walks)))
+
+
+def slopes(parts: Sequence[Weighted], network: Network, model: JourneyModel) -> Array:
+    """The log-likelihood, and its derivatives by `_TERMS`, each log median and each log spread.
+
+    The backward pass gives the derivative by every entry of the walk tables, and differences of
+    the tables carry it on to the parameters: one pass serves a thousand of them.
+    """
+    walks, terms = model.walks, model.terms
+    lookup = tabulate(model, network.platforms, _HORIZON)
+    total, by_table, by_stray = (
+        sum(values)
+        for values in zip(*(table_gradient(network, lookup, *part) for part in parts), strict=True)
+    )
+
+    def by_walk(rows: Array, median: float = 0, spread: float = 0, **moved: float) -> Array:
+        shifted = Terms(**vars(terms) | {k: getattr(terms, k) + v for k, v in moved.items()})
+        shapes = walks.median[rows] * np.exp(median), walks.spread[rows] * np.exp(spread)
+        change = walk_tables(walks.kind[rows], *shapes, shifted, lookup.lead, _HORIZON)
+        change -= lookup.table[rows]
+        result = np.zeros(len(walks))
+        result[rows] = np.einsum("ij,ij->i", change, by_table[rows]) / _STEP
+        return result
+
+    taken = by_table.any(axis=1)
+    access, egress = taken & (walks.kind == ACCESS), taken & (walks.kind == EGRESS)
+    by_terms = (
+        by_walk(access, entry_offset=_STEP).sum(),
+        by_walk(egress, exit_offset=_STEP).sum(),
+        by_walk(egress, train_time_error=_STEP).sum(),
+        by_stray,
+    )
+    by_median = by_walk(taken & ~walks.median_given, median=_STEP)
+    by_spread = by_walk(taken & ~walks.spread_given, spread=_STEP)
+    return np.concatenate([[total], by_terms, by_median, by_spread])
+
+
+def fit_walks(
+    model: JourneyModel,
+    options: config.Journey,
+    counts: Array,
+    evaluate: Callable[[JourneyModel], Array],
+    *,
+    by_station: bool,
+    iterations: int,
+) -> JourneyModel:
+    """Maximise over what the user has not given. `evaluate` sums `slopes` over the sample.
+
+    Spreads are network-wide. So are medians, unless `by_station`, which shrinks each to the
+    mean of its kind.
+    """
+    walks, trips = model.walks, counts[model.walks.kind == ACCESS].sum()
+    terms = {name: term for name, term in _TERMS.items() if getattr(options, name) is None}
+    medians = _Groups.of(walks, ~walks.median_given, by_station=by_station)
+    spreads = _Groups.of(walks, ~walks.spread_given, by_station=False)
+    splits = np.cumsum([len(terms), medians.size])
+    power = np.array([term.power for term in terms.values()])
+    start = np.concatenate(
+        [
+            np.array([getattr(model.terms, name) for name in terms]) ** (1 / power),
+            medians.mean(np.log(walks.median)),
+            spreads.mean(np.log(walks.spread)),
+        ]
+    )
+    if not len(start):
+        return model
+    prior_sd = np.concatenate(
+        [
+            [term.prior_sd for term in terms.values()],
+            np.full(medians.size, STATION_SD if by_station else 1.0),
+            np.full(spreads.size, 0.5),
+        ]
+    )
+    information = np.concatenate(
+        [
+            [term.information * trips for term in terms.values()],
+            medians.sum(counts * _WALK_INFORMATION[walks.kind]),
+            spreads.sum(counts),
+        ]
+    )
+    scale = np.sqrt(information + prior_sd**-2)
+    limits = [(term.least, term.most) for term in terms.values()]
+    limits += [np.log((5, 900))] * medians.size + [np.log((0.1, 1.5))] * spreads.size
+
+    def model_at(values: Array) -> JourneyModel:
+        roots, log_median, log_spread = np.split(values, splits)
+        fitted = replace(
+            walks,
+            median=medians.spread(np.exp(log_median), walks.median),
+            spread=spreads.spread(np.exp(log_spread), walks.spread),
+        )
+        named = dict(zip(terms, (roots**power).tolist(), strict=True))
+        return replace(model, walks=fitted, terms=Terms(**vars(model.terms) | named))
+
+    def objective(scaled: Array) -> tuple[float, Array]:
+        values = scaled / scale
+        roots, log_median, _ = np.split(values, splits)
+        total, by_terms, by_median, by_spread = np.split(
+            evaluate(model_at(values)), np.cumsum([1, len(_TERMS), len(walks)])
+        )
+        by_roots = by_terms[[name in terms for name in _TERMS]] * power * roots ** (power - 1)
+        gradient = np.concatenate([by_roots, medians.sum(by_median), spreads.sum(by_spread)])
+        typical = (
+            medians.mean_of_kind(log_median) if by_station else np.full(medians.size, np.log(90))
+        )
+        centre = np.concatenate([np.zeros(len(terms)), typical, np.full(spreads.size, np.log(0.5))])
+        off = (values - centre) / prior_sd
+        return off @ off / 2 - total[0], (off / prior_sd - gradient) / scale
+
+    result = optimize.minimize(
+        objective,
+        start * scale,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.array(limits) * scale[:, None],
+        # Variables are in standard errors, so this stops within about half of one.
+        options={
+            "maxiter": iterations,
+            "maxfun": 2 * iterations,
+            "gtol": 0.3,
+            "ftol": 0,
+            "maxcor": 30,
+        },
+    )
+    return model_at(result.x / scale)
+
+
+class _Groups(NamedTuple):
+    """Walks that share one free parameter."""
+
+    walk: Array
+    group: Array
+    kind: Array  # of each group
+
+    @classmethod
+    def of(cls, walks: Walks, free: Array, *, by_station: bool) -> "_Groups":
+        walk = np.flatnonzero(free)
+        keys = walk if by_station else walks.kind[walk]
+        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+        return cls(walk, group, walks.kind[walk[first]])
+
+    @property
+    def size(self) -> int:
+        return len(self.kind)
+
+    def sum(self, by_walk: Array) -> Array:
+        return np.bincount(self.group, by_walk[self.walk], self.size)
+
+    def mean(self, by_walk: Array) -> Array:
+        return np.asarray(self.sum(by_walk) / np.bincount(self.group))
+
+    def spread(self, by_group: Array, others: Array) -> Array:
+        values = others.copy()
+        values[self.walk] = by_group[self.group]
+        return values
+
+    def mean_of_kind(self, by_group: Array) -> Array:
+        return np.asarray(
+            np.bincount(self.kind, by_group)[self.kind] / np.bincount(self.kind)[self.kind]
+        )

@@ -1,0 +1,1 @@
+"""The paper's experiments, each repeated over many simulated samples."""
