@@ -24,7 +24,7 @@ def held_out_gain(case: Path, folder: Path, run=distpc.run) -> tuple[float, floa
     rough = run(load_config(case / "config.yaml", [odd]))
     fitted = run(load_config(case / "config.yaml", [even, "journey=", "left_behind="]))
     fixed = f"model.fixed={json.dumps(fitted.estimates['estimate'].to_dict())}"
-    own_paths = ["data.paths=", "data.path_attributes="]  # the even cards lack some pairs
+    own_paths = [f"data.paths={rough.folder}/paths.csv", "data.path_attributes="]
     scored = run(load_config(f"{fitted.folder}/config.fitted.yaml", [odd, fixed, *own_paths]))
     assert scored.summary["trips"]["used"] == rough.summary["trips"]["used"]
     return rough.summary["mean_log_density"], scored.summary["mean_log_density"], fitted

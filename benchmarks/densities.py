@@ -43,7 +43,9 @@ def numpy_densities(network: Network, lookup: Lookup, journeys: Journeys) -> np.
     w = np.zeros(len(path))
     for count in np.unique(steps):
         possible = np.flatnonzero((steps == count) & (slack >= 0))
-        for rows in np.array_split(possible[np.argsort(slack[possible])], len(possible) // CHUNK + 1):
+        for rows in np.array_split(
+            possible[np.argsort(slack[possible])], len(possible) // CHUNK + 1
+        ):
             ready, mass = tap_in[rows, None], np.ones((len(rows), 1))
             for step in routes.step_starts[path[rows]] + np.arange(count)[:, None]:
                 leg = network.step_leg[step].astype(np.int64) << 32
@@ -53,7 +55,9 @@ def numpy_densities(network: Network, lookup: Lookup, journeys: Journeys) -> np.
                 train = first[:, None] + np.arange(np.max(end - first, initial=1))
                 fits, train = train < end[:, None], np.minimum(train, len(keys) - 1)
                 gaps = departure[train][:, :, None] - ready[:, None, :]
-                walking = np.einsum("nij,nj->ni", table(lookup.before_step[step, None, None], gaps), mass)
+                walking = np.einsum(
+                    "nij,nj->ni", table(lookup.before_step[step, None, None], gaps), mass
+                )
                 reach = -np.diff(walking, axis=1, prepend=mass.sum(axis=1, keepdims=True))
                 mass = np.zeros(reach.shape)
                 for k in range(min(eta.shape[1], reach.shape[1])):
@@ -76,8 +80,12 @@ def city_journeys(trips: int) -> tuple[Network, Lookup, Journeys]:
 
 def compare(trips: int, rounds: int) -> tuple[float, float]:
     problem = city_journeys(trips)
-    np.testing.assert_allclose(tap_out_densities(*problem), numpy_densities(*problem), rtol=1e-6, atol=1e-15)
-    return side_by_side(lambda: tap_out_densities(*problem), lambda: numpy_densities(*problem), rounds)
+    np.testing.assert_allclose(
+        tap_out_densities(*problem), numpy_densities(*problem), rtol=1e-6, atol=1e-15
+    )
+    return side_by_side(
+        lambda: tap_out_densities(*problem), lambda: numpy_densities(*problem), rounds
+    )
 
 
 def main() -> None:

@@ -70,6 +70,34 @@ def demo(
 
 
 @app.command()
+def init(
+    files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Taps, trains, a feed.")],
+) -> None:
+    """Look at your files, and print a config with its guesses marked."""
+    from distpc.commands.init import guess_config
+
+    print(guess_config(files))
+
+
+@app.command()
+def check(
+    config: ConfigFile,
+    overrides: Overrides = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Read everything, estimate nothing, and report every problem. Exits 2 if a run would fail."""
+    from distpc.commands import check as checking
+    from distpc.config_file import load_config
+    from distpc.outputs.results import to_json
+
+    report = checking.check(load_config(config, overrides or []))
+    print(to_json(report).rstrip() if as_json else checking.describe_check(report))
+    if checking.has_errors(report):
+        first = next(p["message"] for p in report["problems"] if p["severity"] == "error")
+        _fail(first, DistpcError.exit_status)
+
+
+@app.command()
 def run(config: ConfigFile, out: Out, overrides: Overrides = None, force: Force = False) -> None:
     """Estimate the model. Repeat the command to resume an interrupted run."""
     start_nursery()

@@ -106,6 +106,13 @@ class Source(Section):
         return self
 
 
+class Feed(Source):
+    """A GTFS feed. With neither key, its rail routes."""
+
+    routes: Names = []
+    route_types: Annotated[list[int], BeforeValidator(_as_list)] = []
+
+
 class Period(Section):
     start: dt.date | None = None
     end: dt.date | None = None
@@ -124,12 +131,16 @@ class Period(Section):
 class Select(Section):
     origins: Names = []
     destinations: Names = []
+    lines: Names = []
     cards: PositiveInt | None = None
 
 
 class Data(Section):
     trips: Source | None = None
+    taps: Source | None = None
     trains: Source | None = None
+    runs: Source | None = None
+    gtfs: Feed | None = None
     stations: Source | None = None
     walks: Source | None = None
     left_behind: Source | None = None
@@ -139,6 +150,7 @@ class Data(Section):
     choices: Source | None = None
     period: Period = Period()
     select: Select = Select()
+    join_within: Annotated[float, Field(ge=0, le=60)] = 0
     timezone: str | None = None
     storage_options: dict[str, Any] = Field(default={}, exclude=True, repr=False)
 
@@ -150,9 +162,16 @@ class Data(Section):
             raise ValueError(f"{name!r} is not a time zone such as Asia/Hong_Kong")
         return zones[name.lower()]
 
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        for rivals in (("trips", "taps", "choices"), ("trains", "gtfs", "choices")):
+            if len(given := [name for name in rivals if getattr(self, name)]) > 1:
+                raise ValueError(f"give `{given[0]}` or `{given[1]}`, not both")
+        return self
+
     @property
     def has_trains(self) -> bool:
-        return self.trains is not None
+        return bool(self.trains or self.gtfs)
 
     def sources(self) -> dict[str, Source]:
         return {name: value for name, value in self if isinstance(value, Source)}

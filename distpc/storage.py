@@ -146,7 +146,7 @@ def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
         return {name: _flatten(getattr(value, name), arrays) for name in names}
     if isinstance(value, dict):
         return {key: _flatten(item, arrays) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) and not (value and isinstance(value[0], str)):
         return [_flatten(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
@@ -164,6 +164,6 @@ def _rebuild(kind: Any, tree: Any, arrays: Mapping[str, Array]) -> Any:
         return kind(**{name: _rebuild(hints[name], item, arrays) for name, item in tree.items()})
     if isinstance(tree, dict):
         return container({key: _rebuild(inner[-1], item, arrays) for key, item in tree.items()})
-    if isinstance(tree, list):
+    if isinstance(tree, list) and inner[0] not in (str, int, float):
         return container(_rebuild(inner[0], item, arrays) for item in tree)
     return tree

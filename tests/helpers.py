@@ -17,7 +17,7 @@ from distpc.cluster.workers import Workers
 from distpc.config_file import load_config
 from distpc.inputs.trips import UNDATED_DAY
 from distpc.pipeline import run_with
-from distpc.stages.supply import build_supply, read_metro
+from distpc.stages.supply import read_metro
 from distpc.synthetic.simulation import simulate
 
 DISTPC = [sys.executable, "-m", "distpc"]
@@ -98,4 +98,4 @@ def supply_of(config, days=(UNDATED_DAY,)):
     size = len(given.schedule.stations)
     pairs = np.flatnonzero(1 - np.eye(size))
     moments = np.bincount([8 * 60], minlength=2 * MINUTES)
-    return build_supply(given.timetable(np.array(days)), config, given.knowledge, pairs, moments)
+    return given.supply(config, np.array(days), pairs, moments)

@@ -11,7 +11,7 @@ from distpc.inputs.stations import UNKNOWN
 from distpc.inputs.trips import UNDATED_DAY
 from distpc.network.attributes import ATTRIBUTES
 from distpc.outputs import tables, text
-from distpc.stages.supply import build_supply, read_metro
+from distpc.stages.supply import read_metro
 
 _SHOWN = (
     "in_vehicle",
@@ -25,7 +25,8 @@ _SHOWN = (
 
 
 def describe_paths(config: Config, origin: str, destination: str) -> str:
-    schedule, knowledge = given = read_metro(config, [])
+    given = read_metro(config, [])
+    schedule = given.schedule
     ends = [schedule.stations.code(name) for name in (origin, destination)]
     for name, code in zip((origin, destination), ends, strict=True):
         if code == UNKNOWN:
@@ -38,7 +39,7 @@ def describe_paths(config: Config, origin: str, destination: str) -> str:
         schedule.clock.moments(schedule.around(days).departure), minlength=2 * MINUTES
     )
     pairs = np.array([ends[0] * len(schedule.stations) + ends[1]])
-    supply = build_supply(given.timetable(days), config, knowledge, pairs, moments)
+    supply = given.supply(config, days, pairs, moments)
     network, attributes = supply.network, supply.attributes(supply.journey)
     pair = int(network.pair_of(np.array(ends[0]), np.array(ends[1])))
     if pair < 0:

@@ -26,6 +26,7 @@ class Records(NamedTuple):
     departure: Array
     day: Array  # -1 if not given
     sequence: Array  # NaN if not given
+    stops: Array  # false where the train passed without stopping
 
     def take(self, rows: Array) -> "Records":
         return Records(*(column[rows] for column in self))
@@ -43,9 +44,10 @@ def runs_from(records: Records, dated: bool, repairs: Counter[str]) -> Calls:
     starts_run = changes(records.line, records.run, records.day)
     starts_run[1:] |= records.arrival[1:] - records.departure[:-1] > NEW_RUN_AFTER
     run = np.cumsum(starts_run, dtype=np.int32) - 1
-    always = np.ones(len(run), bool)
     departure = np.maximum(records.departure, records.arrival)
-    calls = Calls(run, records.line, records.station, records.arrival, departure, always, always)
+    calls = Calls(
+        run, records.line, records.station, records.arrival, departure, records.stops, records.stops
+    )
     calls = _counted(calls, _in_sequence(calls, records.sequence), repairs, "disordered")
     del records
     merged = merge_repeats(calls)
@@ -54,6 +56,7 @@ def runs_from(records: Records, dated: bool, repairs: Counter[str]) -> Calls:
     # A departure cannot come after the next arrival.
     late = np.flatnonzero(~changes(calls.run)[1:] & (calls.departure[:-1] > calls.arrival[1:]))
     calls.departure[late] = calls.arrival[late + 1]
+    repairs["swapped"] += _unswap(calls)
     filled = _fill_gaps(calls) if len(calls.run) else calls
     repairs["filled"] += len(filled.run) - len(calls.run)
     return filled
@@ -116,6 +119,31 @@ def _longest_ascent(values: list[float]) -> list[int]:
     return ascent
 
 
+def _unswap(calls: Calls) -> int:
+    """Where A, C, B, D is rare and A, B, C, D is the rule, two stops got each other's times."""
+    moves, size = ~changes(calls.run)[1:], int(calls.station.max(initial=0)) + 1
+
+    def hop(start: Array | slice, end: Array | slice) -> Array:
+        return np.asarray(
+            (calls.line[start].astype(np.int64) * size + calls.station[start]) * size
+            + calls.station[end]
+        )
+
+    counts = pd.Series(hop(slice(-1), slice(1, None))[moves]).value_counts()
+
+    def trains(start: Array, end: Array) -> Array:
+        return np.asarray(counts.reindex(hop(start, end), fill_value=0))
+
+    rare = counts.index[counts < _GAP_SHARE * counts.groupby(counts.index // size).transform("max")]
+    odd = moves & np.isin(hop(slice(-1), slice(1, None)), rare)
+    a = np.flatnonzero(odd[:-2] & moves[1:-1] & odd[2:])
+    usual = np.minimum.reduce([trains(a, a + 2), trains(a + 2, a + 1), trains(a + 1, a + 3)])
+    a = a[np.maximum(trains(a, a + 1), trains(a + 2, a + 3)) < _GAP_SHARE * usual]
+    a = a[np.diff(a, prepend=-2) > 1]
+    calls.station[a + 1], calls.station[a + 2] = calls.station[a + 2], calls.station[a + 1]
+    return len(a)
+
+
 def _fill_gaps(calls: Calls) -> Calls:
     """Interpolate stops that a run seems to skip, unless it is an express."""
     moves = np.flatnonzero(~changes(calls.run)[1:])
@@ -153,6 +181,7 @@ def _fill_gaps(calls: Calls) -> Calls:
     span = calls.arrival[after + 1] - calls.departure[after]
     time = calls.departure[after] + np.round(share[entries] * span).astype(np.int64)
     new = calls.take(after)._replace(station=station[entries], arrival=time, departure=time)
+    new.boards[:] = new.alights[:] = True
     return Calls(*(np.insert(old, after + 1, c) for old, c in zip(calls, new, strict=True)))
 
 

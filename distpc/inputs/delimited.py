@@ -43,7 +43,9 @@ def sniff(
 ) -> Dialect:
     """The header is the first line that, split at some separator, names most of our columns."""
     sample = file.head(SAMPLE_BYTES)
-    encoding = codecs.lookup(encoding or detect_encoding(sample)).name.removesuffix("-sig")
+    encoding = codecs.lookup(
+        encoding or detect_encoding(sample, schema.expected)
+    ).name.removesuffix("-sig")
     text = sample[: 1 << 18].decode(encoding, errors="replace").lstrip("\ufeff")
     lines = [match[0] for match in itertools.islice(_LINE.finditer(text), 1000)]
     candidates = [

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 
 import charset_normalizer
 
@@ -19,8 +20,11 @@ CODE_PAGES = (
 )
 
 
-def detect_encoding(sample: bytes) -> str:
-    """The encoding of a file that starts with `sample`. A code page is a guess."""
+def detect_encoding(sample: bytes, expected: Sequence[str] = ()) -> str:
+    """The encoding of a file that starts with `sample`.
+
+    A code page is a guess, unless it makes some `expected` names appear.
+    """
     for mark, encoding in _MARKS:
         if sample.startswith(mark):
             return encoding
@@ -29,7 +33,7 @@ def detect_encoding(sample: bytes) -> str:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if decodes(sample, "utf-8"):
         return "utf-8"
-    return _code_page(sample)
+    return _code_page(sample, expected)
 
 
 def decodes(sample: bytes, encoding: str) -> bool:
@@ -41,16 +45,21 @@ def decodes(sample: bytes, encoding: str) -> bool:
     return True
 
 
-def _code_page(sample: bytes) -> str:
+def _code_page(sample: bytes, expected: Sequence[str]) -> str:
     # A table is mostly digits, which would drown the evidence: judge its distinct words alone.
-    fields = set(re.split(rb'[\r\n,;\t"]', sample.rpartition(b"\n")[0] or sample))
+    fields = {
+        field.strip() for field in re.split(rb'[\r\n,;\t"]', sample.rpartition(b"\n")[0] or sample)
+    }
     words = b" ".join(sorted(field for field in fields if not field.isascii()))[:20_000]
-    possible = [page for page in CODE_PAGES if decodes(words + b" ", page)]
-    letters = len(re.findall(rb"[A-Za-z]", words))
-    if "cp1252" in possible and letters > sum(byte > 127 for byte in words):
+    possible = [page for page in CODE_PAGES if decodes(words + b" ", page)] or ["latin-1"]
+    telling = [word for word in expected if not word.isascii()]
+    found = {page: sum(w.encode(page, "replace") in fields for w in telling) for page in possible}
+    if any(found.values()):
+        return max(possible, key=found.__getitem__)
+    letters = len(re.findall(rb"(?<![\x80-\xff])[A-Za-z]", words))
+    if "cp1252" in possible and letters >= sum(byte > 127 for byte in words):
         return "cp1252"  # Latin words with a few accents
     matches = charset_normalizer.from_bytes(words, cp_isolation=possible, threshold=0.5)
-    best = matches.best()
-    if best is not None and (best.coherence > 0 or "gb18030" not in possible):
-        return best.encoding
-    return possible[0] if possible else "latin-1"
+    # Small differences in its scores mean little on a few names; then the likelier page wins.
+    ranks = {m.encoding: (m.coherence < 0.2, round(m.chaos * 20)) for m in matches}
+    return min(possible, key=lambda page: ranks.get(page, (True, 99)))

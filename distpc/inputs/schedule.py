@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from distpc.arrays import Array, changes
-from distpc.clock import DAY, Clock
-from distpc.errors import Notice
+from distpc.clock import DAY, Clock, date_of
+from distpc.errors import Notice, listing
 from distpc.inputs.stations import Directory
 
 DAY_STARTS = 3 * 3600  # a dated train before 03:00 belongs to the evening before
@@ -46,6 +47,15 @@ class Calendar:
         return np.zeros(len(self.service), bool)
 
 
+class Geography(NamedTuple):
+    """What a feed says about stations, beyond their trains."""
+
+    coordinates: Array  # station: latitude, longitude
+    transfer_seconds: Array  # NaN where not given
+    inferred: list[tuple[str, str, int]]  # stops taken for one station, and the metres between
+    suggested: list[tuple[str, str, int]]  # near stops that were left apart
+
+
 @dataclass(frozen=True)
 class Schedule:
     stations: Directory
@@ -55,12 +65,39 @@ class Schedule:
     dated: bool  # whether times are instants; if not, they count from the start of a service day
     calendar: Calendar | None = None  # none: times of day apply to every day
     notices: list[Notice] = field(default_factory=list)
+    geography: Geography | None = None
+
+    def _run_days(self) -> Array:
+        """For dated calls: the service day of each run."""
+        first = self.clock.local(self.calls.departure[self.calls.run_starts[:-1]])
+        return np.asarray((first - DAY_STARTS) // DAY)
+
+    def run_count(self, days: Array) -> int:
+        if self.dated:
+            return int(np.isin(self._run_days(), days).sum())
+        return sum(len(self.runs_on(day).run_starts) - 1 for day in days)
+
+    def idle_days(self, days: Array) -> list[Notice]:
+        """A notice if some of these days have no trains."""
+        served = self.days()
+        if served is None or not len(idle := np.setdiff1d(days, served)):
+            return []
+        message = (
+            f"No train starts on {listing(map(date_of, idle))}; there are trains from "
+            f"{date_of(served[0])} to {date_of(served[-1])}. Give trains for those days, or set "
+            "data.period."
+        )
+        return [Notice("days_without_trains", message)]
+
+    def interchanges(self) -> Array:
+        """The stations that more than one line serves."""
+        served = pd.unique(self.calls.station.astype(np.int64) << 32 | self.calls.line)
+        return np.flatnonzero(np.bincount(served >> 32) > 1)
 
     def days(self) -> Array | None:
         """The days on which trains start, or None if that is every day."""
         if self.dated:
-            first = self.clock.local(self.calls.departure[self.calls.run_starts[:-1]])
-            return np.unique((first - DAY_STARTS) // DAY)
+            return np.unique(self._run_days())
         if self.calendar is None:
             return None
         in_use = self.calendar.operates[:, np.unique(self.calendar.service)]

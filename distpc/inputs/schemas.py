@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from distpc.errors import ConfigError, DataError, listing, nearest, suggestion
@@ -21,7 +21,10 @@ class Schema:
     name: str
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
+    also: Mapping[str, str] = field(default_factory=dict)  # other names that need no mapping
     theirs: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    mappable: bool = True
+    expected: tuple[str, ...] = ()  # names that the file is likely to hold, which tell its encoding
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -31,6 +34,9 @@ class Schema:
         added = tuple(name for name in columns if name not in self.columns)
         return replace(self, optional=self.optional + added)
 
+    def expecting(self, names: Iterable[str]) -> "Schema":
+        return replace(self, expected=(*self.expected, *names))
+
     def mapped(self, theirs: Mapping[str, Sequence[str]]) -> "Schema":
         for ours in theirs:
             if ours not in self.columns:
@@ -38,19 +44,22 @@ class Schema:
                     f"data.{self.name}.columns: `{ours}` is not a column that distpc reads; "
                     f"entries are `ours: theirs`. {suggestion(ours, self.columns)}"
                 )
-        return replace(self, theirs=theirs)
+        return replace(self, theirs=theirs).expecting(n for names in theirs.values() for n in names)
 
     def likeness(self, header: Sequence[str]) -> int:
         """How many of our columns a row would give, were it the header."""
         present = {fold(name) for name in header}
-        return sum(all(fold(name) in present for name in self._names(c)) for c in self.columns)
+        return sum(present.issuperset(map(fold, self._names(c, present))) for c in self.columns)
+
+    def fits(self, header: Sequence[str]) -> bool:
+        return replace(self, optional=()).likeness(header) == len(self.required)
 
     def locate(self, header: Sequence[str], place: str) -> dict[str, list[int]]:
         """The positions in the header of each of our columns that is there."""
         folded = [fold(name) for name in header]
         found, missing = {}, []
         for ours in self.columns:
-            names = self._names(ours)
+            names = self._names(ours, folded)
             if twice := [name for name in names if folded.count(fold(name)) > 1]:
                 raise DataError(f"{place}: two columns are called {twice[0]!r}. Rename one.")
             if absent := [name for name in names if fold(name) not in folded]:
@@ -62,8 +71,9 @@ class Schema:
             raise DataError(self._missing(missing, header, place))
         return found
 
-    def _names(self, ours: str) -> Sequence[str]:
-        return self.theirs.get(ours, [ours])
+    def _names(self, ours: str, present: Collection[str]) -> Sequence[str]:
+        other = self.also.get(ours, ours)
+        return self.theirs.get(ours, [other if ours not in present and other in present else ours])
 
     def _missing(self, missing: list[tuple[str, str]], header: Sequence[str], place: str) -> str:
         ours, theirs = missing[0]
@@ -72,20 +82,41 @@ class Schema:
         shown = [name[:40] for name in header if is_header and name.isprintable() and name]
         guess = next(iter(nearest(theirs, shown)), "YOUR_COLUMN")
         seen = f"Its columns are {listing(shown, 20)}." if shown else "It has no header row."
-        return (
-            f"{place}: no column {listing((repr(name) for _, name in missing), 10)}. {seen} Add "
-            f"what is missing, or map it: data.{self.name}.columns: {{{ours}: {guess}}}."
-        )
+        mapping = f", or map it: data.{self.name}.columns: {{{ours}: {guess}}}" * self.mappable
+        lacking = listing((repr(name) for _, name in missing), 10)
+        return f"{place}: no column {lacking}. {seen} Add what is missing{mapping}."
 
 
 _WINDOW = ("start", "end", "days")
 TRIPS = Schema("trips", ("card", "origin", "destination", "tap_in", "tap_out"), ("date",))
-TRAINS = Schema("trains", ("line", "run", "station"), ("arrival", "departure", "date", "sequence"))
+# The other names of taps, trains and runs are those of TIDES.
+TAPS = Schema(
+    "taps",
+    ("card", "station", "time", "kind"),
+    ("date",),
+    {"card": "token_id", "station": "stop_id", "time": "event_timestamp", "kind": "fare_action"},
+)
+_PERFORMED = {"line": "route_id", "run": "trip_id_performed", "date": "service_date"}
+TRAINS = Schema(
+    "trains",
+    ("run", "station"),
+    ("line", "arrival", "departure", "date", "sequence", "status"),
+    _PERFORMED
+    | {
+        "station": "stop_id",
+        "arrival": "actual_arrival_time",
+        "departure": "actual_departure_time",
+        "sequence": "trip_stop_sequence",
+        "status": "schedule_relationship",
+    },
+)
+RUNS = Schema("runs", ("run", "line"), ("date",), _PERFORMED)
 STATIONS = Schema("stations", ("alias", "station"))
 WALKS = Schema(
     "walks",
     ("station", "kind"),
     ("metres", "median", "spread", "line", "towards", "from_line", "from_towards"),
+    {"metres": "meters"},
 )
 LEFT_BEHIND = Schema("left_behind", ("station", "line", "towards", "times", "probability"), _WINDOW)
 PATHS = Schema(

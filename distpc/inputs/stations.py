@@ -1,6 +1,6 @@
 """Stations and lines by name, with the other names that they go by."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -93,7 +93,7 @@ def station_directory(stops: Iterable[str], aliases: Mapping[str, str]) -> Direc
     return Directory("station", names, {a: codes[s] for a, s in others.items() if s in codes})
 
 
-def check_station_count(names: Sequence[str]) -> None:
+def check_station_count(names: Sized) -> None:
     if len(names) > limits.STATIONS:
         raise DataError(
             f"The timetable has {len(names):,} stations, over the limit of {limits.STATIONS:,}. "

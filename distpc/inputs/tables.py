@@ -32,7 +32,7 @@ class Table:
 
     @classmethod
     def open(
-        cls, schema: Schema, data: Data, mapper: Mapper = map, block_bytes: int = BLOCK_BYTES
+        cls, schema: Schema, data: Data, mapper: Mapper = map, block_bytes: int | None = None
     ) -> "Table":
         """The table that the config gives for a schema, with every file's header checked."""
         source: Source = getattr(data, schema.name)
@@ -50,7 +50,7 @@ class Table:
                 schema=schema,
                 encoding=source.encoding,
                 separator=source.separator,
-                block_bytes=block_bytes,
+                block_bytes=block_bytes or BLOCK_BYTES,
             )
             blocks = [block for found in mapper(split, files) for block in found]
         style = Style(Clock(data.timezone), source.time_format, values=source.values)

@@ -1,12 +1,16 @@
 """The account of rows read and dropped, so that none is lost silently."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from distpc.arrays import Array
+from distpc.clock import DAY
+from distpc.errors import listing, nearest
 
 REASONS = {
     "missing_value": "a card, station or time is empty",
@@ -22,6 +26,13 @@ REASONS = {
     "zero_likelihood": "no path can explain its tap-out",
     "held_out": "its card is kept for validation",
 }
+TAP_REASONS = {
+    "other_kind": "it is neither an entry nor an exit; the table's `values` can say which are",
+    "missing_value": "its card or time is empty",
+    "duplicate": "the row repeats another",
+    "no_exit": "an entry is not followed by an exit",
+    "no_entry": "an exit does not follow an entry",
+}
 
 
 @dataclass
@@ -30,12 +41,16 @@ class Tally:
     dropped: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)  # never a card number
     unknown_stations: Counter[str] = field(default_factory=Counter)
+    taps: Counter[str] = field(default_factory=Counter)  # read, pairs, joined, and TAP_REASONS
     days: list[int] = field(default_factory=list)  # on which there are taps
     utc_offsets: list[int] = field(default_factory=list)  # that were dropped from times
 
     @property
     def used(self) -> int:
         return self.read - self.dropped.total()
+
+    def note_days(self, local: Array) -> None:
+        self.days += pd.unique(local // DAY).tolist()
 
     def drop(
         self, keep: Array, reason: str, faulty: Array, describe: Callable[[int], str] | None = None
@@ -54,12 +69,30 @@ class Tally:
         for tally in tallies:
             total.read += tally.read
             total.dropped += tally.dropped
+            total.taps += tally.taps
             total.unknown_stations += tally.unknown_stations
             total.examples = tally.examples | total.examples
             total.days = sorted({*total.days, *tally.days})
             total.utc_offsets = sorted({*total.utc_offsets, *tally.utc_offsets})
         return total
 
+    def commonest_unknown(self) -> dict[str, int]:
+        """A name with digits that is seen once may be a card number in the wrong column."""
+        ranked = sorted(self.unknown_stations.items(), key=lambda item: (-item[1], item[0]))
+        return {name: n for name, n in ranked[:20] if n > 1 or not re.search(r"\d{4}", name)}
+
+    def unknown_names(self, stations: list[str]) -> str:
+        """The commonest unknown stations, each with the nearest known name."""
+        guesses = {name: nearest(name, stations, 1) for name in self.commonest_unknown()}
+        return listing(
+            (f"{n!r} ({near[0]!r}?)" if near else repr(n) for n, near in guesses.items()), 10
+        )
+
     def summary(self) -> dict[str, object]:
         dropped = dict(sorted(self.dropped.items(), key=lambda item: (-item[1], item[0])))
         return {"read": self.read, "used": self.used, "dropped": dropped}
+
+    def tap_summary(self) -> dict[str, object]:
+        """read = 2 * pairs + the dropped, and pairs = the trips read + joined."""
+        dropped = {reason: self.taps[reason] for reason in TAP_REASONS if self.taps[reason]}
+        return {key: self.taps[key] for key in ("read", "pairs", "joined")} | {"dropped": dropped}

@@ -1,15 +1,19 @@
 """The `trains` table: AVL records or a timetable."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from distpc.arrays import Array
-from distpc.errors import DataError, Notice
+from distpc.errors import DataError, Notice, suggestion
 from distpc.inputs.avl import Records, runs_from
 from distpc.inputs.rows import Labels, Rows
 from distpc.inputs.schedule import Schedule
+from distpc.inputs.schemas import fold
 from distpc.inputs.stations import Directory, station_directory
 from distpc.inputs.tables import Table
 
@@ -17,12 +21,31 @@ _REPAIRS = {
     "incomplete": "rows lack a line, run, station or time and were left out",
     "repeated": "repeated rows were merged",
     "disordered": "calls were out of order and were left out",
+    "swapped": "pairs of calls were put back in order",
     "lone": "runs have only one call and were left out",
     "filled": "calls missing from a run were interpolated",
 }
 
 
-def read_trains(table: Table, aliases: Mapping[str, str]) -> Schedule:
+def read_runs(table: Table) -> pd.Series:
+    """The line of each run, by run and day (-1 if the table has no dates)."""
+    rows = table.rows()
+    rows = rows.where(rows.filled("run", "line"))
+    index = pd.MultiIndex.from_arrays([rows.text("run").to_pandas(), rows.days("date")])
+    return pd.Series(rows.text("line").to_pandas().array, index)[~index.duplicated()]
+
+
+def read_trains(
+    table: Table,
+    aliases: Mapping[str, str],
+    runs_table: pd.Series | None,
+    only_lines: Sequence[str],
+) -> Schedule:
+    if "line" not in table.columns and runs_table is None:
+        raise DataError(
+            f"{table.name}: no column 'line'. Add it, map it with data.trains.columns: {{line: "
+            "YOUR_COLUMN}, or give each run's line in data.runs (TIDES: trips_performed)."
+        )
     if not {"arrival", "departure"} & set(table.columns):
         raise DataError(
             f"{table.name}: no column 'arrival' or 'departure'. Add one, or map it: "
@@ -30,8 +53,14 @@ def read_trains(table: Table, aliases: Mapping[str, str]) -> Schedule:
         )
     numbering: dict[str, dict[str, int]] = {"line": {}, "run": {}, "station": {}}
     repairs: Counter[str] = Counter()
-    parts, kinds = [], set()
+    parts, kinds, seen_lines = [], set(), set()
     for rows in table.pieces():
+        if runs_table is not None:
+            rows = _with_lines(rows, runs_table)
+        if only_lines:
+            line = rows.labels("line")
+            seen_lines |= set(line.names)
+            rows = rows.where(line.through([name in only_lines for name in line.names], 0) > 0)
         timed = rows.filled("arrival") | rows.filled("departure")
         complete = rows.filled("line", "run", "station") & timed
         repairs["incomplete"] += int((~complete).sum())
@@ -39,6 +68,11 @@ def read_trains(table: Table, aliases: Mapping[str, str]) -> Schedule:
             part, found = _records(rows.where(complete), numbering)
             parts.append(part)
             kinds |= found
+    for name in set(only_lines) - seen_lines:
+        raise DataError(
+            f"data.select.lines: {name!r} is not a line in {table.name}. "
+            f"{suggestion(name, seen_lines)}"
+        )
     if len(kinds) > 1:
         raise DataError(f"{table.name} mixes times with and without a date. Give all a date.")
     if not parts:
@@ -63,9 +97,24 @@ def read_trains(table: Table, aliases: Mapping[str, str]) -> Schedule:
     return Schedule(stations, lines, calls, table.style.clock, dated, notices=notices)
 
 
+def _with_lines(rows: Rows, runs: pd.Series) -> Rows:
+    by_day = runs.index.get_level_values(1).max() >= 0 and "date" in rows
+    if by_day:
+        lines = runs.reindex(
+            pd.MultiIndex.from_arrays([rows.text("run").to_pandas(), rows.days("date")])
+        )
+    else:
+        lines = runs.groupby(level=0).first().reindex(rows.text("run").to_pandas())
+    return replace(
+        rows,
+        columns={**rows.columns, "line": pa.array(lines.tolist(), pa.string(), from_pandas=True)},
+    )
+
+
 def _records(rows: Rows, numbering: dict[str, dict[str, int]]) -> tuple[Records, set[bool]]:
     arrival, departure = rows.times("arrival"), rows.times("departure")
     line, run, station = (_numbered(rows.labels(n), numbering[n]) for n in numbering)
+    status = rows.labels("status")
     records = Records(
         line,
         run,
@@ -74,6 +123,7 @@ def _records(rows: Rows, numbering: dict[str, dict[str, int]]) -> tuple[Records,
         departure=np.where(departure.present, departure.seconds, arrival.seconds),
         day=rows.days("date").astype(np.int32),
         sequence=rows.numbers("sequence").astype(np.float32),
+        stops=status.through([fold(name) == "skipped" for name in status.names], 0) == 0,
     )
     return records, {times.dated for times in (arrival, departure) if times.present.any()}
 

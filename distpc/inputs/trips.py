@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from distpc.arrays import Array, changes, scramble
@@ -50,6 +49,7 @@ class Rules:
     undated_day: int | None  # the day of trips given in times of day, if the trains settle it
     origins: list[int]
     destinations: list[int]
+    interchanges: Array
 
     @classmethod
     def of(cls, config: Config, schedule: Schedule) -> "Rules":
@@ -65,6 +65,7 @@ class Rules:
             day_number(start) if start else undated_day,
             [stations.code(name) for name in select.origins],
             [stations.code(name) for name in select.destinations],
+            schedule.interchanges() if config.data.join_within else np.zeros(0),
         )
 
     @property
@@ -100,7 +101,7 @@ def parse_trips(rows: Rows, tally: Tally, rules: Rules, kinds: Kinds) -> pa.Tabl
     tally.drop(keep, "missing_value", ~rows.filled(*needed))
     rows = rows.where(keep)
     tap_in, _ = rules.instants(rows, "tap_in", tally)
-    tally.days += pd.unique(rules.clock.local(tap_in) // DAY).tolist()
+    tally.note_days(rules.clock.local(tap_in))
     tap_out, own_date = rules.instants(rows, "tap_out", tally)
     backwards = np.flatnonzero(tap_out < tap_in)
     if len(backwards):

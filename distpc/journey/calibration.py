@@ -8,14 +8,16 @@ import numpy as np
 from scipy import optimize
 
 from distpc import config
-from distpc.arrays import Array
+from distpc.arrays import Array, owners
 from distpc.journey.densities import Journeys, table_gradient
 from distpc.journey.model import JourneyModel, Terms, tabulate, walk_tables
-from distpc.journey.walks import ACCESS, EGRESS, Walks
+from distpc.journey.walks import ACCESS, ASSUMED_MEDIANS, EGRESS, Walks
 from distpc.network.paths import Network
 
-STATION_SD = 0.3  # of the log of a station's median about the network's
-_HORIZON = 1500  # seconds; a longer walk is left to the stray share
+# How far a station's median is expected to be from the network's, by kind. In seconds, not in
+# proportion: else longer walks and a negative offset would buy looser shrinkage.
+STATION_SD = np.array([30.0, 50.0, 30.0])
+HORIZON = 1500  # seconds; a longer walk is left to the stray share
 _STEP = 1e-5
 _FIRST_GUESS = {"train_time_error": 30.0, "stray_share": 0.03}
 _RESOLUTIONS = (900, 600, 300, 180, 120, 60, 30, 20, 15, 10, 6, 5)
@@ -64,47 +66,47 @@ def first_guess(terms: Terms, options: config.Journey, tap_seconds: Array) -> Te
 
 
 def walk_counts(parts: Sequence[Weighted], network: Network, walks: Walks) -> Array:
-    """How many of the trips are expected to take each walk."""
-    trips = np.sum([np.bincount(j.path, share, network.paths) for j, share in parts], axis=0)
-    before = np.bincount(
-        walks.before_step, np.repeat(trips, np.diff(network.step_starts)), len(walks)
-    )
-    return np.asarray(before + np.bincount(walks.after_path, trips, len(walks)))
+    """For each part, how many of its trips are expected to take each walk."""
+    taken = np.concatenate([walks.before_step, walks.after_path])
+    path = np.concatenate([owners(network.step_starts), np.arange(network.paths)])
+    trips = (np.bincount(journeys.path, share, network.paths) for journeys, share in parts)
+    return np.array([np.bincount(taken, on_path[path], len(walks)) for on_path in trips])
 
 
 def slopes(parts: Sequence[Weighted], network: Network, model: JourneyModel) -> Array:
-    """The log-likelihood, and its derivatives by `_TERMS`, each log median and each log spread.
+    """For each part: the log-likelihood, and its derivatives by `_TERMS`, by each log median and
+    by each log spread.
 
     The backward pass gives the derivative by every entry of the walk tables, and differences of
     the tables carry it on to the parameters: one pass serves a thousand of them.
     """
     walks, terms = model.walks, model.terms
-    lookup = tabulate(model, network.platforms, _HORIZON)
-    total, by_table, by_stray = (
-        sum(values)
-        for values in zip(*(table_gradient(network, lookup, *part) for part in parts), strict=True)
+    lookup = tabulate(model, network.platforms, HORIZON)
+    totals, by_tables, by_stray = zip(
+        *(table_gradient(network, lookup, *part) for part in parts), strict=True
     )
 
     def by_walk(rows: Array, median: float = 0, spread: float = 0, **moved: float) -> Array:
         shifted = Terms(**vars(terms) | {k: getattr(terms, k) + v for k, v in moved.items()})
         shapes = walks.median[rows] * np.exp(median), walks.spread[rows] * np.exp(spread)
-        change = walk_tables(walks.kind[rows], *shapes, shifted, lookup.lead, _HORIZON)
+        change = walk_tables(walks.kind[rows], *shapes, shifted, lookup.lead, HORIZON)
         change -= lookup.table[rows]
-        result = np.zeros(len(walks))
-        result[rows] = np.einsum("ij,ij->i", change, by_table[rows]) / _STEP
-        return result
+        result = np.zeros((len(parts), len(walks)))
+        result[:, rows] = [np.einsum("ij,ij->i", change, by_table[rows]) for by_table in by_tables]
+        return result / _STEP
 
-    taken = by_table.any(axis=1)
-    access, egress = taken & (walks.kind == ACCESS), taken & (walks.kind == EGRESS)
-    by_terms = (
-        by_walk(access, entry_offset=_STEP).sum(),
-        by_walk(egress, exit_offset=_STEP).sum(),
-        by_walk(egress, train_time_error=_STEP).sum(),
-        by_stray,
+    access, egress = walks.kind == ACCESS, walks.kind == EGRESS
+    return np.column_stack(
+        [
+            totals,
+            by_walk(access, entry_offset=_STEP).sum(axis=1),
+            by_walk(egress, exit_offset=_STEP).sum(axis=1),
+            by_walk(egress, train_time_error=_STEP).sum(axis=1),
+            by_stray,
+            by_walk(~walks.median_given, median=_STEP),
+            by_walk(~walks.spread_given, spread=_STEP),
+        ]
     )
-    by_median = by_walk(taken & ~walks.median_given, median=_STEP)
-    by_spread = by_walk(taken & ~walks.spread_given, spread=_STEP)
-    return np.concatenate([[total], by_terms, by_median, by_spread])
 
 
 def fit_walks(
@@ -123,7 +125,9 @@ def fit_walks(
     """
     walks, trips = model.walks, counts[model.walks.kind == ACCESS].sum()
     terms = {name: term for name, term in _TERMS.items() if getattr(options, name) is None}
-    medians = _Groups.of(walks, ~walks.median_given, by_station=by_station)
+    # A median that a feed seeded waits for its own station's turn.
+    free = ~walks.median_given & (by_station | np.isin(walks.median, ASSUMED_MEDIANS))
+    medians = _Groups.of(walks, free, by_station=by_station)
     spreads = _Groups.of(walks, ~walks.spread_given, by_station=False)
     splits = np.cumsum([len(terms), medians.size])
     power = np.array([term.power for term in terms.values()])
@@ -139,7 +143,9 @@ def fit_walks(
     prior_sd = np.concatenate(
         [
             [term.prior_sd for term in terms.values()],
-            np.full(medians.size, STATION_SD if by_station else 1.0),
+            STATION_SD[medians.kind] / medians.mean(walks.median)
+            if by_station
+            else np.ones(medians.size),
             np.full(spreads.size, 0.5),
         ]
     )
@@ -150,6 +156,7 @@ def fit_walks(
             spreads.sum(counts),
         ]
     )
+    centre = np.repeat([0, np.log(90), np.log(0.5)], [len(terms), medians.size, spreads.size])
     scale = np.sqrt(information + prior_sd**-2)
     limits = [(term.least, term.most) for term in terms.values()]
     limits += [np.log((5, 900))] * medians.size + [np.log((0.1, 1.5))] * spreads.size
@@ -172,12 +179,11 @@ def fit_walks(
         )
         by_roots = by_terms[[name in terms for name in _TERMS]] * power * roots ** (power - 1)
         gradient = np.concatenate([by_roots, medians.sum(by_median), spreads.sum(by_spread)])
-        typical = (
-            medians.mean_of_kind(log_median) if by_station else np.full(medians.size, np.log(90))
-        )
-        centre = np.concatenate([np.zeros(len(terms)), typical, np.full(spreads.size, np.log(0.5))])
-        off = (values - centre) / prior_sd
-        return off @ off / 2 - total[0], (off / prior_sd - gradient) / scale
+        off, pull = (values - centre) / prior_sd, 1 / prior_sd
+        if by_station:
+            median, own, sd = np.exp(log_median), slice(*splits), STATION_SD[medians.kind]
+            off[own], pull[own] = (median - medians.mean_of_kind(median)) / sd, median / sd
+        return off @ off / 2 - total[0], (off * pull - gradient) / scale
 
     result = optimize.minimize(
         objective,

@@ -127,7 +127,10 @@ def _covered(
                 continue
             time, path = journeys.tap_in[trip], journeys.path[row]
             for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
-                at, end = next_departure(trains, routes.link[step], time), trains.link_starts[routes.link[step] + 1]
+                at, end = (
+                    next_departure(trains, routes.link[step], time),
+                    trains.link_starts[routes.link[step] + 1],
+                )
                 while at < end and not _stops(trains, routes, step, at):
                     at += 1
                 if at == end:
@@ -140,7 +143,13 @@ def _covered(
 
 @inlined
 def _forward(
-    trains: Departures, routes: Routes, lookup: Lookup, path: int, tap_in: int, tap_out: int, p: _Pass
+    trains: Departures,
+    routes: Routes,
+    lookup: Lookup,
+    path: int,
+    tap_in: int,
+    tap_out: int,
+    p: _Pass,
 ) -> float:
     """The density less the stray term, or -1 if no trains fit between the taps."""
     p.trains[0], p.time[0, 0], p.board[0, 0] = 1, tap_in, 1.0
@@ -156,7 +165,9 @@ def _forward(
             if stops:
                 walking, j, i = 0.0, 0, unsigned(count)
                 while j < feeding:
-                    column = _column(lookup, trains.time[unsigned(at)] - p.time[before, unsigned(j)])
+                    column = _column(
+                        lookup, trains.time[unsigned(at)] - p.time[before, unsigned(j)]
+                    )
                     walking += p.board[before, unsigned(j)] * lookup.table[walk, column]
                     j += 1
                 p.reach[now, i] = p.board[now, i] = max(on_the_way - walking, 0.0)

@@ -7,12 +7,16 @@ import numpy as np
 from scipy import special
 
 from distpc import config
-from distpc.arrays import Array, compiled
+from distpc.arrays import Array, compiled, unsigned
 from distpc.journey.crowding import Crowding
 from distpc.journey.walks import ACCESS, EGRESS, Walks
 
 _TAIL = 8.5  # standard deviations: a walk is longer once in 10^17
 _NOISE_TAIL = 16  # Laplace scales: a train is further off once in 10^7
+_REACH, _POINTS = 12, 512  # of the table of the standard normal, and its points to a unit
+_Z = np.linspace(-_REACH, _REACH, 2 * _REACH * _POINTS + 1)
+_NORMAL = np.column_stack([special.ndtr(-_Z), np.exp(-(_Z**2) / 2) / np.sqrt(2 * np.pi)])
+_NORMAL[[0, -1]] = (1, 0), (0, 0)  # the ends stand for all that lies beyond
 
 
 @dataclass(frozen=True)
@@ -102,10 +106,7 @@ def walk_tables(
     table = np.empty((len(kind), len(seconds)))
     for value in np.unique(kind):
         walks = np.flatnonzero(kind == value)
-        # Walks that are alike share the work: often a whole network has one.
-        (middle, width), same = np.unique(
-            [median[walks], spread[walks]], axis=1, return_inverse=True
-        )
+        middle, width = median[walks], spread[walks]
         if value == EGRESS:
             rows = _exit_density(seconds - terms.exit_offset, middle, width, terms)
         elif value == ACCESS:
@@ -114,18 +115,42 @@ def walk_tables(
             )
         else:
             rows = _survival(seconds, middle, width)
-        table[walks] = rows[same.ravel()]
+        table[walks] = rows
     table[:, 0], table[:, -1] = kind != EGRESS, 0
     return table
 
 
-def _standardised(seconds: Array, median: Array, spread: Array) -> Array:
-    logs = np.log(np.maximum(seconds, 1e-30))
-    return np.asarray((logs - np.log(median)[:, None]) / spread[:, None])
+@compiled
+def _lognormal(
+    seconds: Array, median: Array, spread: Array, normal: Array, as_density: bool
+) -> Array:
+    """The survival function or the density, by walk and time, to eight digits.
+
+    A short Taylor series about the nearest point of `normal` is several times as fast as erfc,
+    and calibration needs millions of values at every step.
+    """
+    table: Array = np.zeros((len(median), len(seconds)))
+    logs, first = np.log(np.maximum(seconds, 1e-30)), np.sum(seconds <= 0)
+    for walk in range(len(median)):
+        centre, precision = np.log(median[walk]), 1 / spread[walk]
+        table[walk, :first] = not as_density
+        for column in range(first, len(seconds)):
+            z = min(max((logs[column] - centre) * precision, -_REACH), _REACH)
+            point = unsigned((z + _REACH) * _POINTS + 0.5)
+            at = point / _POINTS - _REACH
+            off = z - at
+            if as_density:
+                decay = off * (at + off / 2)
+                height = normal[point, 1] * (1 - decay * (1 - decay / 2 * (1 - decay / 3)))
+                table[walk, column] = height * precision / seconds[column]
+            else:
+                slope = 1 - at * off / 2 + (at * at - 1) * off * off / 6
+                table[walk, column] = normal[point, 0] - normal[point, 1] * off * slope
+    return table
 
 
 def _survival(seconds: Array, median: Array, spread: Array) -> Array:
-    return np.asarray(special.ndtr(-_standardised(seconds, median, spread)))
+    return _lognormal(seconds, median, spread, _NORMAL, False)
 
 
 def _still_walking(seconds: Array, median: Array, spread: Array, resolution: int) -> Array:
@@ -133,10 +158,20 @@ def _still_walking(seconds: Array, median: Array, spread: Array, resolution: int
     if not resolution:
         return _survival(seconds, median, spread)
     midpoints = np.arange(len(seconds) + resolution - 1) + seconds[0] - resolution + 0.5
-    # Summed from the small end, so that the tail keeps its digits.
-    beyond = np.cumsum(_survival(midpoints, median, spread)[:, ::-1], axis=1)[:, ::-1]
-    beyond = np.pad(beyond, ((0, 0), (0, 1)))
-    return np.asarray((beyond[:, :-resolution] - beyond[:, resolution:]) / resolution)
+    return _moving_mean(_survival(midpoints, median, spread), resolution)
+
+
+@compiled
+def _moving_mean(values: Array, width: int) -> Array:
+    means: Array = np.empty((len(values), values.shape[1] - width + 1))
+    for row in range(len(values)):
+        total = 0.0
+        for column in range(values.shape[1] - 1, -1, -1):  # from the small end, to keep its digits
+            total += values[row, column]
+            if column < means.shape[1]:
+                means[row, column] = total / width
+                total -= values[row, column + width - 1]
+    return means
 
 
 def _exit_density(seconds: Array, median: Array, spread: Array, terms: Terms) -> Array:
@@ -144,8 +179,7 @@ def _exit_density(seconds: Array, median: Array, spread: Array, terms: Terms) ->
         survival = _survival(np.arange(len(seconds) + resolution) + seconds[0], median, spread)
         density = (survival[:, :-resolution] - survival[:, resolution:]) / resolution
     else:
-        density = np.exp(-(_standardised(seconds, median, spread) ** 2) / 2)
-        density /= np.sqrt(2 * np.pi) * spread[:, None] * np.maximum(seconds, 1e-30)
+        density = _lognormal(seconds, median, spread, _NORMAL, True)
     if terms.train_time_error:
         return _with_laplace_noise(density, float(terms.train_time_error))
     return np.asarray(density)

@@ -8,6 +8,7 @@ import pandas as pd
 from distpc import config
 from distpc.arrays import Array
 from distpc.inputs.given import WALK_KINDS, Given
+from distpc.inputs.schedule import Geography
 from distpc.network.paths import Network
 
 ACCESS, TRANSFER, EGRESS = range(3)
@@ -44,7 +45,9 @@ def walk_from_metres(metres: Array, speed: config.WalkSpeed) -> tuple[Array, flo
     return metres * np.exp(variance / 2) / speed.mean, float(np.sqrt(variance))
 
 
-def walk_table(stations: int, options: config.Journey, given: Given | None) -> pd.DataFrame:
+def walk_table(
+    stations: int, options: config.Journey, given: Given | None, geography: Geography | None
+) -> pd.DataFrame:
     """Every station's three walks, in order of kind and station, then the qualified ones."""
     kind, station = np.divmod(np.arange(3 * stations), stations)
     table = pd.DataFrame({"station": station, "kind": kind, **dict.fromkeys(QUALIFIERS, -1)})
@@ -65,6 +68,13 @@ def walk_table(stations: int, options: config.Journey, given: Given | None) -> p
         values = table[name].fillna(pd.Series(general[table["kind"]]))
         table[f"{name}_given"] = values.notna()
         table[name] = values.fillna(pd.Series(np.array(assumed)[table["kind"]]))
+    if geography is not None:  # a feed's transfer times are a start, and not a survey
+        seeds = pd.Series(geography.transfer_seconds, TRANSFER * stations + np.arange(stations))
+        table["median"] = (
+            seeds.clip(30, 900)
+            .combine_first(table["median"])
+            .mask(table["median_given"], table["median"])
+        )
     return table
 
 

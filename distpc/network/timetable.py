@@ -14,7 +14,7 @@ import pandas as pd
 from distpc.arrays import Array, changes, inlined, members, starts_of, unsigned
 from distpc.errors import DataError
 from distpc.inputs.avl import merge_repeats
-from distpc.inputs.schedule import Calls, Schedule
+from distpc.inputs.schedule import Calls, Geography, Schedule
 from distpc.inputs.stations import Directory
 
 LONGEST_LAYOVER = 300  # seconds between two laps of what is still one train
@@ -52,7 +52,7 @@ class Timetable:
     platforms: Array  # link, line
     variants: list[list[Variant]]  # by link
     interchanges: Array  # whether it can pay to change trains at a station
-    runs: int
+    geography: Geography | None
 
 
 @inlined
@@ -72,7 +72,6 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
             "No train runs on the days of the trips. Give trains for those days, or check that "
             "both tables spell their dates and time zones as distpc reads them (`distpc check`)."
         )
-    runs = len(calls.run_starts) - 1
     calls = join_laps(calls)
     size, epoch = len(schedule.stations), int(calls.arrival.min())
     variant_of_call, kinds = _variants(calls)
@@ -127,7 +126,7 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
         platforms,
         variants,
         interchanges,
-        runs,
+        schedule.geography,
     )
 
 

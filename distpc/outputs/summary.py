@@ -10,7 +10,7 @@ from distpc.arrays import Array
 from distpc.choice.fit import Fit
 from distpc.choice.inference import Z_95, information_criteria, likelihood_ratio, ratio, two_sided_p
 from distpc.choice.parameters import Specification
-from distpc.errors import Notice, listing
+from distpc.errors import Notice
 from distpc.inputs.features import Statistics
 from distpc.inputs.given import WALK_KINDS
 from distpc.inputs.tally import Tally
@@ -182,15 +182,7 @@ def left_behind(crowding: Crowding) -> dict[str, Any]:
     }
 
 
-def unknown_stations(tally: Tally) -> dict[str, int]:
-    """The commonest names that recur. A name seen once may be a card number in the wrong column."""
-    ranked = sorted(tally.unknown_stations.items(), key=lambda item: (-item[1], item[0]))
-    return {
-        name: count for name, count in ranked[:20] if count > 1 or not any(map(str.isdigit, name))
-    }
-
-
-def trip_notices(tally: Tally) -> list[Notice]:
+def trip_notices(tally: Tally, stations: list[str]) -> list[Notice]:
     wanted = tally.read - sum(tally.dropped[reason] for reason in _NOT_FAULTS)
     notices = []
     if tally.dropped["zero_likelihood"] > 0.01 * wanted:
@@ -200,10 +192,9 @@ def trip_notices(tally: Tally) -> list[Notice]:
         )
         notices.append(Notice("many_zero_likelihood", message))
     if tally.dropped["unknown_station"]:
-        names = listing(map(repr, unknown_stations(tally)))
         message = (
-            f"{tally.dropped['unknown_station']:,} trips name stations that no train calls at "
-            f"({names}). A data.stations table maps other names."
+            f"{tally.dropped['unknown_station']:,} trips name stations that no train calls at: "
+            f"{tally.unknown_names(stations)}. A data.stations table maps other names."
         )
         notices.append(Notice("unknown_stations", message))
     if tally.used < 0.9 * wanted:

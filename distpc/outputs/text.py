@@ -6,7 +6,7 @@ from typing import Any
 
 from rich.cells import cell_len
 
-from distpc.inputs.tally import REASONS
+from distpc.inputs.tally import REASONS, TAP_REASONS
 
 ERRORS_CAVEAT = "Errors take walks and crowding as known, which flatters them on large samples."
 
@@ -51,7 +51,8 @@ def describe(summary: Mapping[str, Any]) -> str:
         _fit(summary),
         _class_counts(summary),
         _journey(summary),
-        trip_account(summary["trips"]),
+        tap_account(summary.get("taps")),
+        trip_account(summary["trips"], summary["dropped_examples"]),
         warnings(summary["warnings"]),
     ]
     return "\n\n".join(section for section in sections if section)
@@ -63,10 +64,28 @@ def model_name(summary: Mapping[str, Any]) -> str:
     return name + (f", panel effect on {panel['loading']}" if panel else "")
 
 
-def trip_account(trips: Mapping[str, Any]) -> str:
-    heading = f"Trips: {trips['read']:,} read, {trips['used']:,} used"
-    rows = [(f"{n:,}", reason, REASONS.get(reason, "")) for reason, n in trips["dropped"].items()]
-    return f"{heading}. Dropped:\n{columns(rows, left=(1, 2))}" if rows else f"{heading}."
+def trip_account(trips: Mapping[str, Any], examples: Mapping[str, str]) -> str:
+    heading = f"Trips: {trips['read']:,} read, {trips['used']:,} used."
+    reasons = {
+        r: text + f" (as {examples[r]})" if r in examples else text for r, text in REASONS.items()
+    }
+    return _account(heading, trips["dropped"], reasons)
+
+
+def tap_account(taps: Mapping[str, Any] | None) -> str:
+    if not taps or not taps["read"]:
+        return ""
+    joined = f", {taps['joined']:,} of them joined to the one before" if taps["joined"] else ""
+    return _account(
+        f"Taps: {taps['read']:,} read, {taps['pairs']:,} pairs{joined}.",
+        taps["dropped"],
+        TAP_REASONS,
+    )
+
+
+def _account(heading: str, dropped: Mapping[str, int], reasons: Mapping[str, str]) -> str:
+    rows = [(f"{count:,}", reason, reasons.get(reason, "")) for reason, count in dropped.items()]
+    return f"{heading} Dropped:\n{columns(rows, left=(1, 2))}" if rows else heading
 
 
 def warnings(notices: Sequence[Mapping[str, str]], heading: str = "Warnings") -> str:

@@ -12,7 +12,7 @@ from distpc.arrays import Array, owners
 from distpc.clock import Clock
 from distpc.cluster.workers import Handle
 from distpc.config import Config
-from distpc.journey.calibration import Weighted
+from distpc.journey.calibration import HORIZON, Weighted
 from distpc.journey.crowding import Crowding
 from distpc.journey.densities import denial_evidence
 from distpc.journey.left_behind import Cells, Evidence, mixture_cells, settle_cells
@@ -86,7 +86,7 @@ def _batch(links: Array, *parts: Rows, fit: Callable[..., Cells], windows: int) 
 
 
 def _evidence(file: Location, model: JourneyModel, network: Network) -> Evidence:
-    lookup = tabulate(model, network.platforms, horizon=1500)
+    lookup = tabulate(model, network.platforms, HORIZON)
     return Evidence(*denial_evidence(network, lookup, *storage.load(Weighted, file)))
 
 

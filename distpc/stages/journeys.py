@@ -25,7 +25,7 @@ from distpc.stages.reading import Census
 from distpc.stages.supply import Supply
 
 # The samples are fixed, so the cost does not grow with the month.
-WALK_TRIPS = 60_000
+WALK_TRIPS, _NETWORK_TRIPS = 60_000, 8_000
 CROWDING_TRIPS, LAST_CROWDING_TRIPS = 300_000, 1_500_000
 _ROUNDS = 3
 # Cells are refined all at once, and two on one path would both take up the same delay.
@@ -111,9 +111,7 @@ class _Learner:
         most = min(most, int(self.counts.sum()))
         if most not in self._samples:
             rates = samples.rates(self.counts, most)
-            self._samples[most] = samples.draw(
-                self.job, self.shards, str(most), rates, self.network
-            )
+            self._samples[most] = samples.draw(self.job, self.shards, most, rates, self.network)
         return self._samples[most]
 
     def _files(self, most: int) -> list[storage.Location]:
@@ -132,9 +130,12 @@ class _Learner:
         self._weighted.clear()
 
     def fit_walks(self, *, by_station: bool, iterations: int) -> None:
-        held = self.job.workers.hold(partial(storage.load, Weighted), self._files(WALK_TRIPS))
+        held = self.job.workers.hold(
+            partial(storage.load, Weighted),
+            self._files(WALK_TRIPS if by_station else _NETWORK_TRIPS),
+        )
         count = partial(calibration.walk_counts, walks=self.model.walks)
-        counts = np.sum(held.call(count, self.network), axis=0)
+        counts = _exact_sum(held.call(count, self.network))
         # The trips' paths and crowding stay on the workers; only walks and terms go out each time.
         fixed = self.job.share(self.model, f"journey-{next(self._versions)}")
         with counting("Calibrating") as advance:
@@ -142,7 +143,7 @@ class _Learner:
             def evaluate(model: JourneyModel) -> Array:
                 advance()
                 slopes = partial(_slopes, model.walks.median, model.walks.spread, model.terms)
-                return np.asarray(np.sum(held.call(slopes, self.network, fixed), axis=0))
+                return _exact_sum(held.call(slopes, self.network, fixed))
 
             self.model = calibration.fit_walks(
                 self.model,
@@ -166,6 +167,12 @@ class _Learner:
         )
         eta = damping * self.model.crowding.eta + (1 - damping) * found.eta
         self.model = replace(self.model, crowding=replace(found, eta=eta))
+
+
+def _exact_sum(groups: list[Array]) -> Array:
+    """The same to the last bit however the parts were grouped. Walks and offsets lie along a flat
+    ridge, on which L-BFGS would blow a rounding error up into another answer."""
+    return np.asarray(np.sort(np.concatenate(groups), axis=0).sum(axis=0))
 
 
 def _slopes(

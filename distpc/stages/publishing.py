@@ -60,12 +60,16 @@ def _summary(
     sample = summary.Sample(used.cards, used.trips, used.constant, used.null_log_likelihood)
     features = {r.name: r.statistics for r in prepared.membership if r.name != "constant"}
     attributes = dict(zip(job.config.choice_model.columns, used.attributes, strict=True))
-    notices = [*fit.notices, *summary.trip_notices(prepared.tally), *job.notices]
+    notices = [
+        *fit.notices,
+        *summary.trip_notices(prepared.tally, metro.supply.network.stations.names if metro else []),
+        *job.notices,
+    ]
     result = summary.choice_model(model, fit, estimates.candidates, sample) | {
         "trips": prepared.tally.summary(),
         "trips_with_choice": used.trips_with_choice,
         "dropped_examples": prepared.tally.examples,
-        "unknown_stations": summary.unknown_stations(prepared.tally),
+        "unknown_stations": prepared.tally.commonest_unknown(),
         "class_profiles": summary.class_profiles(model, fit, assignment.profiles / used.cards),
         "descriptives": {
             "features": summary.descriptives(features if model.classes > 1 else {}),
@@ -73,6 +77,8 @@ def _summary(
         },
         "warnings": [vars(notice) for notice in dict.fromkeys(notices)],
     }
+    if job.config.data.taps:
+        result["taps"] = prepared.tally.tap_summary()
     if held_out:
         unseen = summary.Sample(
             held_out.cards, held_out.trips, held_out.constant, held_out.null_log_likelihood

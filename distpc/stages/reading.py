@@ -25,9 +25,11 @@ from distpc.inputs.cards import (
 from distpc.inputs.choices import group_choices, parse_choices
 from distpc.inputs.features import FEATURES, Statistics, card_features
 from distpc.inputs.rows import Rows
-from distpc.inputs.schedule import Schedule
+from distpc.inputs.schedule import Calls, Schedule
+from distpc.inputs.stations import Directory, station_directory
 from distpc.inputs.tables import Table
 from distpc.inputs.tally import Tally
+from distpc.inputs.taps import pair_taps, parse_taps
 from distpc.inputs.trips import Rules, Trips, as_trips, clean_trips, parse_trips
 from distpc.stages.job import Job, ShardFiles
 from distpc.stages.shuffle import Parser, Shuffled, shard_count, shuffle
@@ -110,7 +112,7 @@ def read_trips(job: Job, schedule: Schedule | None) -> Census:
     """`schedule` is None for a `choices` table."""
     config, workers, parts = job.config, job.workers, job.folder.work / "parts"
     rules = None if schedule is None else Rules.of(config, schedule)
-    table, passengers = _open_tables(job)
+    table, passengers = _open_tables(job, schedule.stations.names if schedule else [])
     notices = table.guesses(getattr(config.data, table.schema.name))
     listed = column_kinds(passengers, _membership(config)) if passengers else {}
     own = column_kinds(table, [name for name in _membership(config) if name not in listed])
@@ -119,10 +121,15 @@ def read_trips(job: Job, schedule: Schedule | None) -> Census:
     shards = config.cluster.shards or shard_count(table, workers.count)
     parse: Parser = partial(_parse_choices, attributes=config.choice_model.columns, kinds=own)
     if rules:
-        parse = partial(parse_trips, rules=rules, kinds=own)
+        parse = partial(parse_taps if config.data.taps else parse_trips, rules=rules, kinds=own)
     rows, tally = shuffle(table, parse, shards, workers, parts)
     if not rows.files:
-        raise DataError(f"{table.name} has no complete row ({tally.read:,} were read). Check it.")
+        if tally.taps["other_kind"]:
+            raise DataError(
+                f"{table.name}: no row's kind is `in` or `out`. Say which values are, as in "
+                "data.taps.values: {kind: {in: ENTRY, out: EXIT}}."
+            )
+        raise DataError(f"{table.name} has no complete row. Check its columns for empty fields.")
     if len(tally.utc_offsets) > 1:
         raise DataError(f"{table.name} has times with different UTC offsets. Set data.timezone.")
     described = None
@@ -149,7 +156,26 @@ def read_trips(job: Job, schedule: Schedule | None) -> Census:
             "drop its columns from model.membership. Card numbers are text: check that a "
             "spreadsheet has not taken off their leading zeros."
         )
+    if schedule and census.traffic:
+        notices += schedule.idle_days(census.traffic.days)
     return replace(census, notices=notices)
+
+
+def stations_in_trips(job: Job) -> Schedule:
+    """A schedule of no trains, at the stations that the trips name."""
+    table, _ = _open_tables(job, [])
+    names = set().union(*job.workers.map(_station_names, table.parts()))
+    nothing = Calls(*np.zeros((len(Calls._fields), 0), int))
+    return Schedule(
+        station_directory(names, {}), Directory("line", []), nothing, table.style.clock, False
+    )
+
+
+def _station_names(table: Table) -> set[str]:
+    columns = ("station", "origin", "destination")
+    return {
+        name for rows in table.pieces() for column in columns for name in rows.labels(column).names
+    }
 
 
 def _membership(config: Config) -> list[str]:
@@ -157,16 +183,16 @@ def _membership(config: Config) -> list[str]:
     return [name for name in model.membership if name != "constant" and max(model.classes) > 1]
 
 
-def _open_tables(job: Job) -> tuple[Table, Table | None]:
+def _open_tables(job: Job, stations: list[str]) -> tuple[Table, Table | None]:
     data, names = job.config.data, job.config.choice_model.membership
-    schema = schemas.TRIPS
+    schema = schemas.TAPS if data.taps else schemas.TRIPS
     if data.choices:
         if job.config.model is None:
             raise ConfigError("A `choices` table needs a `model` section that names its columns.")
         schema = schemas.CHOICES.extended(job.config.choice_model.columns)
-    elif not data.trips:
-        raise ConfigError("`data.trips` is missing. Give the trips, or a `choices` table.")
-    table = Table.open(schema.extended(names), data, job.workers.map)
+    elif not (data.trips or data.taps):
+        raise ConfigError("`data.trips` is missing. Give the trips, or raw `taps`.")
+    table = Table.open(schema.extended(names).expecting(stations), data, job.workers.map)
     for name in job.config.choice_model.columns if data.choices else ():
         if name not in table.columns:
             hint = suggestion(name, table.other_columns)
@@ -214,7 +240,12 @@ def _gather(
         tally.read, travels = len(choices.card), np.ones(len(keys), bool)
         storage.save(choices, files["trips.npz"])
     else:
-        trips = clean_trips(as_trips(table, card, keys), rules, tally)
+        raw = (
+            pair_taps(table, card, keys, rules, tally)
+            if config.data.taps
+            else as_trips(table, card, keys)
+        )
+        trips = clean_trips(raw, rules, tally)
         travels = np.bincount(trips.card[trips.selected], minlength=len(keys)) > 0
         traffic = Traffic.of(trips, rules)
         storage.save(trips, files["trips.npz"])

@@ -15,7 +15,7 @@ from distpc.cluster.workers import Handle
 from distpc.config import Config, Model, Paths
 from distpc.inputs.tally import Tally
 from distpc.inputs.trips import Trips
-from distpc.journey.calibration import Weighted
+from distpc.journey.calibration import HORIZON, Weighted
 from distpc.journey.densities import Journeys, covered
 from distpc.journey.model import JourneyModel, tabulate
 from distpc.network.attributes import Attributes
@@ -30,7 +30,7 @@ from distpc.storage import Location
 _ATTRIBUTES = ["in_vehicle", "out_of_vehicle", "transfers", "denied_wait", "log_path_size"]
 SURVEY = np.array([-0.27, -0.43, -1.87, -0.46, 0.58])  # Hong Kong's, until there is a fit
 _ENOUGH_CHOICES, _CHOICE_TRIPS = 300, 30_000
-_MOST_PARTS = 16
+_TRIPS_IN_TWO_PARTS = 400_000
 _SAMPLE_SALT = 4
 
 
@@ -68,13 +68,14 @@ def rates(counts: Array, most: int) -> Array:
     return np.asarray(np.minimum(cap / np.maximum(counts, 1), 1))
 
 
-def draw(job: Job, shards: int, name: str, rate: Array, network: Handle) -> Sample:
-    workers, parts = job.workers, min(job.workers.count, _MOST_PARTS)
+def draw(job: Job, shards: int, size: int, rate: Array, network: Handle) -> Sample:
+    """How it is split depends on its size alone, so that any workers give the same sums."""
+    workers, parts = job.workers, 2 * (size // _TRIPS_IN_TWO_PARTS + 1)
     drawn = [
         workers.submit(partial(_draw, f, job.config, rate), network)
         for f in job.shard_files(shards)
     ]
-    files = [job.folder.work / f"samples/{name}-{part}.npz" for part in range(parts)]
+    files = [job.folder.work / f"samples/{size}-{part}.npz" for part in range(parts)]
     merge = partial(_merge, parts=parts)
     return Sample(files, sum(workers.map(merge, list(enumerate(files)), *drawn)))
 
@@ -133,7 +134,10 @@ def _fit_choice(
 ) -> Array:
     trips = _in_order([storage.load(Trips, file) for file in files])
     config = config.model_copy(update={"model": Model(shared=_ATTRIBUTES), "paths": Paths()})
-    keep, lookup = lottery(trips.trip_keys, 0) < share, tabulate(journey, network.platforms, 1500)
+    keep, lookup = (
+        lottery(trips.trip_keys, 0) < share,
+        tabulate(journey, network.platforms, HORIZON),
+    )
     seen = without_impossible(
         observe(trips, keep, config, Tally(), network, lookup, attributes), Tally()
     )

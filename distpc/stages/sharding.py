@@ -13,7 +13,7 @@ from distpc.choice.shard import Shard
 from distpc.clock import Clock
 from distpc.cluster.workers import Handle
 from distpc.config import Config
-from distpc.errors import DataError, Notice, listing, nearest
+from distpc.errors import DataError, Notice, listing
 from distpc.inputs.choices import Choices
 from distpc.inputs.features import Regressor, Statistics, membership_matrix, regressors
 from distpc.inputs.tally import REASONS, Tally
@@ -116,7 +116,7 @@ def prepare_shards(job: Job, census: Census, metro: Metro | None) -> Prepared:
 def require_trips(tally: Tally, config: Config, stations: list[str] | None = None) -> None:
     if tally.used:
         return
-    source = config.data.choices or config.data.trips
+    source = config.data.choices or config.data.taps or config.data.trips
     where = (
         listing(map(storage.without_credentials, source.path), 2)
         if source and source.path
@@ -125,13 +125,13 @@ def require_trips(tally: Tally, config: Config, stations: list[str] | None = Non
     reasons = [
         f"{count:,} because {REASONS[reason]}" for reason, count in tally.dropped.most_common()
     ]
-    unknown = [
-        f"{name!r}" + "".join(f" ({close!r}?)" for close in nearest(name, stations or [], 1))
-        for name, _ in tally.unknown_stations.most_common(5)
-    ]
+    if not tally.read:
+        raise DataError(
+            f"No entry in {where} is followed by its card's exit. Check the card and kind columns."
+        )
     hint = (
-        f" Unknown stations include {', '.join(unknown)}; data.stations maps names."
-        if unknown
+        f" Unknown stations: {tally.unknown_names(stations or [])}."
+        if tally.unknown_stations
         else ""
     )
     raise DataError(

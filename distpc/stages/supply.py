@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,14 @@ import pandas as pd
 from distpc.arrays import Array
 from distpc.clock import Windows
 from distpc.cluster.workers import Handle
-from distpc.config import Config
+from distpc.config import Config, Source
 from distpc.errors import ConfigError, Notice, suggestion
 from distpc.inputs import given, schemas
 from distpc.inputs.given import Given, Knowledge
-from distpc.inputs.schedule import Schedule
+from distpc.inputs.schedule import Geography, Schedule
 from distpc.inputs.stations import read_aliases
 from distpc.inputs.tables import Result, Table
-from distpc.inputs.trains import read_trains
+from distpc.inputs.trains import read_runs, read_trains
 from distpc.journey.crowding import Crowding, given_crowding
 from distpc.journey.model import JourneyModel, Terms
 from distpc.journey.walks import assign_walks, transfer_minutes, walk_table
@@ -31,6 +32,7 @@ from distpc.network.attributes import (
 )
 from distpc.network.paths import Network, generate_paths, given_paths
 from distpc.network.timetable import Timetable, build_timetable
+from distpc.storage import Location
 
 KNOWLEDGE = {
     schemas.WALKS.name: (schemas.WALKS, given.read_walks),
@@ -51,6 +53,7 @@ class Supply:
     window_minutes: int
     overrides: Overrides | None
     demand: Array  # trips in each window
+    geography: Geography | None
 
     def plain_attributes(self, journey: JourneyModel) -> Attributes:
         """In minutes for certain: without the user's overrides, which may be in any unit."""
@@ -87,6 +90,9 @@ class MetroTables(NamedTuple):
     def timetable(self, days: Array) -> Timetable:
         return build_timetable(self.schedule, self.schedule.around(days))
 
+    def supply(self, config: Config, days: Array, pairs: Array, moments: Array) -> Supply:
+        return build_supply(self.timetable(days), config, self.knowledge, pairs, moments)
+
 
 def read_metro(config: Config, notices: list[Notice]) -> MetroTables:
     schedule = read_schedule(config, notices)
@@ -109,11 +115,35 @@ def read_schedule(config: Config, notices: list[Notice]) -> Schedule:
     data, aliases = config.data, {}
     if data.stations:
         aliases = read_table(schemas.STATIONS, config, read_aliases, notices)
-    if not data.trains:
-        raise ConfigError("`data.trains` is missing. Give the train times.")
-    schedule = read_table(schemas.TRAINS, config, lambda t: read_trains(t, aliases), notices)
+    if data.gtfs:
+        from distpc.inputs.gtfs import read_gtfs  # its spatial index is slow to import
+
+        schedule = read_gtfs(data, aliases)
+    elif data.trains:
+        config = _with_trips_performed(config)
+        runs = read_table(schemas.RUNS, config, read_runs, notices) if config.data.runs else None
+        reader = partial(
+            read_trains, aliases=aliases, runs_table=runs, only_lines=data.select.lines
+        )
+        schedule = read_table(schemas.TRAINS, config, reader, notices)
+    else:
+        raise ConfigError("`data.trains` is missing. Give the train times, or a `gtfs` feed.")
     notices += schedule.notices
     return schedule
+
+
+def _with_trips_performed(config: Config) -> Config:
+    """TIDES keeps each run's line in a table beside `stop_visits`."""
+    data = config.data
+    paths = data.trains.path if data.trains and not data.runs else []
+    beside = [
+        Location.at("trips_performed".join(p.rsplit("stop_visits", 1)), data.storage_options)
+        for p in paths
+        if "stop_visits" in p
+    ]
+    if not (found := [file.url for file in beside if file.fs.glob(file.url)]):
+        return config
+    return config.model_copy(update={"data": data.model_copy(update={"runs": Source(path=found)})})
 
 
 def read_given(
@@ -122,7 +152,8 @@ def read_given(
     if getattr(config.data, name) is None:
         return None
     schema, reader = KNOWLEDGE[name]
-    if schema is schemas.PATH_ATTRIBUTES:
+    schema = schema.expecting(schedule.stations.names)
+    if name == schemas.PATH_ATTRIBUTES.name:
         own = config.data.path_attributes.columns if config.data.path_attributes else {}
         schema = schema.extended([*ATTRIBUTES, *config.choice_model.columns, *own])
     return read_table(schema, config, lambda table: reader(table, schedule), notices)
@@ -147,7 +178,7 @@ def build_supply(
 ) -> Supply:
     """The supply for trips between some pairs, of which `moments` counts the tap-ins."""
     stations = len(timetable.stations)
-    walks = walk_table(stations, config.journey, knowledge.walks)
+    walks = walk_table(stations, config.journey, knowledge.walks, timetable.geography)
     if knowledge.paths:
         network = given_paths(timetable, knowledge.paths)
     else:
@@ -166,4 +197,5 @@ def build_supply(
         config.paths.window,
         overrides,
         np.bincount(windows.of_moment, moments, len(windows)),
+        timetable.geography,
     )

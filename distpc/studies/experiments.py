@@ -24,9 +24,20 @@ PAPER = {
     "paths": {"attributes": "trip"},
     "estimation": {"starts": 8},
 }
+# Classes further apart than the paper's, and a softer membership, can be told from few cards.
+_APART = {
+    "out_of_vehicle[1]": -0.15,
+    "transfers[1]": -0.5,
+    "denied_wait[1]": -0.15,
+    "out_of_vehicle[2]": -0.7,
+    "transfers[2]": -3.5,
+    "denied_wait[2]": -0.9,
+    "membership.x1[1]": 0.5,
+    "membership.x2[1]": 0.6,
+}
 WELL_IDENTIFIED = {
-    "simulation": {"cards": 2_000, "trips_per_card": 25},
-    "estimation": {"starts": 2},
+    "simulation": {"cards": 1_000, "trips_per_card": 25, "parameters": _APART},
+    "estimation": {"starts": 1},
 }
 _OWN_CROWDING = ("data.left_behind=", "left_behind.estimate=true")
 _ETAS = {"less": (0.8, 0.2, 0.0), "actual": PAPER_ETA, "more": (0.1, 0.2, 0.7)}

@@ -24,7 +24,7 @@ from distpc.network.attributes import Attributes
 from distpc.outputs import tables
 from distpc.outputs.csv_files import write_csv
 from distpc.progress import counting
-from distpc.stages.supply import Supply, build_supply, read_metro
+from distpc.stages.supply import Supply, read_metro
 from distpc.storage import Location
 from distpc.synthetic import demand
 from distpc.synthetic.cities import City, grid_city, paper_city
@@ -172,7 +172,8 @@ def build_world(config: Config) -> tuple[World, City]:
         city = replace(city, tables=own)
         sources = {name: Source(frame=frame) for name, frame in own.items()}
         config = config.model_copy(update={"data": config.data.model_copy(update=sources)})
-    schedule, knowledge = given = read_metro(config, [])
+    given = read_metro(config, [])
+    schedule = given.schedule
     if (served := schedule.days()) is not None and config.data.has_trains and not city.tables:
         days = served[served >= days[0]][: options.days] if start else served[: options.days]
         if not len(days):
@@ -181,7 +182,7 @@ def build_world(config: Config) -> tuple[World, City]:
     market = demand.Market(
         _pairs(config, schedule, city), len(schedule.stations), days, hours, schedule.clock
     )
-    supply = build_supply(given.timetable(days), config, knowledge, market.pairs, market.moments)
+    supply = given.supply(config, days, market.pairs, market.moments)
     market = replace(market, pairs=np.intersect1d(market.pairs, supply.network.pairs))
     world = World(config, truth, market, supply, supply.journey, supply.attributes(supply.journey))
     return (_settled(world) if options.crowding == "capacity" else world), city

@@ -1,0 +1,174 @@
+"""From a feed's stops to stations: which of them are one place to a rider."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.spatial import KDTree
+
+from distpc.arrays import Array, changes
+from distpc.inputs.schedule import Calls, Geography
+from distpc.inputs.stations import Directory, check_station_count
+
+# Metres within which stops are one station if their names are the same, or if one name holds
+# the other; and within which stops of other names are worth a look.
+_SAME_NAME, _PART_OF_NAME, _NEAR = 400, 250, 500
+_EARTH_METRES = 6_371_000
+_FILLERS = (
+    r"\b(station|stn|metro|mrt|lrt|subway|estacao|estacion"
+    r"|platform \w+|(north|south|east|west)bound)\b"
+)
+
+
+class Found(NamedTuple):
+    stations: Directory
+    of_stop: Array  # -1 for a stop of no rail station
+    geography: Geography
+
+
+def find_stations(
+    stops: pd.DataFrame, calls: Calls, transfers: pd.DataFrame, aliases: Mapping[str, str]
+) -> Found:
+    """`calls.station` numbers the rows of `stops`. `aliases` may join stops, or add names."""
+    top = _topmost(stops)
+    places = np.unique(top[calls.station])
+    check_station_count(places)
+    names = stops["stop_name"].where(stops["stop_name"] != "", stops.index).to_numpy()
+    moves = np.flatnonzero(~changes(calls.run)[1:])
+    hops = set(
+        map(
+            frozenset, np.unique([top[calls.station[moves + i]] for i in (0, 1)], axis=1).T.tolist()
+        )
+    )
+    lines = pd.Series(calls.line).groupby(top[calls.station]).unique().map(set)
+    groups, inferred, near = DisjointSet(places.tolist()), [], []
+
+    ends = [
+        np.append(top, -1)[stops.index.get_indexer(transfers[end])]
+        for end in ("from_stop_id", "to_stop_id")
+    ]
+    for a, b in zip(*(end.tolist() for end in ends), strict=True):
+        # Feeds also list walks between neighbours on a line, which must stay two stations.
+        if a in groups and b in groups and {a, b} not in hops:
+            groups.merge(a, b)
+    for a, b, metres in _close_pairs(stops, places):
+        words, apart = (_words(names[a]), _words(names[b])), lines[a].isdisjoint(lines[b])
+        within = bool(words[0] and words[1]) and (words[0] < words[1] or words[1] < words[0])
+        if metres <= (
+            _SAME_NAME if words[0] == words[1] else _PART_OF_NAME if within and apart else -1
+        ):
+            if ({a, b} not in hops or metres < 50) and groups.merge(a, b):
+                inferred.append((a, b, metres))
+        elif apart:
+            near.append((a, b, metres))
+
+    called = _names_of_places(stops, top, places)
+    for alias, station in aliases.items():
+        for place in called.get(alias, set()):
+            for other in called.get(station, set()):
+                groups.merge(place, other)
+    members = [sorted(group) for group in groups.subsets()]
+    titles = _titles(members, names, stops.index, called, aliases)
+    code = {
+        place: sorted(titles).index(title)
+        for group, title in zip(members, titles, strict=True)
+        for place in group
+    }
+    known = {name: {code[place] for place in found} for name, found in called.items()}
+    known |= {station: known[alias] for alias, station in aliases.items() if alias in known}
+    known |= {alias: known[station] for alias, station in aliases.items() if station in known}
+    directory = Directory(
+        "station", sorted(titles), {n: min(c) for n, c in known.items() if len(c) == 1}
+    )
+
+    of_stop = np.array([code.get(place, -1) for place in top.tolist()], np.int32)
+    position = stops.iloc[places][["latitude", "longitude"]].groupby(of_stop[places]).mean()
+    seconds = (
+        pd.Series(transfers["seconds"].to_numpy(float))
+        .groupby(np.append(of_stop, -1)[ends[0]])
+        .median()
+    )
+
+    def described(pairs: list[tuple[int, int, int]]) -> list[tuple[str, str, int]]:
+        return sorted({(names[a], names[b], metres) for a, b, metres in pairs})
+
+    geography = Geography(
+        position.to_numpy(),
+        seconds.where(seconds > 0).reindex(range(len(titles))).to_numpy(),
+        described(inferred),
+        described([pair for pair in near if code[pair[0]] != code[pair[1]]]),
+    )
+    return Found(directory, of_stop, geography)
+
+
+def _topmost(stops: pd.DataFrame) -> Array:
+    """Each stop's station: itself, its parent, or for a boarding area, its parent's parent."""
+    parent = stops.index.get_indexer(stops["parent_station"])
+    parent = np.where(parent < 0, np.arange(len(stops)), parent)
+    return np.asarray(parent[parent])
+
+
+def _close_pairs(stops: pd.DataFrame, places: Array) -> list[tuple[int, int, int]]:
+    latitude, longitude = np.radians(stops.iloc[places][["latitude", "longitude"]].to_numpy()).T
+    located = np.isfinite(latitude + longitude) & ((latitude != 0) | (longitude != 0))
+    ring = np.cos(latitude)
+    points = _EARTH_METRES * np.column_stack(
+        [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    )
+    points, places = points[located], places[located]
+    pairs = sorted(KDTree(points).query_pairs(_NEAR)) if len(points) else []
+    return [
+        (int(places[a]), int(places[b]), round(float(np.linalg.norm(points[a] - points[b]))))
+        for a, b in pairs
+    ]
+
+
+def _words(name: str) -> frozenset[str]:
+    """A name's words, less accents, words like "station", and what only numbers its platforms."""
+    letters = unicodedata.normalize("NFKD", name.casefold())
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    plain = re.sub(_FILLERS, " ", re.sub(r"_\d+$|\(.*?\)|\[.*?\]", " ", plain))
+    return frozenset(re.findall(r"[^\W_]+", plain) or [name])
+
+
+def _names_of_places(stops: pd.DataFrame, top: Array, places: Array) -> dict[str, set[int]]:
+    """The places that each name, code or id can mean. An id outranks a code, and that a name."""
+    rail = np.isin(top, places)
+    called: dict[str, set[int]] = {}
+    for column in (stops["stop_name"], stops["stop_code"], stops.index):
+        level: dict[str, set[int]] = {}
+        for name, place in zip(column[rail], top[rail].tolist(), strict=True):
+            level.setdefault(name, set()).add(place)
+        called |= level
+    called.pop("", None)
+    return called
+
+
+def _titles(
+    members: list[list[int]],
+    names: Array,
+    ids: pd.Index,
+    called: dict[str, set[int]],
+    aliases: Mapping[str, str],
+) -> list[str]:
+    """The user's name for each station, or its stops' shortest. Namesakes also get an id."""
+    chosen = {
+        place: station for alias, station in aliases.items() for place in called.get(alias, ())
+    }
+    titles = [
+        min(
+            [chosen[p] for p in group if p in chosen] or names[group],
+            key=lambda name: (len(name), name),
+        )
+        for group in members
+    ]
+    uses = Counter(titles)
+    return [
+        t if uses[t] == 1 else f"{t} ({min(ids[group])})"
+        for t, group in zip(titles, members, strict=True)
+    ]
