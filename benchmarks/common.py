@@ -18,7 +18,9 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def side_by_side(ours: Callable, rival: Callable, rounds: int) -> tuple[float, float]:
+def side_by_side(
+    ours: Callable, rival: Callable, rounds: int, repeats: int = 5
+) -> tuple[float, float]:
     """Median times. The two take turns, so that a busy machine slows both."""
-    times = [(median(seconds(ours) for _ in range(5)), seconds(rival)) for _ in range(rounds)]
+    times = [(median(seconds(ours) for _ in range(repeats)), seconds(rival)) for _ in range(rounds)]
     return median(t[0] for t in times), median(t[1] for t in times)

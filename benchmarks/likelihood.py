@@ -4,6 +4,7 @@ python -m benchmarks.likelihood [--trips 200000]
 """
 
 import argparse
+import json
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from distpc.choice.likelihood import log_likelihood
 from distpc.choice.parameters import Specification
 from distpc.choice.shard import Shard
 from distpc.config import Panel
+from distpc.config_file import load_config
+from distpc.studies.trials import simulated, try_out
 from distpc.synthetic.simulation import PAPER_MODEL, PAPER_VALUES
 
 TRIPS_PER_CARD = 10
@@ -25,7 +28,8 @@ MODEL = Specification(
     panel=Panel(),
     nodes=16,
 )
-VALUES = np.array([PAPER_VALUES[name] for name in MODEL.names])
+MODEL_VALUES = {name: PAPER_VALUES[name] for name in MODEL.names}
+VALUES = np.array(list(MODEL_VALUES.values()))
 
 
 def random_shard(trips: int, situations: int | None) -> Shard:
@@ -47,11 +51,25 @@ def random_shard(trips: int, situations: int | None) -> Shard:
     )
 
 
-def compare(trips: int, situations: int | None, rounds: int) -> tuple[float, float]:
+def city_shard(trips: int) -> Shard:
+    """What the job itself makes of the default simulated city, cut to this many trips."""
+    config = load_config(
+        {"simulation": {"cards": trips // 4, "trips_per_card": TRIPS_PER_CARD, "days": 5}}
+    )
+    with simulated(config, 0) as folder:
+        (shard,) = try_out(
+            folder, [f"model.fixed={json.dumps(MODEL_VALUES)}", "model.panel.nodes=16"]
+        ).likelihood.shards
+    assert shard.trips >= trips
+    return shard.take(np.arange(np.searchsorted(shard.card_starts, trips)))
+
+
+def compare(shard: Shard, rounds: int, *, tabulated: bool) -> tuple[float, float]:
     from benchmarks.jax_rival import jax_likelihood
 
-    shard = random_shard(trips, situations)
-    rival = jax_likelihood(shard, MODEL)
+    rival = jax_likelihood(
+        shard if tabulated else shard.take(np.arange(shard.cards), own_situations=True), MODEL
+    )
     np.testing.assert_allclose(log_likelihood(shard, MODEL, VALUES), rival(VALUES), rtol=1e-8)
     return side_by_side(lambda: log_likelihood(shard, MODEL, VALUES), lambda: rival(VALUES), rounds)
 
@@ -62,12 +80,21 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
     pin_to_one_core()
-    for label, situations in (("3,000 situations", 3_000), ("one situation a trip", None)):
-        ours, rival = compare(options.trips, situations, options.rounds)
-        print(
-            f"{label}: distpc {ours * 1e3:.1f} ms, JAX {rival * 1e3:.0f} ms, {rival / ours:.1f} "
-            "times"
-        )
+    shards = {
+        "simulated city": city_shard(options.trips),
+        "random, few situations": random_shard(options.trips, 3_000),
+        "random, one a trip": random_shard(options.trips, None),
+    }
+    for label, shard in shards.items():
+        situations = len(shard.situation_starts) - 1
+        print(f"{label}: {shard.trips:,} trips, {situations:,} situations")
+        for tabulated in (True, False) if situations < shard.trips else (False,):
+            ours, rival = compare(shard, options.rounds, tabulated=tabulated)
+            name = "JAX by situation" if tabulated else "JAX by trip"
+            print(
+                f"  distpc {ours * 1e3:.1f} ms, {name} {rival * 1e3:.0f} ms: {rival / ours:.1f} "
+                "times"
+            )
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from distpc import limits
+from distpc.inputs.times import unambiguous_date
 
 
 def _as_list(value: Any) -> Any:
@@ -31,6 +32,12 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _date(value: Any) -> Any:
+    if isinstance(value, str) and not (value := unambiguous_date(value)):
+        raise ValueError("write the date year first, such as 2025-03-31")
+    return value
+
+
 def minute_of_day(text: str) -> int:
     match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(:00)?", text.strip())
     if not match:
@@ -39,6 +46,7 @@ def minute_of_day(text: str) -> int:
 
 
 Names = Annotated[list[str], BeforeValidator(_as_list)]
+Date = Annotated[dt.date, BeforeValidator(_date)]
 AnyCase = BeforeValidator(_lower)
 Minutes = Annotated[int, Field(ge=5, le=1440)]
 Offset = Annotated[float, Field(ge=-1800, le=1800)]
@@ -114,8 +122,8 @@ class Feed(Source):
 
 
 class Period(Section):
-    start: dt.date | None = None
-    end: dt.date | None = None
+    start: Date | None = None
+    end: Date | None = None
     hours: tuple[str, str] | None = None
     days: Annotated[Literal["all", "weekdays", "weekends"], AnyCase] = "all"
 
@@ -307,7 +315,7 @@ class Simulation(Section):
 
     city: Annotated[Literal["grid", "paper"], AnyCase] = "grid"
     size: Annotated[int, Field(ge=2, le=12)] = 3
-    start: dt.date | None = None
+    start: Date | None = None
     days: Annotated[int, Field(ge=1, le=366)] = 1
     cards: PositiveInt = 5_000
     trips_per_card: Annotated[float, Field(ge=1, le=10_000)] = 6

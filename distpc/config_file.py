@@ -154,8 +154,8 @@ def _parse(text: str, name: str, lines: Lines, where: tuple[str, ...] = ()) -> A
         place = f"{name}, line {mark.line + 1}" if mark else name
         problem = getattr(error, "problem", None) or "it cannot be read"
         raise ConfigError(
-            f"{place}: not valid YAML ({problem}). Check the indentation, and put quotes around "
-            "text that holds brackets, colons or a leading *."
+            f"{place}: not valid YAML ({problem}). Indent evenly with spaces, and put quotes "
+            "around text that holds brackets, colons or a leading *."
         ) from None
 
 

@@ -76,7 +76,7 @@ def test_shenzhen_gives_its_pairs(cases, tmp_path):
         command("check", initialised(tmp_path, cases / "shenzhen/taps.csv"), "--json").stdout
     )
     assert (report["taps"]["read"], report["taps"]["pairs"]) == (10_000, 368)
-    assert [problem["code"] for problem in report["problems"]][0] == "trains"
+    assert report["problems"][0]["code"] == "trains"
 
 
 def test_riders_simulated_on_the_mbta_day_are_explained(cases, tmp_path):

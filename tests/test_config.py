@@ -45,9 +45,10 @@ def test_values_stay_as_typed_and_paths_start_from_the_file(tmp_path):
         *(TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "cp1252")),
         TEXT.replace("\n", "\r\n"),
         TEXT.replace("  ", "\t"),
+        TEXT.replace("2025-03-01", "1 March 2025"),
         TEXT.replace("afc/", "afc\\"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_other_ways_of_saving_give_the_same_config(tmp_path, content):
     assert load(tmp_path, content) == load(tmp_path, TEXT)

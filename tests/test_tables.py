@@ -97,7 +97,7 @@ FORMS = {
     "header case": text(header="CARD, Origin ,Tap In,Fare"),
     "trailing separator": text().replace("\n", ",\n"),
     "thousands": text().replace("1250.0", '"1,250.0"'),
-    "guarded": text().replace("NA", " NA "),
+    "full-width digits": text().replace("1250", "\uff11\uff12\uff15\uff10"),
     "gzip": gzip.compress(text().encode()),
     "bzip2": bz2.compress(text().encode()),
     "zip": zipped({"export/t.csv": text(), "__MACOSX/._t.csv": "junk"}),
@@ -178,8 +178,9 @@ def test_a_bad_value_is_placed_and_no_card_is_shown(tmp_path, row, message, bloc
         ('card,origin,fare,tap_in\n1,a,"1,250",8:00\n', "may be a fraction or thousands"),
         ("card,Card,origin,fare,tap_in\n", "two columns are called 'card'"),
         (gzip.compress(text().encode())[:-20], "cut short"),
+        (text().replace("NA", "Opéra-Générale").encode() + b"1,\xff,8:00,1\n", "line 5: not utf-8"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_cannot_be_settled_is_refused(tmp_path, content, message):
     with pytest.raises(DataError, match=message):

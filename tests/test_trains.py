@@ -45,6 +45,8 @@ LINE = shuttle("x", "ABCDE", dwell=0)
         (lambda t: t.sample(frac=1, random_state=0), None),
         (lambda t: t.drop(columns="departure"), None),
         (lambda t: pd.concat([t, t[:7]]), "7 repeated rows"),
+        (lambda t: t.assign(departure="NULL"), None),
+        (lambda t: t.assign(line=["RED", "Red\0", *["Red"] * (len(t) - 2)]), "1 names differ"),
         (lambda t: t.drop([2, 6, 7]), "3 calls missing"),
         (
             lambda t: t.assign(arrival=t["arrival"].mask(t.index == 2), departure=None),
@@ -98,7 +100,7 @@ FEED = {
         "bus,a,1,8:00:00,8:00:00,\nbus,d,2,8:30:00,8:30:00,\n"
     ),
     "frequencies.txt": "trip_id,start_time,end_time,headway_secs\noften,8:00:00,8:30:00,600\n",
-    "transfers.txt": "from_stop_id,to_stop_id,transfer_type,min_transfer_time\nc,c2,2,240\nb,d,3,\n",
+    "transfers.txt": "from_stop_id,to_stop_id,transfer_type,min_transfer_time\nc,c2,2,240\nb,d,3,",
     "calendar.txt": (
         "service_id,monday,tuesday,wednesday,thursday,friday,saturday,sunday,start_date,end_date\n"
         "week,1,1,1,1,1,0,0,20250101,99991231\n"

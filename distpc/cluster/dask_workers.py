@@ -17,10 +17,9 @@ import distributed
 
 from distpc.cluster.workers import Handle, Held, Item, Result, Workers
 from distpc.errors import ClusterError, DistpcError
-from distpc.inputs.times import UnsettledOrderError
 from distpc.progress import counting, log
 
-_EXPECTED = (DistpcError, UnsettledOrderError, MemoryError)
+_EXPECTED = (DistpcError, MemoryError)
 MORE_MEMORY = (
     "Give each worker more memory under cluster.options, or use more cluster.workers or more "
     "cluster.shards, or fewer cards with data.select.cards."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from distpc.errors import DataError
 from distpc.inputs import schemas
@@ -140,7 +141,7 @@ def _is_feed(files: list[File]) -> bool:
 
 def _guess(file: File) -> _Guess | None:
     block = file_blocks(file, Schema("", ()), None, None, BLOCK_BYTES // 16)[0]
-    columns, _ = next(block.read(list(range(len(block.header)))), ({}, None))
+    columns, _ = next(block.read(dict.fromkeys(range(len(block.header)), pa.string())), ({}, None))
     sample = {
         block.header[i]: tidy(c[:20_000]).to_pandas().dropna()
         for i, c in columns.items()

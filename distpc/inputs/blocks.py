@@ -2,7 +2,7 @@
 
 import datetime as dt
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -33,8 +33,11 @@ class Block(Protocol):
     @property
     def expected_rows(self) -> int: ...
 
-    def read(self, positions: list[int]) -> Iterator[Piece]:
-        """The columns at these positions, a piece at a time, with the place of each row."""
+    def read(self, likely: Mapping[int, pa.DataType]) -> Iterator[Piece]:
+        """The columns at some positions, a piece at a time, with the place of each row.
+
+        Reading a column as its `likely` type spares a clean file the detour through text.
+        """
 
 
 @dataclass(frozen=True)
@@ -57,18 +60,18 @@ class TextBlock:
         size = self.file.size * _TYPICAL_PACKING if self.end is None else self.end - self.start
         return size // _TYPICAL_LINE_BYTES
 
-    def read(self, positions: list[int]) -> Iterator[Piece]:
+    def read(self, likely: Mapping[int, pa.DataType]) -> Iterator[Piece]:
         pieces = delimited.pieces(self.file, self.dialect, self.start, self.end)
         for number, piece in enumerate(pieces):
             try:
-                columns = delimited.parse(piece, self.dialect, positions)
+                columns = delimited.parse(piece, self.dialect, likely)
             except delimited.RowError as error:
                 line, reason = error.args
                 raise DataError(f"{self._line(number, line)}: {reason}.") from None
             yield columns, partial(self._place, number)
 
     def _line(self, number: int, line: int) -> str:
-        first = delimited.first_line(self.file, self.dialect, self.start, number)
+        first = delimited.first_line(self.file, self.dialect, self.start, self.end, number)
         return f"{self.file}, line {first + line}"
 
     def _place(self, number: int, row: int) -> str:
@@ -93,12 +96,13 @@ class ParquetBlock:
     def name(self) -> str:
         return str(self.file)
 
-    def read(self, positions: list[int]) -> Iterator[Piece]:
-        first, names = self.first_row + 1, [self.header[position] for position in positions]
+    def read(self, likely: Mapping[int, pa.DataType]) -> Iterator[Piece]:
+        first, names = self.first_row + 1, [self.header[position] for position in likely]
+        few = [self.header[i] for i, kind in likely.items() if pa.types.is_dictionary(kind)]
         with self.file.open() as stream:
-            parquet = pq.ParquetFile(stream)
+            parquet = pq.ParquetFile(stream, read_dictionary=few)
             for batch in parquet.iter_batches(BLOCK_ROWS, self.row_groups, names, False):
-                columns = {position: batch[self.header[position]] for position in positions}
+                columns = {position: batch[self.header[position]] for position in likely}
                 yield columns, partial(_row_place, self.name, first)
                 first += len(batch)
 
@@ -113,10 +117,10 @@ class FrameBlock:
     first_row: int
     expected_rows: int
 
-    def read(self, positions: list[int]) -> Iterator[Piece]:
+    def read(self, likely: Mapping[int, pa.DataType]) -> Iterator[Piece]:
         lazy = hasattr(self.frame, "compute")
         frame = self.frame.compute(scheduler="synchronous") if lazy else self.frame
-        columns = {position: _arrow(frame.iloc[:, position]) for position in positions}
+        columns = {position: _arrow(frame.iloc[:, position]) for position in likely}
         yield columns, partial(_row_place, self.name, self.first_row)
 
 

@@ -9,7 +9,8 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO
 
@@ -81,10 +82,13 @@ def pieces(file: File, dialect: Dialect, start: int, end: int | None) -> Iterato
                     rest += raw
                     if not raw.isascii() or decoder.getstate()[0]:
                         decoder.decode(raw, final=not raw)
-            except UnicodeError:
+            except UnicodeError as error:
+                at = max(stream.tell() - len(raw), 0) + getattr(error, "start", 0)
+                line = file.head(at).count(b"\n") + 1 if at < 8 * PIECE_BYTES else None
                 raise DataError(
-                    f"{file} is not all {dialect.encoding} text. Name its encoding under the "
-                    "table's `encoding`, such as gbk or cp1252, or save it as UTF-8."
+                    f"{file}, {f'line {line}' if line else f'byte {at:,}'}: not "
+                    f"{dialect.encoding} text. Correct it, or name the table's `encoding`, such "
+                    "as gbk or cp1252."
                 ) from None
             cut = _last_row_end(rest) if raw else len(rest)
             piece, rest = rest[:cut], rest[cut:]
@@ -101,27 +105,25 @@ class RowError(Exception):
     """A row that cannot be split into fields. Its arguments are its line and the reason."""
 
 
-def parse(piece: bytes, dialect: Dialect, positions: list[int]) -> dict[int, pa.Array]:
-    """Some columns of a piece, as text."""
+def parse(piece: bytes, dialect: Dialect, likely: Mapping[int, pa.DataType]) -> dict[int, pa.Array]:
+    """The columns at some positions: of their likely types if all fit, and else as text."""
     names = [str(position) for position in range(len(dialect.header))]
-    wanted = [str(position) for position in positions]
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.py_buffer(piece),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 30),
-            pyarrow.csv.ParseOptions(delimiter=dialect.separator),
-            pyarrow.csv.ConvertOptions(
-                include_columns=wanted,
-                column_types=dict.fromkeys(wanted, pa.string()),
-                check_utf8=False,
-            ),
-        )
-        if b'"' not in piece or _quotes_are_tidy(piece, dialect, table.num_rows):
-            return {int(name): table[name].combine_chunks() for name in wanted}
-    except pa.ArrowInvalid:
-        pass
+    typed = {str(position): kind for position, kind in likely.items()}
+    for types in (typed, dict.fromkeys(typed, pa.string())):
+        with suppress(pa.ArrowInvalid):
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(piece),
+                pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+                pyarrow.csv.ParseOptions(delimiter=dialect.separator),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=list(types), column_types=types, check_utf8=False
+                ),
+            )
+            if b'"' not in piece or _quotes_are_tidy(piece, dialect, table.num_rows):
+                return {int(name): table[name].combine_chunks() for name in types}
+            break
     rows = [fields for _, fields in records(piece, dialect)]
-    return {i: pa.array([row[i] for row in rows], pa.string()) for i in positions}
+    return {i: pa.array([row[i] for row in rows], pa.string()) for i in likely}
 
 
 def records(piece: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
@@ -151,25 +153,27 @@ def records(piece: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
         raise RowError(line, reason) from None
 
 
-def first_line(file: File, dialect: Dialect, start: int, piece_number: int) -> int:
+def first_line(file: File, dialect: Dialect, start: int, end: int | None, piece_number: int) -> int:
     """The line in the file at which a piece starts. Slow, and only needed for messages."""
     before = itertools.chain(
         pieces(file, dialect, 0, start) if start else (),
-        itertools.islice(pieces(file, dialect, start, None), piece_number),
+        itertools.islice(pieces(file, dialect, start, end), piece_number),
     )
     return dialect.header_line + 1 + sum(len(piece.splitlines()) for piece in before)
 
 
 def _byte_range(stream: IO[bytes], start: int, end: int | None) -> Iterator[bytes]:
-    if start:
-        stream.seek(start - 1)
-        stream.readline()
+    def line_start(position: int) -> int:
+        stream.seek(position - 1)
+        return position - 1 + len(stream.readline())
+
     if end is None:
         yield from iter(lambda: stream.read(PIECE_BYTES), b"")
         return
-    while (left := end - stream.tell()) > 0 and (raw := stream.read(min(left, PIECE_BYTES))):
-        ends_in_a_line = len(raw) == left and not raw.endswith(b"\n")
-        yield raw + stream.readline() if ends_in_a_line else raw
+    end = line_start(end)
+    stream.seek(start and line_start(start))
+    while (left := end - stream.tell()) > 0 and (raw := stream.read(min(left, 2 * PIECE_BYTES))):
+        yield raw
 
 
 def _last_row_end(text: bytes) -> int:

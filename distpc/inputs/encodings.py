@@ -31,12 +31,17 @@ def detect_encoding(sample: bytes, expected: Sequence[str] = ()) -> str:
     head = sample[:2000]
     if head.count(0) > len(head) / 8:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if decodes(sample, "utf-8"):
+    if sample.isascii():
+        return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
+    # A code page hardly ever makes valid UTF-8, so a few bad bytes among good ones are damage.
+    damage = text.count("\ufffd")
+    if not damage or len(re.findall("[^\0-\x7f]", text[: 1 << 20])) >= 3 * damage:
         return "utf-8"
     return _code_page(sample, expected)
 
 
-def decodes(sample: bytes, encoding: str) -> bool:
+def _decodes(sample: bytes, encoding: str) -> bool:
     """Whether the bytes are text in this encoding. They may end inside a character."""
     try:
         codecs.getincrementaldecoder(encoding)().decode(sample)
@@ -51,7 +56,7 @@ def _code_page(sample: bytes, expected: Sequence[str]) -> str:
         field.strip() for field in re.split(rb'[\r\n,;\t"]', sample.rpartition(b"\n")[0] or sample)
     }
     words = b" ".join(sorted(field for field in fields if not field.isascii()))[:20_000]
-    possible = [page for page in CODE_PAGES if decodes(words + b" ", page)] or ["latin-1"]
+    possible = [page for page in CODE_PAGES if _decodes(words + b" ", page)] or ["latin-1"]
     telling = [word for word in expected if not word.isascii()]
     found = {page: sum(w.encode(page, "replace") in fields for w in telling) for page in possible}
     if any(found.values()):

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from distpc.arrays import Array, changes
 from distpc.inputs.schedule import Calls, Geography
-from distpc.inputs.stations import Directory, check_station_count
+from distpc.inputs.stations import UNKNOWN, Directory, check_station_count
 
 # Metres within which stops are one station if their names are the same, or if one name holds
 # the other; and within which stops of other names are worth a look.
@@ -83,7 +83,7 @@ def find_stations(
     known |= {station: known[alias] for alias, station in aliases.items() if alias in known}
     known |= {alias: known[station] for alias, station in aliases.items() if station in known}
     directory = Directory(
-        "station", sorted(titles), {n: min(c) for n, c in known.items() if len(c) == 1}
+        "station", sorted(titles), {n: min(c) if len(c) == 1 else UNKNOWN for n, c in known.items()}
     )
 
     of_stop = np.array([code.get(place, -1) for place in top.tolist()], np.int32)

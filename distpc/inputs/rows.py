@@ -1,6 +1,7 @@
 """Rows of a table, read as text, numbers or times, with errors that say where."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, NoReturn
@@ -14,7 +15,7 @@ from distpc.arrays import Array, starts_of
 from distpc.clock import DAY, Clock
 from distpc.errors import DataError
 from distpc.inputs.schemas import fold
-from distpc.inputs.times import MISSING, Order, TimeError, Times, parse_times
+from distpc.inputs.times import MISSING, Order, TimeError, Times, UnsettledOrderError, parse_times
 
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?$"
 _GROUPS = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d+)?$"
@@ -105,21 +106,24 @@ class Rows:
 
     def text(self, name: str) -> pa.Array:
         """A column as text, less the apostrophe that guards a cell from spreadsheets."""
-        text = self._as_text(name)
-        if pc.any(pc.starts_with(text, "'")).as_py():
-            text = pc.replace_substring_regex(text, r"^'([=+\-@'])", r"\1")
-        return text
+        return _unguarded(self._as_text(name))
 
     def labels(self, name: str) -> Labels:
         """A column of names, after the table's `values` mapping."""
-        encoded = self.text(name).dictionary_encode()
-        codes = encoded.indices.fill_null(-1).to_numpy()
-        names = encoded.dictionary.to_pylist()
+        encoded = self.columns.get(name)
+        if not isinstance(encoded, pa.DictionaryArray):
+            encoded = self._as_text(name).dictionary_encode()
+        codes = encoded.indices.cast(pa.int32())
+        codes = (codes.fill_null(-1) if codes.null_count else codes).to_numpy()
+        typed = _unguarded(encoded.dictionary).to_pylist()
+        names = [unicodedata.normalize("NFC", text.strip("\0")) for text in typed]
         if mapping := self.style.values.get(name):
             ours = {fold(theirs): our for our, spellings in mapping.items() for theirs in spellings}
-            names, merged = np.unique([ours.get(fold(n), n) for n in names], return_inverse=True)
-            return Labels(Labels(codes, []).through(merged), names.tolist())
-        return Labels(codes, names)
+            names = [ours.get(fold(text), text) for text in names]
+        if len(set(names)) == len(names):
+            return Labels(codes, names)
+        distinct, merged = np.unique(names, return_inverse=True)
+        return Labels(Labels(codes, []).through(merged), distinct.tolist())
 
     def choice(self, name: str, options: Mapping[str, int], empty: int = -1) -> Array:
         """A column that must hold one of a few words, as their numbers."""
@@ -166,6 +170,11 @@ class Rows:
             return parse_times(column, clock, self.style.time_format, self.style.order)
         except TimeError as error:
             self.fail(error.args[0], name, error.args[1])
+        except UnsettledOrderError:
+            raise UnsettledOrderError(
+                f"Column {name} has dates that can be read day first or month first. Write them "
+                "year first."
+            ) from None
 
     def _as_text(self, name: str) -> pa.Array:
         column = self.columns.get(name, pa.nulls(len(self)))
@@ -176,7 +185,7 @@ class Rows:
 
     def _typed_numbers(self, name: str) -> Array:
         """Numbers as people write them: 1,5 and 1 234,5 and 25% and TRUE."""
-        text = pc.replace_substring_regex(self.text(name), r"[\s\x{a0}\x{202f}']", "")
+        text = pc.replace_substring_regex(pc.utf8_normalize(self.text(name), "NFKC"), r"[\s']", "")
         for pattern, plain in ((r"(?i)^true$", "1"), (r"(?i)^false$", "0"), ("\u2212", "-")):
             text = pc.replace_substring_regex(text, pattern, plain)
         percent = _matching(text, "%$")
@@ -200,7 +209,14 @@ class Rows:
 def tidy(column: pa.Array) -> pa.Array:
     """A column as `Rows` holds it."""
     if pa.types.is_dictionary(column.type):
-        return tidy(column.dictionary).take(column.indices)
+        names = tidy(column.dictionary)
+        if (
+            names.null_count
+            or not pa.types.is_string(names.type)
+            or overlong_row(names) is not None
+        ):
+            return names.take(column.indices)
+        return pa.DictionaryArray.from_arrays(column.indices, names, safe=False)
     if pa.types.is_floating(column.type):
         return pc.if_else(pc.is_nan(column), None, column)
     if not re.search("string|binary", str(column.type)):
@@ -212,11 +228,19 @@ def tidy(column: pa.Array) -> pa.Array:
     return pc.if_else(pc.equal(column, ""), None, column)
 
 
+def without_null_words(column: pa.Array) -> pa.Array:
+    """Databases write NULL for a time that they lack. In an id, that would be a name."""
+    if not pa.types.is_string(column.type) or np.diff(text_buffers(column)[0]).min(initial=9) > 4:
+        return column
+    words = pa.array(["null", "na", "n/a", "#n/a", "nan", "nat", "none", "\\n"])
+    return pc.if_else(pc.is_in(pc.ascii_lower(column), words), None, column)
+
+
 def overlong_row(column: pa.Array) -> int | None:
     if not pa.types.is_string(column.type) or column.nbytes <= limits.FIELD_CHARACTERS:
         return None
-    row = pc.index(pc.greater(pc.binary_length(column), limits.FIELD_CHARACTERS), True).as_py()
-    return None if row < 0 else int(row)
+    sizes = np.diff(text_buffers(column)[0])
+    return int(sizes.argmax()) if sizes.max(initial=0) > limits.FIELD_CHARACTERS else None
 
 
 def text_buffers(column: pa.Array) -> tuple[Array, Array]:
@@ -233,8 +257,16 @@ def _is_trimmed(column: pa.Array) -> bool:
     starts, content = text_buffers(column)
     if (starts[1:] == starts[:-1]).any():
         return False
-    ends = content[starts[:-1]].view(np.int8), content[starts[1:] - 1].view(np.int8)
-    return all(end.min() > ord(" ") for end in ends)
+    signed = content.view(np.int8)  # bytes beyond ASCII are then below the space, too
+    return bool(signed.min() > ord(" ")) or all(
+        signed[at].min() > ord(" ") for at in (starts[:-1], starts[1:] - 1)
+    )
+
+
+def _unguarded(text: pa.Array) -> pa.Array:
+    if not (text_buffers(text)[1] == ord("'")).any():
+        return text
+    return pc.replace_substring_regex(text, r"^'([=+\-@'])", r"\1")
 
 
 def _matching(text: pa.Array, pattern: str) -> Array:

@@ -11,7 +11,7 @@ from distpc.errors import ConfigError, DataError, listing, nearest, suggestion
 def fold(name: str) -> str:
     """A name less the differences of case, spacing and Unicode form that typing brings."""
     plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")
-    return re.sub(r"[\s_-]+", "_", plain.strip().casefold())
+    return re.sub(r"[\s_-]+", "_", plain.strip().casefold()).removesuffix(".")
 
 
 @dataclass(frozen=True)

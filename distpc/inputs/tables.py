@@ -15,13 +15,17 @@ from distpc.config import Data, Source
 from distpc.errors import ConfigError, DataError, Notice, suggestion
 from distpc.inputs.blocks import BLOCK_BYTES, Block, TextBlock, file_blocks, frame_blocks
 from distpc.inputs.files import File, find_files
-from distpc.inputs.rows import Rows, Style, overlong_row, tidy
+from distpc.inputs.rows import Rows, Style, overlong_row, tidy, without_null_words
 from distpc.inputs.schemas import Schema
 from distpc.inputs.times import Order, UnsettledOrderError, possible_orders
 
 Result = TypeVar("Result")
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 _TIME_COLUMNS = ("date", "tap_in", "tap_out", "time", "arrival", "departure")
+_FEW_VALUES = (
+    *("origin", "destination", "station", "board", "alight", "towards", "line", "path", "kind"),
+    *("run", "days", "trip_id", "stop_id"),
+)
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,11 @@ class Table:
     def pieces(self) -> Iterator[Rows]:
         for block in self.blocks:
             positions = self.schema.locate(block.header, block.name)
-            wanted = sorted({position for group in positions.values() for position in group})
+            wanted = {
+                i: self._likely_type(name, len(group))
+                for name, group in positions.items()
+                for i in group
+            }
             semicolons = isinstance(block, TextBlock) and block.dialect.separator == ";"
             for raw, place in block.read(wanted):
                 columns = {
@@ -115,6 +123,11 @@ class Table:
                     for name, group in positions.items()
                 }
                 yield _without_blanks(Rows(columns, place, self.style, semicolons))
+
+    def _likely_type(self, name: str, parts: int) -> pa.DataType:
+        if parts == 1 and name in _TIME_COLUMNS[1:] and not self.style.time_format:
+            return pa.timestamp("s")
+        return pa.dictionary(pa.int32(), pa.string()) if name in _FEW_VALUES else pa.string()
 
     def rows(self) -> Rows:
         """All rows at once, for a small table."""
@@ -155,6 +168,8 @@ def _date_evidence(table: Table) -> list[tuple[set[Order], str | None]]:
 def _combined(columns: list[pa.Array], name: str, block: Block) -> pa.Array:
     try:
         columns = [tidy(column) for column in columns]
+        if name in _TIME_COLUMNS:
+            columns = [without_null_words(column) for column in columns]
         if len(columns) == 1 and not pa.types.is_nested(columns[0].type):
             return columns[0]
         return pc.binary_join_element_wise(*(column.cast(pa.string()) for column in columns), " ")

@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distpc.arrays import Array
-from distpc.clock import DAY, Clock, day_number
+from distpc.clock import DAY, Clock, date_of, day_number
+from distpc.errors import DataError
 
 MISSING = np.iinfo(np.int64).min
 Order = Literal["day", "month"]  # which comes first in 03/04/2025
@@ -34,7 +35,7 @@ class TimeError(Exception):
     """A value that cannot be read. Its arguments are its row and the reason."""
 
 
-class UnsettledOrderError(Exception):
+class UnsettledOrderError(DataError):
     """Some dates can be read day first or month first, and no order was given."""
 
 
@@ -53,9 +54,8 @@ def parse_times(
     column: pa.Array, clock: Clock, time_format: str | None = None, order: Order | None = None
 ) -> Times:
     """Times from a column of any type. Text must be trimmed, with empty fields null."""
-    present = column.is_valid().to_numpy(zero_copy_only=False)
     if column.null_count:
-        rows = np.flatnonzero(present)
+        rows = np.flatnonzero(column.is_valid().to_numpy(zero_copy_only=False))
         seconds = np.full(len(column), MISSING)
         if not len(rows):
             return Times(seconds, dated=False)
@@ -106,12 +106,14 @@ def possible_orders(column: pa.Array) -> tuple[set[Order], str | None]:
 
 def _whole_seconds(column: pa.Array) -> Array:
     per_second = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[column.type.unit]
-    return np.asarray(column.cast(pa.int64()).to_numpy() // per_second)
+    ticks = column.view(pa.int64()).to_numpy()
+    return np.asarray(ticks if per_second == 1 else ticks // per_second)
 
 
 def _from_timestamps(column: pa.Array, clock: Clock) -> Times:
     seconds = _whole_seconds(column)
-    _require((seconds >= 0) & (seconds < 2**32), "is not between 1970 and 2100. Correct it")
+    if seconds.min() < 0 or seconds.max() >= 2**32:
+        _require((seconds >= 0) & (seconds < 2**32), "is not between 1970 and 2100. Correct it")
     if column.type.tz is None:
         return Times(clock.instants(seconds), dated=True)
     if clock.zone is not None:
@@ -208,6 +210,12 @@ def _offset(text: str) -> int | None:
         return 0 if text else None
     digits = text[1:].replace(":", "")
     return (int(digits[:2]) * 3600 + int(digits[2:] or 0) * 60) * (-1 if text[0] == "-" else 1)
+
+
+def unambiguous_date(text: str) -> dt.date | None:
+    """The date that a text names, whether it is read day first or month first."""
+    days = {_day(text, "day"), _day(text, "month")} - {None}
+    return date_of(days.pop() or 0) if len(days) == 1 else None
 
 
 def _settled_day(text: str, order: Order | None) -> int | None:

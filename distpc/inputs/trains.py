@@ -19,6 +19,7 @@ from distpc.inputs.tables import Table
 
 _REPAIRS = {
     "incomplete": "rows lack a line, run, station or time and were left out",
+    "respelt": "names differ from others only in case or spacing and were taken for them",
     "repeated": "repeated rows were merged",
     "disordered": "calls were out of order and were left out",
     "swapped": "pairs of calls were put back in order",
@@ -79,8 +80,18 @@ def read_trains(
         raise DataError(f"{table.name} has no row with a line, run, station and time. Check it.")
     records = Records(*map(np.concatenate, zip(*parts, strict=True)))
     del parts
-    stations = station_directory(numbering["station"], aliases)
-    lines = Directory("line", sorted(numbering["line"]))
+    respelt = {
+        name: _one_spelling(numbering[name], getattr(records, name)) for name in ("station", "line")
+    }
+    repairs["respelt"] = sum(map(len, respelt.values()))
+    stations = station_directory(
+        numbering["station"],
+        {a: aliases.get(s, s) for a, s in respelt["station"].items()} | {**aliases},
+    )
+    lines = Directory("line", sorted(set(numbering["line"]) - set(respelt["line"])))
+    lines.aliases.update(
+        {other: lines.names.index(name) for other, name in respelt["line"].items()}
+    )
     runs = Directory("run", sorted(numbering["run"]))
     # Numbered by name, so that the order of the rows leaves no trace.
     records = records._replace(
@@ -95,6 +106,17 @@ def read_trains(
     done = [f"{repairs[kind]:,} {text}" for kind, text in _REPAIRS.items() if repairs[kind]]
     notices = [Notice("trains_repaired", f"In {table.name}, {'; '.join(done)}.")] if done else []
     return Schedule(stations, lines, calls, table.style.clock, dated, notices=notices)
+
+
+def _one_spelling(seen: dict[str, int], codes: Array) -> dict[str, str]:
+    """For each name that differs from a commoner one only in case or spacing, that one.
+
+    Short codes are left alone: `a` and `A` may well be two things.
+    """
+    counts, usual = np.bincount(codes, minlength=len(seen)), dict[str, str]()
+    for name in sorted(seen, key=lambda name: (-counts[seen[name]], name.isupper(), name)):
+        usual.setdefault(fold(name), name)
+    return {n: usual[fold(n)] for n in seen if len(n) > 2 and usual[fold(n)] != n}
 
 
 def _with_lines(rows: Rows, runs: pd.Series) -> Rows:
@@ -129,7 +151,14 @@ def _records(rows: Rows, numbering: dict[str, dict[str, int]]) -> tuple[Records,
 
 
 def _numbered(labels: Labels, seen: dict[str, int]) -> Array:
-    return labels.through([seen.setdefault(name, len(seen)) for name in labels.names])
+    # A categorical column may list names that no row has.
+    used = np.bincount(labels.codes, minlength=len(labels.names))
+    return labels.through(
+        [
+            seen.setdefault(name, len(seen)) if n else -1
+            for name, n in zip(labels.names, used, strict=True)
+        ]
+    )
 
 
 def _renumbered(codes: Array, seen: dict[str, int], directory: Directory) -> Array:

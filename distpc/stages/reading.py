@@ -114,6 +114,8 @@ def read_trips(job: Job, schedule: Schedule | None) -> Census:
     rules = None if schedule is None else Rules.of(config, schedule)
     table, passengers = _open_tables(job, schedule.stations.names if schedule else [])
     notices = table.guesses(getattr(config.data, table.schema.name))
+    if passengers and config.data.passengers:
+        notices += passengers.guesses(config.data.passengers)
     listed = column_kinds(passengers, _membership(config)) if passengers else {}
     own = column_kinds(table, [name for name in _membership(config) if name not in listed])
     _check_membership(config, [*listed, *own], [t for t in (passengers, table) if t])
