@@ -150,12 +150,23 @@ def study(
     print(run_study(name, out, samples, scenario or [], overrides or []))
 
 
+class _Stopped(BaseException):
+    """Unwinds like KeyboardInterrupt, which Typer would swallow without a word."""
+
+
+def _stop(number: int, _: object) -> NoReturn:
+    raise _Stopped(number)
+
+
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as for Ctrl-C
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, _stop)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app()
+    except _Stopped as stopped:
+        _fail("Stopped. Repeat the command to resume a run.", 128 + stopped.args[0])
     except DistpcError as error:
         _fail(str(error), error.exit_status)
     except MemoryError:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import re
 import types
 import typing
@@ -41,7 +42,7 @@ class Location:
         url = str(where)
         if is_remote(url):
             return cls(url.rstrip("/"), options or {})
-        return cls(str(Path(url).expanduser().absolute()))
+        return cls(os.path.normpath(Path(url).expanduser().absolute()))
 
     def __str__(self) -> str:
         return without_credentials(self.url)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -189,3 +190,18 @@ def test_a_fit_that_does_not_converge_exits_3_with_its_results_marked(town, tmp_
     summary = json.loads((tmp_path / "results.json").read_text())
     assert summary["converged"] is False
     assert summary["warnings"][0]["code"] == "not_converged"
+
+
+def test_empty_shards_and_names_that_a_spreadsheet_would_run(town, tmp_path):
+    names = {"Red 1": "=SUM(A1)", "Red 2": "'t Loo", "Blue 1": '<b>"Q", R</b>'}
+    aliases = pd.DataFrame(names.items(), columns=["alias", "station"])
+    aliases.to_csv(tmp_path / "stations.csv", index=False)
+    few = ["data.select.cards=6", "cluster.shards=12", "model.by_class=[]"]
+    results = estimate(town, *ONE_CLASS, *few, f"data.stations={tmp_path}/stations.csv")
+    assert len(results.passengers) == 6
+    assert {"=SUM(A1)", "'t Loo", '<b>"Q", R</b>'} <= set(results.walks["station"])
+    for file in Path(results.folder).glob("*.csv"):
+        cells = pd.read_csv(file, dtype=str).filter(regex="station|origin|board|route|towards")
+        assert not any(str(cell).startswith(tuple("=+@-")) for cell in cells.to_numpy().ravel())
+    again = estimate(f"{results.folder}/config.fitted.yaml")
+    assert again.log_likelihood == pytest.approx(results.log_likelihood, abs=1e-3)

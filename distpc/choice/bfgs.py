@@ -43,6 +43,8 @@ def climb(
         if on_step:
             on_step(start + basis @ intermediate_result.x)
 
+    if on_step:
+        on_step(start)
     if not basis.size:
         return Climb(start, float(likelihood.evaluate(model, start[None])[0, 0]), [], 1)
     result = optimize.minimize(

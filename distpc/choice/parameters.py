@@ -1,7 +1,7 @@
 """The parameters of a model: their names, and their places in the likelihood."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -92,9 +92,6 @@ class Specification:
         """`values` with some given by name, and the fixed ones set."""
         named = {**(given or {}), **self.fixed}
         return np.array([named.get(n, v) for n, v in zip(self.names, values, strict=True)], float)
-
-    def with_classes(self, classes: int) -> "Specification":
-        return replace(self, classes=classes)
 
     def canonical(self, values: Array) -> Array:
         """The same model with sigma positive, and classes by descending first coefficient."""

@@ -20,9 +20,10 @@ from distpc.errors import ClusterError, DistpcError
 from distpc.progress import counting, log
 
 _EXPECTED = (DistpcError, MemoryError)
-MORE_MEMORY = (
-    "Give each worker more memory under cluster.options, or use more cluster.workers or more "
-    "cluster.shards, or fewer cards with data.select.cards."
+_MOST_PLACINGS = 10
+_DYING = (
+    "Workers keep dying on one task, most likely for lack of memory. Give each more under "
+    "cluster.options, or use more cluster.workers or cluster.shards, or fewer data.select.cards."
 )
 
 
@@ -71,7 +72,8 @@ class DaskWorkers(Workers):
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"No worker arrived within cluster.timeout ({self._timeout:g} s). Look at the "
-                    "queue and the workers' logs, or wait longer. The same command resumes."
+                    "queue and the workers' logs: they may have too little memory to start. The "
+                    "same command resumes."
                 )
             if not said:
                 log.info("Waiting for workers")
@@ -89,7 +91,10 @@ class DaskWorkers(Workers):
         placing = {"workers": [near], "allow_other_workers": True} if near else {}
         return self._client.submit(_Task(function), *handles, key=key, **placing)
 
-    def gather(self, handles: Sequence[Handle], label: str | None = None) -> list[Any]:
+    def wait(
+        self, handles: Sequence[Handle], label: str | None = None, among: list[str] | None = None
+    ) -> bool:
+        """Wait for tasks to end. Returns False early if one of the workers `among` is lost."""
         with ExitStack() as stack:
             advance = stack.enter_context(counting(label, len(handles))) if label else None
             pending = list(handles)
@@ -97,18 +102,21 @@ class DaskWorkers(Workers):
                 with suppress(TimeoutError), self._client.as_current():
                     distributed.wait(pending, timeout=0.5)
                 waiting = [handle for handle in pending if not handle.done()]
-                if len(waiting) == len(pending):
-                    self.addresses()
+                if len(waiting) == len(pending) and set(among or ()) - set(self.addresses()):
+                    return False
                 for _ in range(len(pending) - len(waiting)):
                     if advance:
                         advance()
                 pending = waiting
+        return True
+
+    def gather(self, handles: Sequence[Handle], label: str | None = None) -> list[Any]:
+        if not all(handle.done() for handle in handles):
+            self.wait(handles, label)
         try:
             values = self._client.gather(list(handles))
         except distributed.KilledWorker:
-            raise ClusterError(
-                f"Workers keep dying on one task, most likely for lack of memory. {MORE_MEMORY}"
-            ) from None
+            raise ClusterError(_DYING) from None
         for value in values:
             if isinstance(value, _Failure):
                 raise value.error
@@ -127,11 +135,16 @@ class _HeldOnDask(Held):
         self._placed_among: list[str] = []
 
     def call(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
-        # Dask never moves finished work, so a worker that joins late would stay idle.
-        if (addresses := self._workers.addresses()) != self._placed_among:
-            self._place(addresses)
-        submit, groups = self._workers.submit, self._groups.items()
-        return self._workers.gather([submit(function, g, *handles, near=a) for a, g in groups])
+        # Dask never moves finished work, so a worker that joins late would stay idle. Nor does it
+        # wake a task whose preferred worker died when no other was there.
+        for _ in range(_MOST_PLACINGS):
+            if (addresses := self._workers.addresses()) != self._placed_among:
+                self._place(addresses)
+            submit, groups = self._workers.submit, self._groups.items()
+            tasks = [submit(function, group, *handles, near=address) for address, group in groups]
+            if self._workers.wait(tasks, among=list(self._groups)):
+                return self._workers.gather(tasks)
+        raise ClusterError(_DYING)
 
     def _place(self, addresses: list[str]) -> None:
         self._groups.clear()

@@ -73,9 +73,8 @@ def check(config: Config) -> dict[str, Any]:
         found.notices += census.notices
         require_trips(census.tally, config, schedule.stations.names if schedule else [])
         if sound:
-            _try_out(
-                job, census, schedule and supplies.MetroTables(schedule, Knowledge(**given)), found
-            )
+            tables = supplies.MetroTables(schedule, Knowledge(**given)) if schedule else None
+            _try_out(job, census, tables, found)
 
     network: dict[str, Any] = {"stations": 0, "lines": 0, "runs": 0}
     if schedule:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -58,7 +58,7 @@ def resolution(seconds: Array) -> int:
 
 def first_guess(terms: Terms, options: config.Journey, tap_seconds: Array) -> Terms:
     """Terms that are broad enough to find the trains, for what the user has not given."""
-    guesses = _FIRST_GUESS | {
+    guesses: dict[str, Any] = _FIRST_GUESS | {
         "tap_in_resolution": resolution(tap_seconds[0]),
         "tap_out_resolution": resolution(tap_seconds[1]),
     }
@@ -159,7 +159,9 @@ def fit_walks(
     centre = np.repeat([0, np.log(90), np.log(0.5)], [len(terms), medians.size, spreads.size])
     scale = np.sqrt(information + prior_sd**-2)
     limits = [(term.least, term.most) for term in terms.values()]
-    limits += [np.log((5, 900))] * medians.size + [np.log((0.1, 1.5))] * spreads.size
+    limits += [(np.log(5), np.log(900))] * medians.size + [
+        (np.log(0.1), np.log(1.5))
+    ] * spreads.size
 
     def model_at(values: Array) -> JourneyModel:
         roots, log_median, log_spread = np.split(values, splits)

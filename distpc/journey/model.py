@@ -130,7 +130,7 @@ def _lognormal(
     and calibration needs millions of values at every step.
     """
     table: Array = np.zeros((len(median), len(seconds)))
-    logs, first = np.log(np.maximum(seconds, 1e-30)), np.sum(seconds <= 0)
+    logs, first = np.log(np.maximum(seconds, 1e-30)), np.count_nonzero(seconds <= 0)
     for walk in range(len(median)):
         centre, precision = np.log(median[walk]), 1 / spread[walk]
         table[walk, :first] = not as_density

@@ -1,1 +1,1 @@
-"""Results for people and programs: the summary, tables, text and the report."""
+"""Results for people and programs: the summary, tables and text."""

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -98,14 +98,14 @@ def specify(
         nodes=(options.panel and options.panel.nodes) or FIRST_NODES,
         fixed=options.fixed,
     )
-    known = base.with_classes(max(options.classes)).names
+    known = replace(base, classes=max(options.classes)).names
     for key, named in (("start", options.start), ("fixed", options.fixed)):
         for name in named:
             if name not in known:
                 raise ConfigError(
                     f"model.{key}: {name!r} is not a parameter. {suggestion(name, known)}"
                 )
-    models = {classes: base.with_classes(classes) for classes in sorted({1, *options.classes})}
+    models = {classes: replace(base, classes=classes) for classes in sorted({1, *options.classes})}
     if 1 not in options.classes:  # the baseline has no class 1 whose values could be fixed
         models[1] = replace(base, fixed={n: v for n, v in options.fixed.items() if "[" not in n})
     return options, models
@@ -211,17 +211,9 @@ class _Estimation:
     def _fit(self, model: Specification) -> Fit:
         label = "Fitting one class" if model.classes == 1 else f"Fitting {model.classes} classes"
         log.info(label)
-        warm = self.job.warm_start
-        if warm and set(model.names) <= set(warm) and model.classes > 1:
-            race, on_sample = (
-                [Climb(model.assign(np.zeros(len(model.names)), warm), 0.0, [], 0)],
-                True,
-            )
-        else:
-            race = self.job.folder.stage(
-                f"race-{model.classes}", list[Climb], partial(self._race, model)
-            )
-            on_sample = self.share < 1
+        race = self.job.folder.stage(
+            f"race-{model.classes}", list[Climb], partial(self._race, model)
+        )
         with self._journal(model) as (resumed, record), counting(label) as advance:
 
             def on_step(finalist: int, values: Array) -> None:
@@ -229,7 +221,7 @@ class _Estimation:
                 record(finalist, values)
 
             fitter = Fitter(self.likelihood, self.scales, self.options, on_step, resumed)
-            return fitter.finish(model, race, on_sample=on_sample)
+            return fitter.finish(model, race, on_sample=self.share < 1)
 
     def _race(self, model: Specification) -> list[Climb]:
         if model.classes == 1 or not model.free.any():
@@ -264,6 +256,7 @@ class _Estimation:
 
         try:
             yield dict(reached), record
-        except KeyboardInterrupt:
-            storage.save(reached, file)
+        except BaseException:  # a signal, or a cluster that is gone
+            with suppress(OSError):
+                storage.save(reached, file)
             raise

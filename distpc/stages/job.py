@@ -23,7 +23,6 @@ class Job:
     config: Config
     workers: Workers
     folder: RunFolder
-    warm_start: dict[str, float] = field(default_factory=dict)
     notices: list[Notice] = field(default_factory=list)
     timing: dict[str, float] = field(default_factory=dict)
 

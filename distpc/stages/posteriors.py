@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,12 +28,20 @@ from distpc.storage import Location
 
 
 @dataclass(frozen=True)
+class Flows:
+    loads: Loads
+    travelled: Array  # one bit for each pair and window that has a selected trip
+
+    def __add__(self, other: "Flows") -> "Flows":
+        return Flows(self.loads + other.loads, self.travelled | other.travelled)
+
+
+@dataclass(frozen=True)
 class Assignment:
     """Posterior sums, given the taps."""
 
     profiles: Array  # class, feature: the sum of the members' values
-    loads: Loads | None = None
-    travelled: Array | None = None  # one bit for each pair and window that has a trip
+    flows: Flows | None  # None for a `choices` table
 
 
 def assign(job: Job, shards: int, estimates: Estimates, metro: Metro | None) -> Assignment:
@@ -52,13 +61,10 @@ def assign(job: Job, shards: int, estimates: Estimates, metro: Metro | None) -> 
     return total
 
 
-def _total(first: Assignment, *others: Assignment) -> Assignment:
-    profiles, loads, travelled = first.profiles, first.loads, first.travelled
-    for other in others:
-        profiles = profiles + other.profiles
-        if loads and other.loads and travelled is not None:
-            loads, travelled = loads + other.loads, travelled | other.travelled
-    return Assignment(profiles, loads, travelled)
+def _total(*parts: Assignment) -> Assignment:
+    flows = [part.flows for part in parts if part.flows]
+    profiles = np.sum([part.profiles for part in parts], axis=0)
+    return Assignment(profiles, sum(flows[1:], flows[0]) if flows else None)
 
 
 def _assign(
@@ -71,62 +77,58 @@ def _assign(
     windows: Windows | None,
     out: Location,
 ) -> Assignment:
-    shard, usage = storage.load(Shard, files["shard.npz"]), storage.load(Usage, files["usage.npz"])
-    classes, chosen = posteriors(shard, model, values)
-    names = [f"class_{k + 1}" for k in range(model.classes)]
-    numbers = pa.array(read_cards(files)["card"], pa.string())
-
-    def write(name: str, columns: dict[str, object]) -> None:
+    def write(name: str, columns: dict[str, Any]) -> None:
         with (out / f"{name}.parquet/part-{files.number}.parquet").writing() as stream:
             pq.write_table(pa.table(columns), stream)
 
-    write(
-        "passengers",
-        {"card": numbers.take(usage.cards), **dict(zip(names, classes.T, strict=True))},
-    )
-    profiles = classes.T @ shard.x
+    shard, usage = storage.load(Shard, files["shard.npz"]), storage.load(Usage, files["usage.npz"])
+    classes, chosen = posteriors(shard, model, values)
+    numbers = pa.array(read_cards(files)["card"], pa.string())
+    write("passengers", {"card": numbers.take(usage.cards), **_by_class(classes)})
     if network is None or windows is None:
-        return Assignment(profiles)
+        return Assignment(classes.T @ shard.x, None)
 
-    trips = storage.load(Trips, files["trips.npz"]).take(usage.trip)
-    sizes, row_trip = np.diff(usage.starts), owners(usage.starts)
+    trips, clock = storage.load(Trips, files["trips.npz"]), Clock(config.data.timezone)
+    pair = network.pair_of(trips.origin, trips.destination).astype(np.int64)
+    cell = pair * len(windows) + windows.of_moment[clock.moments(trips.tap_in)]
+    travelled = np.zeros(len(network.pairs) * len(windows), bool)
+    travelled[cell[trips.selected & (pair >= 0)]] = True
+    trips, cell, row_trip = trips.take(usage.trip), cell[usage.trip], owners(usage.starts)
     probability = np.ones(len(usage.path))
-    probability[(sizes > 1)[row_trip]] = chosen
-    clock = Clock(config.data.timezone)
-    window = windows.of_moment[clock.moments(trips.tap_in)]
+    probability[(np.diff(usage.starts) > 1)[row_trip]] = chosen
+    write(
+        "demand", _demand(network, windows, cell, classes[np.searchsorted(usage.cards, trips.card)])
+    )
     if config.outputs.trip_posteriors:
         stations, rows = pa.array(network.stations.names), trips.take(row_trip)
-        write(
-            "trips",
-            {
-                "card": numbers.take(rows.card),
-                "origin": stations.take(rows.origin),
-                "destination": stations.take(rows.destination),
-                "tap_in": clock.local(rows.tap_in).astype("datetime64[s]"),
-                "path": pa.array(network.path_names).take(usage.path),
-                "probability": probability,
-            },
-        )
-
-    # Demand by class is all that a forecast needs of the riders, and it names no card.
-    pair = network.pair_of(trips.origin, trips.destination).astype(np.int64)
-    cell, cells = pd.factorize(pair * len(windows) + window)
-    member = classes[np.searchsorted(usage.cards, trips.card)]
-    origin, destination = np.divmod(network.pairs[cells // len(windows)], len(network.stations))
-    stations = pa.array(network.stations.names)
-    write(
-        "demand",
-        {
-            "origin": pa.DictionaryArray.from_arrays(origin.astype(np.int16), stations),
-            "destination": pa.DictionaryArray.from_arrays(destination.astype(np.int16), stations),
-            "moment": windows.first_moment[cells % len(windows)].astype(np.int16),
-            **{
-                n: np.bincount(cell, share).astype(np.float32)
-                for n, share in zip(names, member.T, strict=True)
-            },
-        },
+        columns = {
+            "card": numbers.take(rows.card),
+            "origin": stations.take(rows.origin),
+            "destination": stations.take(rows.destination),
+            "tap_in": clock.local(rows.tap_in).astype("datetime64[s]"),
+            "path": pa.array(network.path_names).take(usage.path),
+            "probability": probability,
+        }
+        write("trips", columns)
+    loads = Loads.of(
+        network, len(windows), usage.path, (cell % len(windows))[row_trip], probability
     )
-    travelled = np.zeros(len(network.pairs) * len(windows), bool)
-    travelled[cells] = True
-    loads = Loads.of(network, len(windows), usage.path, window[row_trip], probability)
-    return Assignment(profiles, loads, np.packbits(travelled))
+    return Assignment(classes.T @ shard.x, Flows(loads, np.packbits(travelled)))
+
+
+def _by_class(values: Array) -> dict[str, Array]:
+    return {f"class_{k}": column for k, column in enumerate(values.T, 1)}
+
+
+def _demand(network: Network, windows: Windows, cell: Array, classes: Array) -> dict[str, Any]:
+    """Trips by pair, window and class. It names no card."""
+    number, cells = pd.factorize(cell)
+    pair, window = np.divmod(cells, len(windows))
+    origin, destination = np.divmod(network.pairs[pair], len(network.stations))
+    stations = pa.array(network.stations.names)
+    return {
+        "origin": pa.DictionaryArray.from_arrays(origin.astype(np.int16), stations),
+        "destination": pa.DictionaryArray.from_arrays(destination.astype(np.int16), stations),
+        "moment": windows.first_moment[window].astype(np.int16),
+        **{n: np.bincount(number, p).astype(np.float32) for n, p in _by_class(classes).items()},
+    }

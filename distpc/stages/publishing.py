@@ -6,18 +6,18 @@ import numpy as np
 import yaml
 
 from distpc.config import Config
-from distpc.network.attributes import ATTRIBUTES
 from distpc.outputs import summary, tables
 from distpc.outputs.csv_files import write_csv
 from distpc.outputs.results import to_json
 from distpc.progress import timed
 from distpc.stages.estimation import Estimates
 from distpc.stages.job import Job
-from distpc.stages.posteriors import Assignment
+from distpc.stages.posteriors import Assignment, Flows
 from distpc.stages.sharding import Prepared
 from distpc.stages.supply import Metro
 from distpc.storage import without_credentials
 
+_USUAL_ATTRIBUTES = ("in_vehicle", "out_of_vehicle", "transfers", "denied_wait", "log_path_size")
 FED_BACK = ("walks", "left_behind", "paths", "path_attributes")
 OUTPUTS = [
     *(f"{name}.csv" for name in FED_BACK),
@@ -27,7 +27,6 @@ OUTPUTS = [
     ),
     *(f"{name}.parquet" for name in ("passengers", "trips", "demand")),
     "config.fitted.yaml",
-    "report.html",
 ]
 
 
@@ -44,8 +43,8 @@ def publish(
         result = _summary(job, prepared, estimates, assignment, metro) | provenance
         write_csv(out / "estimates.csv", [tables.estimates(result["parameters"])])
         write_csv(out / "covariance.csv", [tables.covariance(estimates.model, estimates.fit)])
-        if metro:
-            _write_network_tables(job, metro, assignment)
+        if metro and assignment.flows:
+            _write_network_tables(job, metro, assignment.flows)
         fitted = _fitted_config(config, estimates, result.get("journey"))
         (out / "config.fitted.yaml").write(
             yaml.safe_dump(fitted, sort_keys=False, allow_unicode=True)
@@ -91,11 +90,9 @@ def _summary(
     return result
 
 
-def _write_network_tables(job: Job, metro: Metro, assignment: Assignment) -> None:
-    assert assignment.loads is not None
-    assert assignment.travelled is not None
+def _write_network_tables(job: Job, metro: Metro, flows: Flows) -> None:
     out, network, windows = job.folder.staging, metro.supply.network, metro.supply.windows
-    loads = assignment.loads
+    loads = flows.loads
     write_csv(out / "path_shares.csv", [tables.path_shares(network, loads.paths)])
     write_csv(out / "link_loads.csv", [tables.link_loads(network, windows, loads.links)])
     write_csv(out / "transfers.csv", [tables.transfers(network, windows, loads.transfers)])
@@ -104,9 +101,8 @@ def _write_network_tables(job: Job, metro: Metro, assignment: Assignment) -> Non
         out / "walks.csv", [tables.walks(network, metro.supply.walk_table, metro.journey.walks)]
     )
     write_csv(out / "left_behind.csv", [tables.left_behind(network, metro.journey.crowding)])
-    names = list(dict.fromkeys([*job.config.choice_model.columns, *ATTRIBUTES[:4], "transfers"]))
-    names = [name for name in names if name != "wait" or name in job.config.choice_model.columns]
-    travelled = np.unpackbits(assignment.travelled, count=len(network.pairs) * len(windows))
+    names = list(dict.fromkeys([*_USUAL_ATTRIBUTES, *job.config.choice_model.columns]))
+    travelled = np.unpackbits(flows.travelled, count=len(network.pairs) * len(windows))
     cells = np.flatnonzero(travelled)
     write_csv(
         out / "path_attributes.csv", tables.path_attributes(network, metro.attributes, names, cells)

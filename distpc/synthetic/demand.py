@@ -107,7 +107,8 @@ def draw_tastes(
     member = np.argmax(appeal, axis=1)
 
     def by_class(name: str) -> Array:
-        return np.take([truth.get(f"{name}[{k}]", truth.get(name, 0)) for k in classes], member)
+        values = [truth.get(f"{name}[{k}]", truth.get(name, 0)) for k in classes]
+        return np.asarray(np.take(values, member))
 
     beta = np.column_stack([by_class(name) for name in model.shared + model.by_class])
     return Tastes(features, member, beta, by_class("sigma") * rng.normal(size=cards))
