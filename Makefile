@@ -8,7 +8,7 @@ demo: $(VENV)/.has-distpc
 	$(BIN)/distpc demo --out out/demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -16,7 +16,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks.likelihood
+	for name in likelihood densities reading whole_run; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distpc needs Python 3.11+: make PYTHON=python3.11")'

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import distributed
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -20,7 +21,7 @@ from distpc.cluster.dask_workers import DaskWorkers
 from distpc.config import Cluster
 from distpc.config_file import load_config
 from distpc.storage import Location
-from tests.helpers import DISTPC, command, estimate, process
+from tests.helpers import DISTPC, command, process
 
 STARTS = "estimation.starts=3"
 SIMPLE = ["--set", "model={classes: 1, panel: null}"]
@@ -114,7 +115,7 @@ def test_no_worker_at_all_times_out(town):
 
 
 @contextmanager
-def running(town, out, *settings):
+def running(town, out):
     arguments = [
         *DISTPC,
         "run",
@@ -125,7 +126,6 @@ def running(town, out, *settings):
         STARTS,
         "--set",
         "cluster.workers=2",
-        *settings,
     ]
     with psutil.Popen(
         arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
@@ -151,15 +151,16 @@ def assert_all_end(processes):
     ("stop", "marker", "resumed"),
     [
         (signal.SIGKILL, "reading.npz", "Resuming after reading"),
-        (signal.SIGKILL, "bfgs-1.npz", "Resuming BFGS"),
+        (signal.SIGKILL, "bfgs-2.npz", "Resuming BFGS"),
         (signal.SIGTERM, "densities.npz", "Resuming after densities"),
         (signal.SIGINT, "fit-1.npz", "Resuming after fit-1"),
     ],
     ids=["killed early", "killed in bfgs", "terminated", "ctrl-c"],
 )
-def test_a_stopped_driver_leaves_no_process_and_resumes(town, tmp_path, stop, marker, resumed):
-    slow = ["--set", "model.panel.nodes=64"]
-    with running(town, tmp_path / "out", *slow) as driver:
+def test_a_stopped_driver_leaves_no_process_and_resumes(
+    town, town_run, tmp_path, stop, marker, resumed
+):
+    with running(town, tmp_path / "out") as driver:
         until((tmp_path / "out/.distpc-work" / marker).exists)
         family = driver.children(recursive=True)
         driver.send_signal(stop)
@@ -174,9 +175,9 @@ def test_a_stopped_driver_leaves_no_process_and_resumes(town, tmp_path, stop, ma
         "unfinished run of other inputs or config (they differ in estimation, model)"
         in refused.stderr
     )
-    again = command("run", town, "--out", tmp_path / "out", "--set", STARTS, *slow)
+    again = command("run", town, "--out", tmp_path / "out", "--set", STARTS)
     assert resumed in again.stderr
-    assert_same(distpc.Results.load(tmp_path / "out"), estimate(town, STARTS, *slow[1::2]))
+    assert_same(distpc.Results.load(tmp_path / "out"), town_run)
     assert not list((tmp_path / "out").glob(".*"))
 
 
@@ -244,15 +245,18 @@ def test_a_full_disk_says_what_to_change(town, tmp_path):
     assert "Traceback" not in result.stderr
 
 
-def test_too_little_memory_says_what_to_change(town, tmp_path):
-    result = process(
-        "run",
-        town,
-        "--out",
-        tmp_path,
-        "--set",
-        "cluster={workers: 1, timeout: 20, options: {memory_limit: 60MB}}",
-    )
-    assert result.returncode == 1
-    assert "memory" in result.stderr.splitlines()[-1]
-    assert "Traceback" not in result.stderr
+def test_too_little_memory_says_what_to_change(town):
+    with pytest.raises(distpc.ConfigError, match="cannot start in 60MB"):
+        distpc.run(load_config(town, ["cluster.options.memory_limit=60MB"]))
+
+    def hoard():
+        held = np.ones(100_000_000)
+        time.sleep(60)
+        return len(held)
+
+    small = Cluster(workers=1, options={"memory_limit": "500MB"})
+    with (
+        connect.connect(small) as workers,
+        pytest.raises(distpc.ClusterError, match="lack of memory"),
+    ):
+        workers.gather([workers.submit(hoard)])

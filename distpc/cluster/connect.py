@@ -6,11 +6,12 @@ import sys
 import types
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
 import dask.system
+import dask.utils
 import distributed
 
 from distpc.cluster.dask_workers import DaskWorkers
@@ -19,6 +20,7 @@ from distpc.config import Cluster
 from distpc.errors import ConfigError
 from distpc.progress import log
 
+_LEAST_MEMORY = 400e6
 _SETTINGS = {
     # Shards are needed on every call: spilling them would thrash, and pausing would hang.
     "distributed.worker.memory.target": False,
@@ -58,6 +60,14 @@ def _local_cluster(options: Cluster, workers: int) -> Any:
         "silence_logs": logging.CRITICAL,
         "env": dict(os.environ),  # the nursery's may be older
     }
+    limit = options.options.get("memory_limit")
+    if isinstance(limit, str) and limit != "auto":
+        with suppress(ValueError):  # Dask will say what is wrong with it
+            if 0 < dask.utils.parse_bytes(limit) < _LEAST_MEMORY:
+                raise ConfigError(
+                    f"cluster.options.memory_limit: a worker cannot start in {limit} of memory. "
+                    "Give it at least 500MB, and 2GB for a month of trips."
+                )
     # Spawned workers would import the user's script again, and so run it, unless it is guarded.
     script, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
     try:

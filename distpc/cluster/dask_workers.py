@@ -97,13 +97,21 @@ class DaskWorkers(Workers):
         """Wait for tasks to end. Returns False early if one of the workers `among` is lost."""
         with ExitStack() as stack:
             advance = stack.enter_context(counting(label, len(handles))) if label else None
-            pending = list(handles)
+            pending, met = list(handles), set[str]()
             while pending:
                 with suppress(TimeoutError), self._client.as_current():
                     distributed.wait(pending, timeout=0.5)
                 waiting = [handle for handle in pending if not handle.done()]
-                if len(waiting) == len(pending) and set(among or ()) - set(self.addresses()):
-                    return False
+                if len(waiting) < len(pending):
+                    met.clear()
+                else:
+                    present = set(self.addresses())
+                    if set(among or ()) - present:
+                        return False
+                    # Dask only blames a task that was running when its worker died.
+                    met |= present
+                    if len(met) > _MOST_PLACINGS * len(present):
+                        raise ClusterError(_DYING)
                 for _ in range(len(pending) - len(waiting)):
                     if advance:
                         advance()
