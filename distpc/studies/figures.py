@@ -60,6 +60,8 @@ def _by_parameter(rows: pd.DataFrame, label: str, tail: float, reach: float) -> 
         )
     axes.axvline(0, color="black", linewidth=0.8)
     left, right = axes.get_xlim()
+    # One wild sample must not squeeze the rest, but every median stays in view.
+    reach = max(reach, 0.6 * rows.groupby(["scenario", "parameter"])["value"].median().abs().max())
     axes.set(
         yticks=range(len(names)),
         yticklabels=names,
