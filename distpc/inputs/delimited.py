@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -24,7 +25,7 @@ from distpc.inputs.files import File
 from distpc.inputs.schemas import Schema
 
 SAMPLE_BYTES = 4 << 20
-PIECE_BYTES = 32 << 20
+PIECE_BYTES = 4 << 20  # small enough for the allocator to reuse its memory
 _SEPARATORS = ",;\t|"
 _LINES_ABOVE_HEADER = 50
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
@@ -57,8 +58,11 @@ def sniff(
     ]
     if not candidates:
         raise DataError(f"{file} is empty. Export it again, or leave it out.")
+    whole = [
+        c for c in candidates[:4] if schema.required and schema.fits(c[2])
+    ]  # as most files are
     number, mark, header = max(
-        candidates, key=lambda c: (schema.likeness(c[2]), sum(map(bool, c[2])), -c[0])
+        whole or candidates, key=lambda c: (schema.likeness(c[2]), sum(map(bool, c[2])), -c[0])
     )
     splittable = (
         not encoding.startswith(("utf-16", "utf-32"))
@@ -80,17 +84,18 @@ def pieces(file: File, dialect: Dialect, start: int, end: int | None) -> Iterato
                     rest += decoder.decode(raw, final=not raw).encode()
                 else:
                     rest += raw
-                    if not raw.isascii() or decoder.getstate()[0]:
+                    if np.frombuffer(raw, np.uint8).max(initial=0) > 127 or decoder.getstate()[0]:
                         decoder.decode(raw, final=not raw)
             except UnicodeError as error:
                 at = max(stream.tell() - len(raw), 0) + getattr(error, "start", 0)
-                line = file.head(at).count(b"\n") + 1 if at < 8 * PIECE_BYTES else None
+                line = file.head(at).count(b"\n") + 1 if at < 64 * PIECE_BYTES else None
                 raise DataError(
                     f"{file}, {f'line {line}' if line else f'byte {at:,}'}: not "
                     f"{dialect.encoding} text. Correct it, or name the table's `encoding`, such "
                     "as gbk or cp1252."
                 ) from None
-            cut = _last_row_end(rest) if raw else len(rest)
+            # Only a file whose quotes span lines can have a line break within a row.
+            cut = _last_row_end(rest, dialect.splittable) if raw else len(rest)
             piece, rest = rest[:cut], rest[cut:]
             if len(rest) > limits.LINE_BYTES:
                 raise DataError(f"{file}: a line is over the limit of 1 MB. Is it a table?")
@@ -113,17 +118,23 @@ def parse(piece: bytes, dialect: Dialect, likely: Mapping[int, pa.DataType]) -> 
         with suppress(pa.ArrowInvalid):
             table = pyarrow.csv.read_csv(
                 pa.py_buffer(piece),
-                pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+                pyarrow.csv.ReadOptions(
+                    column_names=names, use_threads=False, block_size=len(piece) + 1
+                ),
                 pyarrow.csv.ParseOptions(delimiter=dialect.separator),
                 pyarrow.csv.ConvertOptions(
                     include_columns=list(types), column_types=types, check_utf8=False
                 ),
             )
             if b'"' not in piece or _quotes_are_tidy(piece, dialect, table.num_rows):
-                return {int(name): table[name].combine_chunks() for name in types}
+                return {int(name): _whole(table[name]) for name in types}
             break
     rows = [fields for _, fields in records(piece, dialect)]
     return {i: pa.array([row[i] for row in rows], pa.string()) for i in likely}
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()  # which copies
 
 
 def records(piece: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
@@ -172,14 +183,19 @@ def _byte_range(stream: IO[bytes], start: int, end: int | None) -> Iterator[byte
         return
     end = line_start(end)
     stream.seek(start and line_start(start))
-    while (left := end - stream.tell()) > 0 and (raw := stream.read(min(left, 2 * PIECE_BYTES))):
+    while (first := stream.tell()) < end:
+        # Ending on a whole line saves copying the piece to move its last line to the next.
+        size = min(line_start(min(first + PIECE_BYTES, end)), end) - first
+        stream.seek(first)
+        if not (raw := stream.read(size)):
+            return
         yield raw
 
 
-def _last_row_end(text: bytes) -> int:
+def _last_row_end(text: bytes, one_row_a_line: bool) -> int:
     """Where to cut text so that no row is split: after a line break outside quotes."""
     last = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
-    if b'"' not in text:
+    if one_row_a_line or b'"' not in text:
         return last
     cut, quotes = last, text.count(b'"', 0, last)
     while quotes % 2 and cut and last - cut < limits.LINE_BYTES // 2:

@@ -115,8 +115,9 @@ class Rows:
             encoded = self._as_text(name).dictionary_encode()
         codes = encoded.indices.cast(pa.int32())
         codes = (codes.fill_null(-1) if codes.null_count else codes).to_numpy()
-        typed = _unguarded(encoded.dictionary).to_pylist()
-        names = [unicodedata.normalize("NFC", text.strip("\0")) for text in typed]
+        names = _unguarded(encoded.dictionary).to_pylist()
+        if not (joined := " ".join(names)).isascii() or "\0" in joined:
+            names = [unicodedata.normalize("NFC", text.strip("\0")) for text in names]
         if mapping := self.style.values.get(name):
             ours = {fold(theirs): our for our, spellings in mapping.items() for theirs in spellings}
             names = [ours.get(fold(text), text) for text in names]
@@ -264,7 +265,8 @@ def _is_trimmed(column: pa.Array) -> bool:
 
 
 def _unguarded(text: pa.Array) -> pa.Array:
-    if not (text_buffers(text)[1] == ord("'")).any():
+    content = text_buffers(text)[1]
+    if content.min(initial=255) > ord("'") or not (content == ord("'")).any():
         return text
     return pc.replace_substring_regex(text, r"^'([=+\-@'])", r"\1")
 

@@ -4,10 +4,12 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 from distpc.errors import ConfigError, DataError, listing, nearest, suggestion
 
 
+@lru_cache(maxsize=1 << 14)
 def fold(name: str) -> str:
     """A name less the differences of case, spacing and Unicode form that typing brings."""
     plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").replace("\u200b", "")

@@ -1,10 +1,10 @@
 """The shuffle by card.
 
-Each piece of a table becomes one file with a batch for each shard, and each shard then reads
+Each block of a table becomes one file with a batch for each shard, and each shard then reads
 its batch from every file. Going through storage, no worker depends on another's memory.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -62,10 +62,7 @@ def _scatter(
     number, table = part
     files: list[Location] = []
     tally = Tally()
-    for rows in table.pieces():
-        parsed = parse(rows, tally)
-        if not len(parsed):
-            continue
+    for parsed in _in_bulk(parse(rows, tally) for rows in table.pieces()):
         batch = parsed.combine_chunks().to_batches()[0]
         shard = (card_keys(batch["card"]) % np.uint64(shards)).astype(np.min_scalar_type(shards))
         batch = batch.take(np.argsort(shard, kind="stable"))
@@ -75,3 +72,15 @@ def _scatter(
             for first, size in zip(starts, np.diff(starts), strict=False):
                 writer.write_batch(batch.slice(first, size))
     return files, tally
+
+
+def _in_bulk(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """The same rows in few tables, none empty: every shard must open every file."""
+    held: list[pa.Table] = []
+    for table in filter(len, tables):
+        held.append(table)
+        if sum(map(len, held)) >= ROWS_PER_SHARD:
+            yield pa.concat_tables(held)
+            held = []
+    if held:
+        yield pa.concat_tables(held)
