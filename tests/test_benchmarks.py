@@ -2,7 +2,8 @@
 
 import pytest
 
-from benchmarks import densities, likelihood, reading
+from benchmarks import densities, likelihood, reading, whole_run
+from tests.helpers import simulated
 
 
 @pytest.mark.parametrize("tabulated", [True, False])
@@ -17,3 +18,10 @@ def test_numpy_agrees():
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_arrow_agrees(suffix):
     assert min(reading.compare(2000, suffix, 1)) > 0
+
+
+def test_a_whole_run_is_measured(tmp_path):
+    config = simulated(tmp_path / "city", {"model": {"shared": ["in_vehicle"]}}, cards=300, size=2)
+    seconds, gigabytes, results = whole_run.timed_run(config, tmp_path / "run", [])
+    assert min(seconds, gigabytes) > 0
+    assert whole_run.misses(results, config.parent) == []

@@ -85,6 +85,12 @@ def test_a_run_id_used_every_day_and_a_run_through_midnight():
     assert runs(schedule_of(trains=late)) == [("ABC", (DAY - 120, DAY + 60, DAY + 240))]
 
 
+def test_an_alias_finds_its_station_in_another_case_or_unicode_form():
+    aliases = pd.DataFrame({"alias": ["1", "2"], "station": ["Ope\u0301ra", "GARE"]})
+    stations = schedule_of(trains=shuttle("x", ["Opéra", "Gare"]), stations=aliases).stations
+    assert [stations.names[stations.code(alias)] for alias in "12"] == ["Opéra", "Gare"]
+
+
 FEED = {
     "routes.txt": "route_id,route_short_name,route_type\n01,M,1\n02,N,1\nb,Bus,3\n",
     "trips.txt": "route_id,service_id,trip_id\n01,week,late\n02,week,often\nb,week,bus\n",

@@ -66,7 +66,8 @@ def read_aliases(table: Table) -> dict[str, str]:
     """Each alias, and the station at the end of its chain of aliases."""
     rows = table.rows()
     rows.require_filled("alias", "station")
-    pairs = zip(rows.text("alias").to_pylist(), rows.text("station").to_pylist(), strict=True)
+    columns = (rows.labels(name) for name in ("alias", "station"))
+    pairs = zip(*([names[code] for code in codes] for codes, names in columns), strict=True)
     targets: dict[str, str] = {}
     for row, (alias, station) in enumerate(pairs):
         if alias != station and targets.setdefault(alias, station) != station:
@@ -88,9 +89,9 @@ def station_directory(stops: Iterable[str], aliases: Mapping[str, str]) -> Direc
     station_of = {stop: aliases.get(stop) or folded.get(fold(stop), stop) for stop in stops}
     names = sorted(set(station_of.values()))
     check_station_count(names)
-    codes = {name: code for code, name in enumerate(names)}
-    others = {**aliases, **station_of}
-    return Directory("station", names, {a: codes[s] for a, s in others.items() if s in codes})
+    known = Directory("station", names)
+    others = {alias: known.code(station) for alias, station in {**aliases, **station_of}.items()}
+    return Directory("station", names, {a: code for a, code in others.items() if code != UNKNOWN})
 
 
 def check_station_count(names: Sized) -> None:
