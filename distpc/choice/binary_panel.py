@@ -1,190 +1,298 @@
 """The kernel for a panel loading of 0 or 1.
 
-With a and b the sums of w * odds over a trip's plain and loaded paths, c and d the same sums of
-the odds, and e = exp(alpha), its probability at a node is (a + b e) / (c + d e). So the nodes
-need no exp, no log and no paths.
+Let a and b be the sums of w * odds over a trip's plain and loaded paths, and c and d the same
+sums of the odds. Its probability at a node is (a + b exp(alpha)) / (c + d exp(alpha)), which is
 
-Cards go through in batches that fit the cache, in passes that are each one flat loop: a loop
-over the two or three paths of a trip would cost more in set-up and wrong guesses than in work.
+    (a + b) / (c + d) * (kappa + x) / (kappa + y),    kappa = 1 / (exp(|alpha|) - 1).
+
+Here x and y are the shares, in a + b and in c + d, of the *side* that the node favours: the loaded
+paths if alpha is positive, else the plain ones. So the nodes need no exp, no log and no paths,
+and no term is negative. Each lane holds a card: see `packing`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distpc.arrays import Array, compiled, inlined, unsigned
-from distpc.choice.kernel import RESCALE_BELOW, Panels, Products, Sums, fold, unfold, weigh
-from distpc.choice.lanes import WIDTH, dot, full, load, store
+from distpc.choice.kernel import MOST_ALPHA, RESCALE_BELOW, Products, Sums, fold, unfold
+from distpc.choice.lanes import WIDTH, full, least, load, store
+from distpc.choice.packing import TERMS, Packing
 from distpc.choice.quadrature import Nodes
 
-_BATCH = 128  # trips
+_LEAST_ALPHA = 1e-17  # as good as 0, and kappa is finite
 
 
-class Batch(NamedTuple):
-    """Working memory. A trip has two *sides*: its plain paths, then its loaded ones."""
+class Sides(NamedTuple):
+    """The nodes by class and side. They are used in pairs, so some of weight 0 fill them up."""
 
-    row: Array  # of each w
-    side: Array  # of each w
-    terms: Array  # class, side, and 0 for a or b, 1 for c or d; later, the derivatives by them
-    shrink: Array  # class, trip: a bound below the trip's probability at any node
-    moments: Array  # class, trip, j: the posterior mean of e ** j / ((a + b e) (c + d e))
-    inverses: Array  # that fraction's 1 / (...), for one card
+    starts: Array
+    kappa: Array
+    kappa_slope: Array
+    weight: Array
+    log_weight_slope: Array
+    worst: float  # no kappa + x, and no ratio of two, is below this or above its inverse
 
-    @classmethod
-    def sized(cls, classes: int, nodes: int, longest_card: int, largest_set: int) -> "Batch":
-        trips = _BATCH + longest_card
-        row, side = np.empty((2, trips * largest_set), np.uint32)
-        terms, shrink, moments = (np.empty((classes, n * trips)) for n in (4, 1, 3))
-        return cls(row, side, terms, shrink, moments, np.empty(nodes * longest_card))
+
+class Memory(NamedTuple):
+    """Working memory, in groups of lanes."""
+
+    # By class and step: a, b, c and d; then their shares, 1 / (a + b) and 1 / (c + d); and at
+    # last the derivatives by a, b, c and d.
+    terms: Array
+    running: Products  # by node; later their posterior
+    fractions: Array  # by node
+    prior: Array  # by class, as are the next two
+    posterior: Array
+    by_sigma: Array
+    likelihood: Array
+
+
+def binary_panel(
+    packing: Packing, w: Array, odds: Array, prior: Array, nodes: Nodes, sums: Sums
+) -> float:
+    sides = Sides(*_sides(nodes))
+    size = len(sides.kappa) * WIDTH
+    memory = Memory(
+        np.empty((len(odds), packing.most_steps * TERMS * WIDTH)),
+        Products.sized(size),
+        np.empty(size),
+        *np.empty((3, len(odds) * WIDTH)),
+        np.empty(WIDTH),
+    )
+    return _batches(packing, w, odds, prior, sides, memory, sums)
 
 
 @compiled
-def binary_panel(
-    panels: Panels,
-    nodes: Nodes,
-    e: Array,
-    worst: float,
-    running: Products,
-    batch: Batch,
-    sums: Sums,
+def _sides(nodes: Nodes) -> tuple[Array, Array, Array, Array, Array, float]:
+    classes, count = nodes.alpha.shape
+    starts, table = np.zeros(2 * classes + 1, np.int64), np.zeros((4, classes * (count + 2)))
+    at, worst = 0, 0.5
+    for k in range(classes):
+        for side in range(2):
+            for node in range(count):
+                if (nodes.alpha[k, node] >= 0) == side:
+                    size = min(max(abs(nodes.alpha[k, node]), _LEAST_ALPHA), MOST_ALPHA)
+                    kappa = table[0, at] = 1 / np.expm1(size)
+                    table[1, at] = (1 - 2 * side) * kappa * (1 + kappa) * nodes.alpha_slope[k, node]
+                    table[2, at], table[3, at] = (
+                        nodes.weight[k, node],
+                        nodes.log_weight_slope[k, node],
+                    )
+                    at, worst = at + 1, min(worst, min(kappa, 1.0) / (1 + kappa))
+            if at % 2:
+                table[0, at], at = 1.0, at + 1
+            starts[2 * k + side + 1] = at
+    return starts, table[0, :at], table[1, :at], table[2, :at], table[3, :at], worst
+
+
+@compiled
+def _batches(
+    packing: Packing, w: Array, odds: Array, prior: Array, sides: Sides, memory: Memory, sums: Sums
 ) -> float:
-    """No node lowers a probability by a factor below `worst`."""
-    starts, classes = panels.card_starts, len(panels.odds)
-    log_likelihood, card, first_w = 0.0, 0, 0
-    while card < len(starts) - 1:
-        end = card + 1
-        while end < len(starts) - 1 and starts[end] - starts[card] < _BATCH:
-            end += 1
-        trips = starts[end] - starts[card]
-        count = _spell_out(
-            panels, panels.situation[starts[card] : starts[end]], batch.row, batch.side
-        )
-        w = panels.w[first_w : first_w + count]
-        for k in range(classes):
-            _gather(w, batch.row, batch.side, panels.odds[k], batch.terms[k, : 4 * trips])
-            _bound(batch.terms[k], worst, batch.shrink[k, :trips])
-            batch.moments[k, : 3 * trips] = 0.0
-        log_likelihood += _cards(panels.prior, starts, card, end, nodes, e, running, batch, sums)
-        for k in range(classes):
-            _differentiate(batch.moments[k], sums.expected, trips, batch.terms[k])
-            _scatter(w, batch.row, batch.side, batch.terms[k], sums.surplus[k])
-        card, first_w = end, first_w + count
+    log_likelihood = 0.0
+    for batch in range(len(packing.batch_packs) - 1):
+        trips = packing.trips[packing.batch_trips[batch] : packing.batch_trips[batch + 1]]
+        first, end = packing.batch_packs[batch], packing.batch_packs[batch + 1]
+        steps = packing.pack_starts[end] - packing.pack_starts[first]
+        # Walking the paths costs more than the sums do, so each walk serves two classes.
+        for k in range(0, len(odds), 2):
+            _gather(trips, steps, w, odds[k : k + 2], memory.terms[k : k + 2])
+        log_likelihood += _packs(packing, first, end, prior, sides, memory, sums)
+        for k in range(0, len(odds), 2):
+            _scatter(trips, w, memory.terms[k : k + 2], sums.surplus[k : k + 2])
     return log_likelihood
 
 
 @compiled
-def _spell_out(panels: Panels, situations: Array, rows: Array, sides: Array) -> int:
-    """List the row and side of each w of some trips, and return how many there are."""
-    starts, loading, entry = panels.situation_starts, panels.loading, 0
-    for trip in range(len(situations)):
-        row, end = starts[unsigned(situations[trip])], starts[unsigned(situations[trip] + 1)]
-        while row < end:
-            rows[unsigned(entry)], sides[unsigned(entry)] = (
-                row,
-                2 * trip + (loading[unsigned(row)] > 0),
-            )
-            entry, row = entry + 1, row + 1
-    return entry
+def _gather(trips: Array, steps: int, w: Array, odds: Array, terms: Array) -> None:
+    """Fill in a, b, c and d for one or two classes."""
+    odds_1, odds_2, terms_1, terms_2, one = odds[0], odds[-1], terms[0], terms[-1], unsigned(1)
+    for step in range(steps):  # a lane without a trip has probability 1
+        for term in range(step * TERMS, step * TERMS + 4):
+            store(terms_1, term, 1.0)
+            store(terms_2, term, 1.0)
+    for trip in range(len(trips)):
+        row, entry = unsigned(trips[trip, 0]), unsigned(trips[trip, 1])
+        at, pattern = trips[trip, 2], trips[trip, 3]
+        a1 = b1 = c1 = d1 = a2 = b2 = c2 = d2 = 0.0
+        while pattern > 1:
+            density, first, second = w[entry], odds_1[row], odds_2[row]
+            if pattern & 1:
+                b1, d1, b2, d2 = (
+                    b1 + density * first,
+                    d1 + first,
+                    b2 + density * second,
+                    d2 + second,
+                )
+            else:
+                a1, c1, a2, c2 = (
+                    a1 + density * first,
+                    c1 + first,
+                    a2 + density * second,
+                    c2 + second,
+                )
+            row, entry, pattern = row + one, entry + one, pattern >> 1
+        b, c, d = at + WIDTH, at + 2 * WIDTH, at + 3 * WIDTH
+        terms_1[at], terms_1[b], terms_1[c], terms_1[d] = a1, b1, c1, d1
+        terms_2[at], terms_2[b], terms_2[c], terms_2[d] = a2, b2, c2, d2
 
 
 @compiled
-def _gather(w: Array, rows: Array, sides: Array, odds: Array, terms: Array) -> None:
-    for i in range(len(terms)):
-        terms[i] = 0.0
-    for entry in range(len(w)):
-        share, side = odds[rows[entry]], sides[entry]
-        terms[unsigned(2 * side)] += w[entry] * share
-        terms[unsigned(2 * side + 1)] += share
+def _scatter(trips: Array, w: Array, slopes: Array, surplus: Array) -> None:
+    """Pass the derivatives by a, b, c and d on to the rows, for one or two classes."""
+    slopes_1, slopes_2, surplus_1, surplus_2 = slopes[0], slopes[-1], surplus[0], surplus[-1]
+    one = unsigned(1)
+    for trip in range(len(trips)):
+        row, entry = unsigned(trips[trip, 0]), unsigned(trips[trip, 1])
+        at, pattern = trips[trip, 2], trips[trip, 3]
+        while pattern > 1:
+            above = unsigned(at + (pattern & 1) * WIDTH)
+            below = above + unsigned(2 * WIDTH)
+            surplus_1[row], surplus_2[row] = (  # read before written, as they may be one
+                surplus_1[row] + (w[entry] * slopes_1[above] + slopes_1[below]),
+                surplus_2[row] + (w[entry] * slopes_2[above] + slopes_2[below]),
+            )
+            row, entry, pattern = row + one, entry + one, pattern >> 1
+
+
+@compiled
+def _packs(
+    packing: Packing,
+    first_pack: int,
+    end_pack: int,
+    prior: Array,
+    sides: Sides,
+    memory: Memory,
+    sums: Sums,
+) -> float:
+    classes, starts, log_likelihood = len(prior), packing.pack_starts, 0.0
+    room = memory.terms.shape[1] // (TERMS * WIDTH)
+    for pack in range(first_pack, end_pack):
+        first, end = starts[pack] - starts[first_pack], starts[pack + 1] - starts[first_pack]
+        folded = False
+        for k in range(classes):
+            for lane in range(WIDTH):
+                memory.prior[k * WIDTH + lane] = prior[k, packing.card[pack, lane]]
+            folded |= _multiply(memory, sides, k, k * room + first, k * room + end)
+        for lane in range(WIDTH if folded else 0):
+            scale = unfold(memory.running, sides.weight, lane, WIDTH)
+            log_likelihood += scale * (packing.card[pack, lane] >= 0)
+        _weigh(memory, sides, classes)
+        for k in range(classes):
+            slope = load(memory.by_sigma, k)
+            for step in range(k * room + first, k * room + end):
+                slope += _differentiate(memory, sides, k, step, sums.expected)
+            store(memory.by_sigma, k, slope)
+        for lane in range(WIDTH):
+            card = packing.card[pack, lane]
+            if card >= 0:
+                log_likelihood += np.log(memory.likelihood[lane])
+                for k in range(classes):
+                    sums.posterior[k, unsigned(card)] = memory.posterior[k * WIDTH + lane]
+                    sums.by_sigma[k, unsigned(card)] = memory.by_sigma[k * WIDTH + lane]
+    return log_likelihood
 
 
 @inlined
-def _abcd(terms: Array, trip: int) -> tuple[float, float, float, float]:
-    at = 4 * trip
-    return (
-        terms[unsigned(at)],
-        terms[unsigned(at + 2)],
-        terms[unsigned(at + 1)],
-        terms[unsigned(at + 3)],
-    )
+def _normalise(terms: Array, step: int) -> Any:
+    """Turn a step's terms into shares, and return (a + b) / (c + d)."""
+    at = step * TERMS
+    a, b, c, d = load(terms, at), load(terms, at + 1), load(terms, at + 2), load(terms, at + 3)
+    inverse = 1.0 / ((a + b) * (c + d))
+    above, below = inverse * (c + d), inverse * (a + b)
+    store(terms, at, a * above)
+    store(terms, at + 1, b * above)
+    store(terms, at + 2, c * below)
+    store(terms, at + 3, d * below)
+    store(terms, at + 4, above)
+    store(terms, at + 5, below)
+    return (a + b) * below
 
 
-@compiled
-def _bound(terms: Array, worst: float, shrink: Array) -> None:
-    for trip in range(len(shrink)):
-        a, b, c, d = _abcd(terms, trip)
-        shrink[trip] = worst * (a + b) / (c + d)
+@inlined
+def _multiply(memory: Memory, sides: Sides, k: int, first: int, end: int) -> bool:
+    """The product of some steps' probabilities at a class's nodes. Returns whether it folded."""
+    terms, product, folded = memory.terms, memory.running.product, False
+    while True:
+        stop, common, reach, safe = first, full(1.0), 1.0, True
+        while stop < end and safe:
+            common, reach, stop = common * _normalise(terms, stop), reach * sides.worst, stop + 1
+            safe = reach * least(common) > RESCALE_BELOW
+        for side in range(2):
+            for node in range(sides.starts[2 * k + side], sides.starts[2 * k + side + 1], 2):
+                one, two = sides.kappa[unsigned(node)], sides.kappa[unsigned(node + 1)]
+                above_one = above_two = common
+                below_one = below_two = full(1.0)
+                for step in range(first, stop):
+                    x, y = load(terms, step * TERMS + side), load(terms, step * TERMS + side + 2)
+                    above_one, above_two = above_one * (one + x), above_two * (two + x)
+                    below_one, below_two = below_one * (one + y), below_two * (two + y)
+                store(product, node, above_one / below_one)
+                store(product, node + 1, above_two / below_two)
+        if safe:
+            return folded
+        fold(memory.running, sides.starts[2 * k] * WIDTH, sides.starts[2 * k + 2] * WIDTH)
+        first, folded = stop, True
 
 
-@compiled
-def _cards(
-    prior: Array,
-    starts: Array,
-    first_card: int,
-    end_card: int,
-    nodes: Nodes,
-    e: Array,
-    running: Products,
-    batch: Batch,
-    sums: Sums,
-) -> float:
-    classes, inverses, product = len(prior), batch.inverses, running.product
-    terms, shrink, moments = batch.terms.ravel(), batch.shrink.ravel(), batch.moments.ravel()
-    groups, room, log_likelihood = len(e) // WIDTH // classes, batch.shrink.shape[1], 0.0
-    for card in range(first_card, end_card):
-        first, trips = starts[card] - starts[first_card], starts[card + 1] - starts[card]
-        folded, slot = False, 0
-        for k in range(classes):
-            for group in range(k * groups, (k + 1) * groups):
-                trip, end = k * room + first, k * room + first + trips
-                while True:
-                    tilt, chance, least = load(e, group), full(1.0), 1.0
-                    while trip < end and least > RESCALE_BELOW:
-                        a, b, c, d = _abcd(terms, trip)
-                        above = a + b * tilt
-                        inverse = 1.0 / (above * (c + d * tilt))
-                        store(inverses, slot, inverse)
-                        chance *= above * (above * inverse)
-                        least, trip, slot = least * shrink[unsigned(trip)], trip + 1, slot + 1
-                    store(product, group, chance)
-                    if least > RESCALE_BELOW:
-                        break
-                    fold(running, group)
-                    folded = True
-        if folded:
-            log_likelihood += unfold(running, nodes.weight)
-        log_likelihood += np.log(weigh(card, prior, nodes, product, sums))
-
-        slot = 0
-        for k in range(classes):
-            for group in range(k * groups, (k + 1) * groups):
-                h0, tilt, slope = load(product, group), load(e, group), full(0.0)
-                h1 = h0 * tilt
-                h2 = h1 * tilt
-                for trip in range(k * room + first, k * room + first + trips):
-                    a, b, c, d = _abcd(terms, trip)
-                    inverse, slot = load(inverses, slot), slot + 1
-                    moments[unsigned(3 * trip)] += dot(h0, inverse)
-                    moments[unsigned(3 * trip + 1)] += dot(h1, inverse)
-                    moments[unsigned(3 * trip + 2)] += dot(h2, inverse)
-                    slope += (b * c - a * d) * inverse
-                sums.by_sigma[k, card] += dot(slope * h1, load(nodes.alpha_slope, group))
-                sums.by_sigma[k, card] += dot(h0, load(nodes.log_weight_slope, group))
-    return log_likelihood
+@inlined
+def _weigh(memory: Memory, sides: Sides, classes: int) -> None:
+    """Turn the products into the likelihood, and the posterior of each class and node."""
+    product, likelihood = memory.running.product, full(0.0)
+    for k in range(classes):
+        mass, slope = full(0.0), full(0.0)
+        for node in range(sides.starts[2 * k], sides.starts[2 * k + 2]):
+            weighted = load(product, node) * sides.weight[unsigned(node)]
+            mass, slope = mass + weighted, slope + weighted * sides.log_weight_slope[unsigned(node)]
+            store(product, node, weighted)
+        store(memory.posterior, k, mass)
+        store(memory.by_sigma, k, slope)
+        likelihood += mass * load(memory.prior, k)
+    store(memory.likelihood, 0, likelihood)
+    for k in range(classes):
+        share = load(memory.prior, k) / likelihood
+        store(memory.posterior, k, load(memory.posterior, k) * share)
+        store(memory.by_sigma, k, load(memory.by_sigma, k) * share)
+        for node in range(sides.starts[2 * k], sides.starts[2 * k + 2]):
+            store(product, node, load(product, node) * share)
 
 
-@compiled
-def _differentiate(moments: Array, expected: float, trips: int, terms: Array) -> None:
-    for trip in range(trips):
-        a, b, c, d = _abcd(terms, trip)
-        r0, r1, r2 = moments[3 * trip], moments[3 * trip + 1], moments[3 * trip + 2]
-        terms[4 * trip], terms[4 * trip + 1] = c * r0 + d * r1, -expected * (a * r0 + b * r1)
-        terms[4 * trip + 2], terms[4 * trip + 3] = c * r1 + d * r2, -expected * (a * r1 + b * r2)
+@inlined
+def _differentiate(memory: Memory, sides: Sides, k: int, step: int, expected: float) -> Any:
+    """Replace a step's terms by the derivatives by a, b, c and d, and return the one by sigma."""
+    terms, posterior, fractions = memory.terms, memory.running.product, memory.fractions
+    at = step * TERMS
+    # Divisions are slow. Two nodes share one, in a loop of its own so that none is waited for.
+    for side in range(2):
+        x, y = load(terms, at + side), load(terms, at + side + 2)
+        for node in range(sides.starts[2 * k + side], sides.starts[2 * k + side + 1], 2):
+            one, two = sides.kappa[unsigned(node)], sides.kappa[unsigned(node + 1)]
+            first, second = (one + x) * (one + y), (two + x) * (two + y)
+            inverse = 1.0 / (first * second)
+            store(fractions, node, load(posterior, node) * second * inverse)
+            store(fractions, node + 1, load(posterior, node + 1) * first * inverse)
+    by_x, by_y, by_sigma = full(0.0), full(0.0), full(0.0)  # loaded side less plain side
+    for side in range(2):
+        total, by_kappa, slope = full(0.0), full(0.0), full(0.0)
+        for node in range(sides.starts[2 * k + side], sides.starts[2 * k + side + 1], 2):
+            left, right = unsigned(node), unsigned(node + 1)
+            first, second = load(fractions, node), load(fractions, node + 1)
+            total += first + second
+            by_kappa += first * sides.kappa[left] + second * sides.kappa[right]
+            slope += first * sides.kappa_slope[left] + second * sides.kappa_slope[right]
+        x, y = load(terms, at + side), load(terms, at + side + 2)
+        by_x, by_y = by_kappa + y * total - by_x, by_kappa + x * total - by_y
+        by_sigma += (y - x) * slope
+    mass = load(memory.posterior, k)
+    _through_shares(terms, at, mass, by_x, load(terms, at + 4))
+    _through_shares(terms, at + 2, mass, by_y, load(terms, at + 5) * -expected)
+    return by_sigma
 
 
-@compiled
-def _scatter(w: Array, rows: Array, sides: Array, slopes: Array, surplus: Array) -> None:
-    for entry in range(len(w)):
-        side = sides[entry]
-        surplus[rows[entry]] += (
-            w[entry] * slopes[unsigned(2 * side)] + slopes[unsigned(2 * side + 1)]
-        )
+@inlined
+def _through_shares(terms: Array, at: int, by_log_sum: Any, by_share: Any, scale: Any) -> None:
+    """The chain rule, from a sum and its loaded share to its plain and loaded parts."""
+    plain, loaded = load(terms, at), load(terms, at + 1)
+    store(terms, at, (by_log_sum - loaded * by_share) * scale)
+    store(terms, at + 1, (by_log_sum + plain * by_share) * scale)

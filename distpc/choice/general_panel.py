@@ -1,4 +1,9 @@
-"""The kernel for a panel loading of any values, which needs a loop over paths at each node."""
+"""The kernel for a panel loading of any values, which needs a loop over paths at each node.
+
+Its lanes hold nodes: arrays by class and node are padded to whole groups, with weight 0.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,19 +11,60 @@ from distpc.arrays import Array, compiled, inlined
 from distpc.choice.kernel import (
     MOST_ALPHA,
     RESCALE_BELOW,
-    Panels,
     Products,
     Sums,
     fold,
     unfold,
-    weigh,
 )
 from distpc.choice.lanes import WIDTH, dot, full, load, store
 from distpc.choice.quadrature import Nodes
+from distpc.choice.shard import Shard
+
+
+class _Panels(NamedTuple):
+    """A shard's arrays, and what a parameter vector makes of them."""
+
+    card_starts: Array
+    situation: Array
+    w: Array
+    situation_starts: Array
+    loading: Array
+    odds: Array  # class, row
+    prior: Array  # class, card
+
+
+def general_panel(shard: Shard, odds: Array, prior: Array, nodes: Nodes, sums: Sums) -> float:
+    nodes = nodes.in_groups(WIDTH)
+    arrays = shard.card_starts, shard.situation, shard.w, shard.situation_starts, shard.loading
+    size, (most_trips, most_rows) = len(nodes.alpha), shard.longest_card
+    level, loadings = shard.loading_levels
+    tilts = np.exp(np.clip(loadings[:, None] * nodes.alpha, -MOST_ALPHA, MOST_ALPHA)).ravel()
+    worst = np.exp(-2 * min(np.abs(loadings).max() * np.abs(nodes.alpha).max(), MOST_ALPHA))
+    running, kept = Products.sized(size), np.empty(size * (2 * most_trips + most_rows))
+    return _cards(_Panels(*arrays, odds, prior), nodes, level, tilts, worst, running, kept, sums)
 
 
 @inlined
-def _tilt(panels: Panels, nodes: Nodes, level: Array, tilts: Array, row: int, group: int):  # type: ignore[no-untyped-def]
+def _weigh(card: int, prior: Array, nodes: Nodes, product: Array, sums: Sums) -> float:
+    """Turn a card's products into the posterior of each class and node; return its likelihood."""
+    groups, likelihood = len(product) // WIDTH // len(prior), 0.0
+    for k in range(len(prior)):
+        mass = 0.0
+        for group in range(k * groups, (k + 1) * groups):
+            mass += dot(load(product, group), load(nodes.weight, group))
+        sums.posterior[k, card] = prior[k, card] * mass
+        likelihood += sums.posterior[k, card]
+    inverse = 1 / likelihood
+    for k in range(len(prior)):
+        sums.posterior[k, card] *= inverse
+        for group in range(k * groups, (k + 1) * groups):
+            weights = load(nodes.weight, group) * (prior[k, card] * inverse)
+            store(product, group, load(product, group) * weights)
+    return likelihood
+
+
+@inlined
+def _tilt(panels: _Panels, nodes: Nodes, level: Array, tilts: Array, row: int, group: int):  # type: ignore[no-untyped-def]
     """exp(alpha * loading) as lanes: from the table, or worked out in its first group."""
     if len(level):
         return load(tilts, level[row] * (len(nodes.alpha) // WIDTH) + group)
@@ -29,8 +75,8 @@ def _tilt(panels: Panels, nodes: Nodes, level: Array, tilts: Array, row: int, gr
 
 
 @compiled
-def general_panel(
-    panels: Panels,
+def _cards(
+    panels: _Panels,
     nodes: Nodes,
     level: Array,
     tilts: Array,
@@ -39,7 +85,7 @@ def general_panel(
     kept: Array,
     sums: Sums,
 ) -> float:
-    """For any loading. `tilts` holds exp(alpha * loading) by `level` of the loading, class and
+    """`tilts` holds exp(alpha * loading) by `level` of the loading, class and
     node, unless the loading has too many values and `level` is empty.
 
     `kept` is memory for the longest card: a group of lanes for each of its w, and two a trip.
@@ -68,12 +114,12 @@ def general_panel(
                 product, least, slot = product * (above / below), least * worst * a / c, slot + 2
                 if least < RESCALE_BELOW:
                     store(running.product, group, product)
-                    fold(running, group)
+                    fold(running, group * WIDTH, (group + 1) * WIDTH)
                     product, least, folded = full(1.0), 1.0, True
             store(running.product, group, product)
         if folded:
-            log_likelihood += unfold(running, nodes.weight)
-        log_likelihood += np.log(weigh(card, prior, nodes, running.product, sums))
+            log_likelihood += unfold(running, nodes.weight, 0, 1)
+        log_likelihood += np.log(_weigh(card, prior, nodes, running.product, sums))
 
         slot = 0
         for group in range(len(prior) * groups):

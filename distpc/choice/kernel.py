@@ -1,32 +1,17 @@
-"""What the two kernels share: their arguments, and weighing a card's classes and nodes.
+"""What the two kernels share: their results, and products that do not underflow.
 
 A kernel works out every card's likelihood, and its derivatives by the utilities.
-
-Arrays by class and node hold their nodes in groups of `lanes.WIDTH`, padded with weight 0.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from distpc.arrays import Array, inlined
-from distpc.choice.lanes import WIDTH, dot, load, store
-from distpc.choice.quadrature import Nodes
 
 MOST_ALPHA = 40.0  # a larger panel effect is cut off, like a utility in `logit`
 RESCALE_BELOW = 1e-180  # one more trip, at the cut-offs, still leaves a normal number
-
-
-class Panels(NamedTuple):
-    """A shard's arrays, and what a parameter vector makes of them."""
-
-    card_starts: Array
-    situation: Array
-    w: Array
-    situation_starts: Array
-    loading: Array
-    odds: Array  # class, row
-    prior: Array  # class, card
 
 
 class Sums(NamedTuple):
@@ -41,47 +26,36 @@ class Sums(NamedTuple):
 
 
 class Products(NamedTuple):
-    """One card's running products over its trips, by class and node, as product * exp(logs)."""
+    """Running products over a card's trips, as product * kept * 2 ** power."""
 
-    product: Array
-    logs: Array
+    product: Array  # since the last fold
+    kept: Array
+    power: Array
 
-
-@inlined
-def fold(running: Products, group: int) -> None:
-    """Move some products into their logs, before they underflow."""
-    for node in range(group * WIDTH, (group + 1) * WIDTH):
-        running.logs[node] += np.log(running.product[node])
-        running.product[node] = 1.0
+    @classmethod
+    def sized(cls, size: int) -> "Products":
+        return cls(np.empty(size), np.ones(size), np.zeros(size, np.int64))
 
 
 @inlined
-def unfold(running: Products, weight: Array) -> float:
-    """Bring the logs back into the products, on a common scale, and return its log."""
-    scale = -np.inf
+def fold(running: Products, first: int, end: int) -> None:
+    """Put some products by, before they underflow."""
+    for i in range(first, end):
+        running.kept[i], power = math.frexp(running.kept[i] * running.product[i])
+        running.product[i], running.power[i] = 1.0, running.power[i] + power
+
+
+@inlined
+def unfold(running: Products, weight: Array, first: int, stride: int) -> float:
+    """Bring one card's products at every node to a common scale, and return its log."""
+    common = -(2**62)
     for node in range(len(weight)):
-        running.logs[node] += np.log(running.product[node])
-        scale = max(scale, running.logs[node] + np.log(weight[node]))
+        i = first + node * stride
+        fold(running, i, i + 1)
+        if weight[node]:
+            common = max(common, running.power[i] + math.frexp(weight[node])[1])
     for node in range(len(weight)):
-        running.product[node] = np.exp(running.logs[node] - scale) if weight[node] else 0.0
-        running.logs[node] = 0.0
-    return scale
-
-
-@inlined
-def weigh(card: int, prior: Array, nodes: Nodes, product: Array, sums: Sums) -> float:
-    """Turn a card's products into the posterior of each class and node; return its likelihood."""
-    groups, likelihood = len(product) // WIDTH // len(prior), 0.0
-    for k in range(len(prior)):
-        mass = 0.0
-        for group in range(k * groups, (k + 1) * groups):
-            mass += dot(load(product, group), load(nodes.weight, group))
-        sums.posterior[k, card] = prior[k, card] * mass
-        likelihood += sums.posterior[k, card]
-    inverse = 1 / likelihood
-    for k in range(len(prior)):
-        sums.posterior[k, card] *= inverse
-        for group in range(k * groups, (k + 1) * groups):
-            weights = load(nodes.weight, group) * (prior[k, card] * inverse)
-            store(product, group, load(product, group) * weights)
-    return likelihood
+        i = first + node * stride
+        running.product[i] = math.ldexp(running.kept[i], min(running.power[i] - common, 1000))
+        running.kept[i], running.power[i] = 1.0, 0
+    return common * math.log(2)

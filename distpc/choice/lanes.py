@@ -1,8 +1,8 @@
-"""Sixteen doubles as one value in compiled code, with the usual arithmetic.
+"""Eight doubles as one value in compiled code, with the usual arithmetic.
 
-A loop over 16 quadrature nodes is too short for the compiler to vectorise well: its set-up
-costs more than its work. As lanes, the nodes stay in registers, and LLVM picks whatever vector
-instructions the processor has.
+The kernels' loops are too short for the compiler to vectorise well: the set-up would cost more
+than the work. Lanes stay in registers, and LLVM picks whatever vector instructions the processor
+has.
 """
 
 import operator
@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 16
+WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _FLAGS = ("contract",)  # no reordering: products rely on their order to stay in range
 
@@ -81,6 +81,17 @@ def _dot(_: Any, left: Any, right: Any) -> Any:
     return types.float64(_LANES, _LANES), emit
 
 
+def _least(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        while half := vector.type.count // 2:
+            low, high = (_select(builder, vector, [*range(i, i + half)]) for i in (0, half))
+            vector = builder.select(builder.fcmp_ordered("<", low, high), low, high)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(_LANES), emit
+
+
 def _define(operators: tuple[Any, Any], instruction: str) -> None:
     operands = (_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)
 
@@ -96,10 +107,11 @@ def _define(operators: tuple[Any, Any], instruction: str) -> None:
             lower_builtin(function, *pair)(emit)
 
 
-load: Callable[..., Any] = intrinsic(_load)  # load(array, n): its nth group of 16, however shaped
+load: Callable[..., Any] = intrinsic(_load)  # load(array, n): its nth group, however shaped
 store: Callable[..., None] = intrinsic(_store)  # store(array, n, lanes or one number)
 full: Callable[[float], Any] = intrinsic(_full)
 dot: Callable[[Any, Any], float] = intrinsic(_dot)
+least: Callable[[Any], float] = intrinsic(_least)
 _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul, operator.imul), "fmul")

@@ -11,9 +11,8 @@ import numpy as np
 
 from distpc.arrays import Array, group_sums
 from distpc.choice import kernel, logit
-from distpc.choice.binary_panel import Batch, binary_panel
+from distpc.choice.binary_panel import binary_panel
 from distpc.choice.general_panel import general_panel
-from distpc.choice.lanes import WIDTH
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import quadrature
 from distpc.choice.shard import Shard
@@ -99,7 +98,7 @@ def posteriors(shard: Shard, model: Specification, values: Array) -> tuple[Array
     for part in _parts(shard):
         _, odds, _, sums = _run(part, model, values, expected=0.0)
         classes.append(sums.posterior.T)
-        paths.append((sums.surplus * odds).sum(axis=0))
+        paths.append(np.clip((sums.surplus * odds).sum(axis=0), 0, 1))  # rounding may overshoot
     return np.concatenate(classes), np.concatenate(paths)
 
 
@@ -110,35 +109,13 @@ def _parts(shard: Shard) -> Iterator[Shard]:
 
 def _run(shard: Shard, model: Specification, values: Array, expected: float = 1.0) -> _Result:
     beta, sigma, theta = model.spread(values)
-    nodes = quadrature(model.panel, model.nodes, sigma).in_groups(WIDTH)
     odds = np.empty((model.classes, len(shard.z)))
     logit.path_odds(beta, shard.z.T, shard.situation_starts, odds)
     prior = logit.class_priors(theta, shard.x)
     sums = kernel.Sums(np.empty(prior.shape), np.zeros(prior.shape), np.zeros(odds.shape), expected)
-    panels = kernel.Panels(
-        shard.card_starts,
-        shard.situation,
-        shard.w,
-        shard.situation_starts,
-        shard.loading,
-        odds,
-        prior,
-    )
-    size, (most_trips, most_rows) = len(nodes.alpha), shard.longest_card
-    running = kernel.Products(np.empty(size), np.zeros(size))
-    if shard.is_binary:
-        e = _tilts(nodes.alpha)
-        batch = Batch.sized(model.classes, size, most_trips, shard.largest_set)
-        worst = min(e.min(), 1 / e.max())
-        total = binary_panel(panels, nodes, e, worst, running, batch, sums)
+    nodes = quadrature(model.panel, model.nodes, sigma)
+    if shard.packing:
+        total = binary_panel(shard.packing, shard.w, odds, prior, nodes, sums)
     else:
-        level, loadings = shard.loading_levels
-        tilts = _tilts(loadings[:, None] * nodes.alpha).ravel()
-        worst = float(_tilts(-np.abs(loadings).max() * np.abs(nodes.alpha).max()) ** 2)
-        kept = np.empty(size * (2 * most_trips + most_rows))
-        total = general_panel(panels, nodes, level, tilts, worst, running, kept, sums)
+        total = general_panel(shard, odds, prior, nodes, sums)
     return _Result(total, odds, prior, sums)
-
-
-def _tilts(alpha: Array) -> Array:
-    return np.asarray(np.exp(np.clip(alpha, -kernel.MOST_ALPHA, kernel.MOST_ALPHA)))

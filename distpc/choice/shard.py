@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.arrays import Array, group_sums, members, owners, starts_of
+from distpc.choice.packing import MOST_PATHS, Packing, pack
 
 _FEW_LEVELS = 4096
 
@@ -82,8 +83,11 @@ class Shard:
         return trips, rows
 
     @cached_property
-    def largest_set(self) -> int:
-        return int(np.diff(self.situation_starts).max(initial=0))
+    def packing(self) -> Packing | None:
+        """For the binary kernel, or None if only the general one will do."""
+        if not self.is_binary or np.diff(self.situation_starts).max(initial=0) > MOST_PATHS:
+            return None
+        return pack(self.card_starts, self.situation, self.situation_starts, self.loading)
 
     @cached_property
     def is_binary(self) -> bool:
