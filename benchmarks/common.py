@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable
 from statistics import median
+from typing import NamedTuple
 
 
 def pin_to_one_core() -> None:
@@ -18,9 +19,15 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def side_by_side(
-    ours: Callable, rival: Callable, rounds: int, repeats: int = 5
-) -> tuple[float, float]:
-    """Median times. The two take turns, so that a busy machine slows both."""
+class Race(NamedTuple):
+    """Median seconds, and the median of the rounds' ratios of the rival's time to ours."""
+
+    ours: float
+    rival: float
+    ratio: float
+
+
+def side_by_side(ours: Callable, rival: Callable, rounds: int, repeats: int = 5) -> Race:
+    """The two take turns, so that a busy machine slows both."""
     times = [(median(seconds(ours) for _ in range(repeats)), seconds(rival)) for _ in range(rounds)]
-    return median(t[0] for t in times), median(t[1] for t in times)
+    return Race(*map(median, zip(*times, strict=True)), median(b / a for a, b in times))

@@ -7,7 +7,7 @@ import argparse
 
 import numpy as np
 
-from benchmarks.common import pin_to_one_core, side_by_side
+from benchmarks.common import Race, pin_to_one_core, side_by_side
 from distpc.arrays import owners, starts_of
 from distpc.config_file import load_config
 from distpc.inputs.trips import Trips
@@ -78,7 +78,7 @@ def city_journeys(trips: int) -> tuple[Network, Lookup, Journeys]:
     return network, tabulate(world.journey, network.platforms), Journeys.of(taken, network)
 
 
-def compare(trips: int, rounds: int) -> tuple[float, float]:
+def compare(trips: int, rounds: int) -> Race:
     problem = city_journeys(trips)
     np.testing.assert_allclose(
         tap_out_densities(*problem), numpy_densities(*problem), rtol=1e-6, atol=1e-15
@@ -91,11 +91,11 @@ def compare(trips: int, rounds: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trips", type=int, default=200_000)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     options = parser.parse_args()
     pin_to_one_core()
-    ours, rival = compare(options.trips, options.rounds)
-    print(f"distpc {ours:.3f} s, NumPy {rival:.2f} s, {rival / ours:.1f} times")
+    ours, rival, ratio = compare(options.trips, options.rounds)
+    print(f"distpc {ours:.3f} s, NumPy {rival:.2f} s, {ratio:.1f} times")
 
 
 if __name__ == "__main__":

@@ -5,10 +5,11 @@ python -m benchmarks.likelihood [--trips 200000]
 
 import argparse
 import json
+from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.common import pin_to_one_core, side_by_side
+from benchmarks.common import Race, pin_to_one_core, side_by_side
 from distpc.arrays import members, starts_of
 from distpc.choice.likelihood import log_likelihood
 from distpc.choice.parameters import Specification
@@ -64,12 +65,16 @@ def city_shard(trips: int) -> Shard:
     return shard.take(np.arange(np.searchsorted(shard.card_starts, trips)))
 
 
-def compare(shard: Shard, rounds: int, *, tabulated: bool) -> tuple[float, float]:
+def one_situation_a_trip(shard: Shard) -> Shard:
+    rows, starts = members(shard.situation_starts, shard.situation)
+    own = {"situation": np.arange(shard.trips), "situation_starts": starts}
+    return replace(shard, **own, z=shard.z[rows], loading=shard.loading[rows])
+
+
+def compare(shard: Shard, rounds: int, *, tabulated: bool) -> Race:
     from benchmarks.jax_rival import jax_likelihood
 
-    rival = jax_likelihood(
-        shard if tabulated else shard.take(np.arange(shard.cards), own_situations=True), MODEL
-    )
+    rival = jax_likelihood(shard if tabulated else one_situation_a_trip(shard), MODEL)
     np.testing.assert_allclose(log_likelihood(shard, MODEL, VALUES), rival(VALUES), rtol=1e-8)
     return side_by_side(lambda: log_likelihood(shard, MODEL, VALUES), lambda: rival(VALUES), rounds)
 
@@ -89,12 +94,9 @@ def main() -> None:
         situations = len(shard.situation_starts) - 1
         print(f"{label}: {shard.trips:,} trips, {situations:,} situations")
         for tabulated in (True, False) if situations < shard.trips else (False,):
-            ours, rival = compare(shard, options.rounds, tabulated=tabulated)
+            ours, rival, ratio = compare(shard, options.rounds, tabulated=tabulated)
             name = "JAX by situation" if tabulated else "JAX by trip"
-            print(
-                f"  distpc {ours * 1e3:.1f} ms, {name} {rival * 1e3:.0f} ms: {rival / ours:.1f} "
-                "times"
-            )
+            print(f"  distpc {ours * 1e3:.1f} ms, {name} {rival * 1e3:.0f} ms: {ratio:.1f} times")
 
 
 if __name__ == "__main__":

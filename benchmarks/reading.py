@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks.common import pin_to_one_core, side_by_side
+from benchmarks.common import Race, pin_to_one_core, side_by_side
 from distpc.config import Data
 from distpc.inputs.schemas import TRIPS
 from distpc.inputs.tables import Table
@@ -59,7 +59,7 @@ def arrow(file: Path) -> list[int]:
     return [len(table["card"].combine_chunks()), *(int(column.sum()) for column in columns)]
 
 
-def compare(trips: int, suffix: str, rounds: int) -> tuple[float, float]:
+def compare(trips: int, suffix: str, rounds: int) -> Race:
     with tempfile.TemporaryDirectory() as scratch:
         file, table = Path(scratch, f"trips.{suffix}"), clean_trips(trips)
         if suffix == "parquet":
@@ -73,12 +73,12 @@ def compare(trips: int, suffix: str, rounds: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trips", type=int, default=2_000_000)
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=41)
     options = parser.parse_args()
     pin_to_one_core()
     for suffix in ("csv", "parquet"):
-        own, rival = compare(options.trips, suffix, options.rounds)
-        print(f"{suffix}: distpc {own:.2f} s, Arrow {rival:.2f} s, {own / rival - 1:+.0%}")
+        own, rival, ratio = compare(options.trips, suffix, options.rounds)
+        print(f"{suffix}: distpc {own:.2f} s, Arrow {rival:.2f} s, {1 / ratio - 1:+.0%}")
 
 
 if __name__ == "__main__":

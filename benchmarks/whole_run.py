@@ -1,6 +1,6 @@
 """The whole `distpc run`, from start-up to the last output, on two workers.
 
-python -m benchmarks.whole_run [--trips 2000000] [--size 3] [--days 5] [--memory 3GB] [--alone]
+python -m benchmarks.whole_run [--trips 2000000] [--size 3] [--days 5]
 
 The rival is NumPy densities plus 50 JAX evaluations on one core. Both are linear in the trips,
 and JAX would not fit in memory, so it is timed on 200,000 trips and scaled up.
@@ -14,6 +14,7 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 
 import pandas as pd
 import psutil
@@ -26,6 +27,14 @@ from distpc.config_file import load_config
 from distpc.synthetic.simulation import simulate
 
 RIVAL_TRIPS, RIVAL_EVALUATIONS = 200_000, 50
+CLUSTER = "cluster={workers: 2, options: {memory_limit: 3GB}}"
+
+
+def simulated_city(folder: Path, trips: int, size: int, days: int) -> Path:
+    """The config of a grid city with ten trips a card."""
+    simulation = {"cards": trips // 10, "trips_per_card": 10, "size": size, "days": days}
+    simulate(load_config({"simulation": simulation | {"format": "parquet"}}), folder / "city")
+    return folder / "city/config.yaml"
 
 
 def timed_run(config: Path, out: Path, overrides: list[str]) -> tuple[float, float, distpc.Results]:
@@ -50,46 +59,36 @@ def misses(results: distpc.Results, city: Path) -> list[str]:
     return list(gap.index[(gap > 0.02 * truth.abs()) & (gap > 3 * results.estimates["std_error"])])
 
 
+def report(name: str, config: Path, out: Path, overrides: list[str]) -> tuple[float, dict]:
+    """Run on two workers of 3 GB, and print how it went. Returns its seconds and its summary."""
+    seconds, peak, results = timed_run(config, out, [CLUSTER, *overrides])
+    print(f"{name}: {seconds:.1f} s, driver {peak:.2f} GB, off: {misses(results, config.parent)}")
+    print(f"  {results.summary['timing']}", flush=True)
+    return seconds, results.summary
+
+
 def rival_seconds(trips: int, share_with_choice: float) -> float:
     pin_to_one_core()
     sample = min(trips, RIVAL_TRIPS)
-    _, numpy = densities.compare(sample, rounds=1)
-    _, jax = likelihood.compare(likelihood.city_shard(sample), rounds=3, tabulated=True)
+    numpy = densities.compare(sample, rounds=3).rival
+    jax = likelihood.compare(likelihood.city_shard(sample), rounds=7, tabulated=True).rival
     return (numpy + RIVAL_EVALUATIONS * share_with_choice * jax) * trips / sample
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trips", type=int, default=2_000_000)
-    parser.add_argument("--size", type=int, default=3)
-    parser.add_argument("--days", type=int, default=5)
-    parser.add_argument("--memory", default="3GB", help="of each worker")
-    parser.add_argument("--alone", action="store_true", help="no rival, and everything given")
+    for name, default in (("trips", 2_000_000), ("size", 3), ("days", 5)):
+        parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
-    simulation = {"cards": options.trips // 10, "trips_per_card": 10, "format": "parquet"}
-    simulation |= {"size": options.size, "days": options.days}
-    cluster = f"cluster={{workers: 2, options: {{memory_limit: {options.memory}}}}}"
-    settings = {"given": ["model.panel.nodes=16"]} | (
-        {} if options.alone else {"nothing given": NOTHING_GIVEN}
-    )
-    seconds = {}
     with tempfile.TemporaryDirectory() as scratch:
-        city = Path(scratch, "city")
-        simulate(load_config({"simulation": simulation}), city)
-        for name, overrides in settings.items():
-            seconds[name], peak, results = timed_run(
-                city / "config.yaml", Path(scratch, "run"), [cluster, *overrides]
-            )
-            print(
-                f"{name}: {seconds[name]:.1f} s, driver {peak:.2f} GB, off: {misses(results, city)}"
-            )
-            print(f"  {results.summary['timing']}")
-    if not options.alone:
-        summary = results.summary
-        rival = rival_seconds(
-            options.trips, summary["trips_with_choice"] / summary["trips"]["used"]
-        )
-        print(f"rival: {rival:.0f} s, {rival / seconds['given']:.1f} times ours with all given")
+        city = simulated_city(Path(scratch), options.trips, options.size, options.days)
+        bare, _ = report("nothing given", city, Path(scratch, "bare"), NOTHING_GIVEN)
+        given = ["model.panel.nodes=16", f"data.paths={scratch}/bare/paths.csv"]
+        runs = [report("all given", city, Path(scratch, "run"), given) for _ in range(3)]
+    seconds, summary = median(run[0] for run in runs), runs[0][1]
+    rival = rival_seconds(options.trips, summary["trips_with_choice"] / summary["trips"]["used"])
+    print(f"rival: {rival:.0f} s, {rival / seconds:.1f} times ours with all given")
+    print(f"nothing given takes {bare / seconds:.1f} times as long")
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
@@ -34,6 +36,22 @@ def inlined(function: Function) -> Function:
     """Compile into each caller. It must not allocate: counting references to the arrays that
     it is passed would cost more than most such functions do, and is turned off."""
     return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        address = builder.bitcast(builder.gep(data, [args[1]]), pointer)
+        builder.call(function, [address, word(0), word(3), word(1)])  # read, keep, data
+
+    return numba.types.none(array, numba.types.intp), emit
+
+
+# In compiled code: start to bring array[index] into the cache. Any index is safe.
+prefetch: Callable[[Array, int], None] = intrinsic(_prefetch)
 
 
 def starts_of(sizes: ArrayLike) -> Array:

@@ -72,8 +72,7 @@ def test_value_gradient_and_scores_match_the_formulas(problem):
     assert sums[0] == pytest.approx(card_log_likelihoods(shard, model, values).sum(), abs=1e-9)
     scores = differences(lambda v: card_log_likelihoods(shard, model, v), values).T
     np.testing.assert_allclose(sums[1:], scores.sum(axis=0), atol=1e-6)
-    own = shard.take(np.arange(shard.cards), own_situations=True)
-    np.testing.assert_allclose(card_scores(own, model, values), scores, atol=1e-6)
+    np.testing.assert_allclose(card_scores(shard, model, values), scores, atol=1e-6)
 
 
 @settings(max_examples=30)

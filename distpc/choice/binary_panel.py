@@ -100,7 +100,7 @@ def _batches(
             _gather(trips, steps, w, odds[k : k + 2], memory.terms[k : k + 2])
         log_likelihood += _packs(packing, first, end, prior, sides, memory, sums)
         for k in range(0, len(odds), 2):
-            _scatter(trips, w, memory.terms[k : k + 2], sums.surplus[k : k + 2])
+            _scatter(trips, w, memory.terms[k : k + 2], sums.surplus[k : k + 2], sums.by_trip)
     return log_likelihood
 
 
@@ -139,12 +139,12 @@ def _gather(trips: Array, steps: int, w: Array, odds: Array, terms: Array) -> No
 
 
 @compiled
-def _scatter(trips: Array, w: Array, slopes: Array, surplus: Array) -> None:
+def _scatter(trips: Array, w: Array, slopes: Array, surplus: Array, by_trip: bool) -> None:
     """Pass the derivatives by a, b, c and d on to the rows, for one or two classes."""
     slopes_1, slopes_2, surplus_1, surplus_2 = slopes[0], slopes[-1], surplus[0], surplus[-1]
-    one = unsigned(1)
+    one, target = unsigned(1), unsigned(by_trip)
     for trip in range(len(trips)):
-        row, entry = unsigned(trips[trip, 0]), unsigned(trips[trip, 1])
+        row, entry = unsigned(trips[trip, target]), unsigned(trips[trip, 1])
         at, pattern = trips[trip, 2], trips[trip, 3]
         while pattern > 1:
             above = unsigned(at + (pattern & 1) * WIDTH)

@@ -136,7 +136,9 @@ def _cards(
                     situation_starts[situation[trip]], situation_starts[situation[trip] + 1]
                 ):
                     tilted, chosen = load(kept, slot), np.float64(w[at]) * taken
-                    sums.surplus[k, row] += dot(tilted, chosen - sums.expected * offered)
+                    sums.surplus[k, at if sums.by_trip else row] += dot(
+                        tilted, chosen - sums.expected * offered
+                    )
                     slope += odds[k, row] * loading[row] * tilted * (chosen - offered)
                     at, slot = at + 1, slot + 1
             sums.by_sigma[k, card] += dot(slope, load(nodes.alpha_slope, group))

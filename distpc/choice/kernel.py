@@ -23,6 +23,7 @@ class Sums(NamedTuple):
     # times the count that the model expects: with 1, that is the derivative by its utility.
     surplus: Array
     expected: float
+    by_trip: bool  # whether `surplus` has an entry for each w, and not for each row
 
 
 class Products(NamedTuple):

@@ -3,21 +3,19 @@
 Log-likelihoods here leave out the constant that `Shard` took from w.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from distpc.arrays import Array, group_sums
+from distpc.arrays import Array, members
 from distpc.choice import kernel, logit
 from distpc.choice.binary_panel import binary_panel
 from distpc.choice.general_panel import general_panel
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import quadrature
 from distpc.choice.shard import Shard
-
-_TRIPS_AT_ONCE = 200_000  # bounds the memory of what is worked out trip by trip
 
 
 class Likelihood(Protocol):
@@ -56,9 +54,8 @@ class LocalLikelihood:
     def score_products(self, model: Specification, values: Array) -> Array:
         products = np.zeros((len(values), len(values)))
         for shard in self.shards:
-            for part in _parts(shard):
-                scores = card_scores(part, model, values)
-                products += scores.T @ scores
+            scores = card_scores(shard, model, values)
+            products += scores.T @ scores
         return products
 
     def class_sizes(self, model: Specification, values: Array) -> Array:
@@ -84,35 +81,39 @@ def log_likelihood(shard: Shard, model: Specification, values: Array) -> Array:
 
 
 def card_scores(shard: Shard, model: Specification, values: Array) -> Array:
-    """The gradient of each card's log-likelihood. The shard's trips must have their own rows."""
-    _, odds, prior, sums = _run(shard, model, values)
-    starts = shard.situation_starts[shard.card_starts]
-    by_beta = [group_sums(pull[:, None] * shard.z, starts) for pull in sums.surplus * odds]
+    """The gradient of each card's log-likelihood."""
+    _, odds, prior, sums = _run(shard, model, values, by_trip=True)
+    rows, starts = members(shard.situation_starts, shard.situation)
+    by_beta = logit.by_card_and_beta(sums.surplus, odds, shard.z.T, rows, starts[shard.card_starts])
     by_theta = [excess[:, None] * shard.x for excess in sums.posterior - prior]
-    return np.asarray(np.hstack([*by_beta, sums.by_sigma.T, *by_theta]) @ model.chain)
+    by_place = [*by_beta.swapaxes(0, 1), sums.by_sigma.T, *by_theta]
+    return np.asarray(np.hstack(by_place) @ model.chain)
 
 
 def posteriors(shard: Shard, model: Specification, values: Array) -> tuple[Array, Array]:
     """Given the taps, the probability of each card's classes, and of the path of each w."""
-    classes, paths = [np.zeros((0, model.classes))], [np.zeros(0)]
-    for part in _parts(shard):
-        _, odds, _, sums = _run(part, model, values, expected=0.0)
-        classes.append(sums.posterior.T)
-        paths.append(np.clip((sums.surplus * odds).sum(axis=0), 0, 1))  # rounding may overshoot
-    return np.concatenate(classes), np.concatenate(paths)
+    _, odds, _, sums = _run(shard, model, values, expected=0.0, by_trip=True)
+    rows, _ = members(shard.situation_starts, shard.situation)
+    paths = sum(
+        surplus * row_odds[rows] for surplus, row_odds in zip(sums.surplus, odds, strict=True)
+    )
+    return sums.posterior.T, np.clip(paths, 0, 1)  # rounding may overshoot
 
 
-def _parts(shard: Shard) -> Iterator[Shard]:
-    for cards in np.array_split(np.arange(shard.cards), shard.trips // _TRIPS_AT_ONCE + 1):
-        yield shard.take(cards, own_situations=True)
-
-
-def _run(shard: Shard, model: Specification, values: Array, expected: float = 1.0) -> _Result:
+def _run(
+    shard: Shard,
+    model: Specification,
+    values: Array,
+    *,
+    expected: float = 1.0,
+    by_trip: bool = False,
+) -> _Result:
     beta, sigma, theta = model.spread(values)
     odds = np.empty((model.classes, len(shard.z)))
     logit.path_odds(beta, shard.z.T, shard.situation_starts, odds)
     prior = logit.class_priors(theta, shard.x)
-    sums = kernel.Sums(np.empty(prior.shape), np.zeros(prior.shape), np.zeros(odds.shape), expected)
+    surplus = np.zeros((model.classes, len(shard.w if by_trip else shard.z)))
+    sums = kernel.Sums(np.empty(prior.shape), np.zeros(prior.shape), surplus, expected, by_trip)
     nodes = quadrature(model.panel, model.nodes, sigma)
     if shard.packing:
         total = binary_panel(shard.packing, shard.w, odds, prior, nodes, sums)

@@ -71,6 +71,19 @@ def by_beta(surplus: Array, odds: Array, z: Array, gradient: Array) -> None:
                 gradient[k, column] += total
 
 
+@compiled
+def by_card_and_beta(surplus: Array, odds: Array, z: Array, rows: Array, starts: Array) -> Array:
+    """`by_beta` for each card, from the `surplus` and row of each of its w."""
+    scores: Array = np.zeros((len(starts) - 1, len(odds), len(z)))
+    for card in range(len(starts) - 1):
+        for entry in range(starts[card], starts[card + 1]):
+            for k in range(len(odds)):
+                pull = surplus[k, entry] * odds[k, rows[entry]]
+                for column in range(len(z)):
+                    scores[card, k, column] += pull * z[column, rows[entry]]
+    return scores
+
+
 def class_priors(theta: Array, x: Array) -> Array:
     """The softmax of theta . x, by class and card."""
     prior = theta @ x.T

@@ -121,13 +121,9 @@ class Shard:
             )
         return np.maximum(squares, 0)
 
-    def take(self, cards: Array, *, own_situations: bool = False) -> "Shard":
-        """Some cards. With `own_situations` no two trips share rows, so rows and w line up."""
+    def take(self, cards: Array) -> "Shard":
         trips, card_starts = members(self.card_starts, cards)
-        kept = self.situation[trips]
-        situation = np.arange(len(trips))
-        if not own_situations:
-            situation, kept = pd.factorize(kept)
+        situation, kept = pd.factorize(self.situation[trips])
         rows, situation_starts = members(self.situation_starts, kept)
         return Shard(
             self.key[cards],

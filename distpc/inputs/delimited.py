@@ -25,7 +25,7 @@ from distpc.inputs.files import File
 from distpc.inputs.schemas import Schema
 
 SAMPLE_BYTES = 4 << 20
-PIECE_BYTES = 4 << 20  # small enough for the allocator to reuse its memory
+PIECE_BYTES = 8 << 20  # the allocator can still reuse it, and Python has few turns
 _SEPARATORS = ",;\t|"
 _LINES_ABOVE_HEADER = 50
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
@@ -176,7 +176,7 @@ def first_line(file: File, dialect: Dialect, start: int, end: int | None, piece_
 def _byte_range(stream: IO[bytes], start: int, end: int | None) -> Iterator[bytes]:
     def line_start(position: int) -> int:
         stream.seek(position - 1)
-        return position - 1 + len(stream.readline())
+        return position - 1 + len(_rest_of_line(stream))
 
     if end is None:
         yield from iter(lambda: stream.read(PIECE_BYTES), b"")
@@ -190,6 +190,14 @@ def _byte_range(stream: IO[bytes], start: int, end: int | None) -> Iterator[byte
         if not (raw := stream.read(size)):
             return
         yield raw
+
+
+def _rest_of_line(stream: IO[bytes]) -> bytes:
+    """Up to a line end, or past the longest line allowed, which `pieces` then refuses."""
+    seen = b""
+    while b"\n" not in seen and len(seen) <= limits.LINE_BYTES and (more := stream.read(4096)):
+        seen += more
+    return seen[: seen.find(b"\n") + 1] or seen
 
 
 def _last_row_end(text: bytes, one_row_a_line: bool) -> int:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc import limits
-from distpc.arrays import Array, compiled, inlined, members, unsigned
+from distpc.arrays import Array, compiled, inlined, members, prefetch, unsigned
 from distpc.inputs.trips import Trips
 from distpc.journey.model import Lookup
 from distpc.network.paths import Network, Routes
@@ -55,18 +55,12 @@ class _Pass(NamedTuple):
 
 def tap_out_densities(network: Network, lookup: Lookup, journeys: Journeys) -> Array:
     """w for each row, or NOT_COVERED where the trains on record do not complete the path."""
-    w = _densities(network.departures, network.routes, lookup, journeys, _working_memory())
-    # Trains that fit between the taps show that the path is covered, and save looking.
-    known = (w >= 0) & (not lookup.early_boarding)
-    known = _covered(network.departures, network.routes, journeys, lookup.max_journey, known)
-    w = (1 - lookup.stray_share) * np.maximum(w, 0) + lookup.stray_share / lookup.max_journey
-    return np.where(known, w, NOT_COVERED)
+    return _densities(network.departures, network.routes, lookup, journeys, _working_memory())
 
 
 def covered(network: Network, journeys: Journeys, max_journey: int) -> Array:
     """Whether a rider who needs no time to walk gets through. The tap-out has no say in it."""
-    known = np.zeros(len(journeys.path), bool)
-    return _covered(network.departures, network.routes, journeys, max_journey, known)
+    return _covered(network.departures, network.routes, journeys, max_journey)
 
 
 def table_gradient(
@@ -116,28 +110,42 @@ def _eta(trains: Departures, lookup: Lookup, departure: int, times: int) -> floa
     return eta
 
 
+@inlined
+def _next_trip(journeys: Journeys, turn: int) -> int:
+    """The trip whose turn it is. Trips lie scattered in memory, so later ones are sent for."""
+    order = journeys.order
+    soon, later = order[min(turn + 4, len(order) - 1)], order[min(turn + 8, len(order) - 1)]
+    prefetch(journeys.tap_in, later)
+    prefetch(journeys.tap_out, later)
+    prefetch(journeys.starts, later)
+    prefetch(journeys.path, journeys.starts[unsigned(soon)])
+    trip: int = order[turn]
+    return trip
+
+
+@inlined
+def _gets_through(trains: Departures, routes: Routes, path: int, time: int, latest: int) -> bool:
+    for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
+        link = routes.link[step]
+        at, end = next_departure(trains, link, time), trains.link_starts[link + 1]
+        while at < end and not _stops(trains, routes, step, at):
+            at += 1
+        if at == end:
+            return False
+        time = trains.arrival[trains.call[at] + _stops(trains, routes, step, at)]
+    return time <= latest
+
+
 @compiled
-def _covered(
-    trains: Departures, routes: Routes, journeys: Journeys, max_journey: int, known: Array
-) -> Array:
-    for trip in journeys.order:
-        latest = journeys.tap_in[trip] + max_journey
+def _covered(trains: Departures, routes: Routes, journeys: Journeys, max_journey: int) -> Array:
+    known: Array = np.empty(len(journeys.path), np.bool_)
+    for turn in range(len(journeys.order)):
+        trip = _next_trip(journeys, turn)
+        tap_in = journeys.tap_in[trip]
         for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
-            if known[row]:
-                continue
-            time, path = journeys.tap_in[trip], journeys.path[row]
-            for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
-                at, end = (
-                    next_departure(trains, routes.link[step], time),
-                    trains.link_starts[routes.link[step] + 1],
-                )
-                while at < end and not _stops(trains, routes, step, at):
-                    at += 1
-                if at == end:
-                    time = latest + 1
-                    break
-                time = trains.arrival[trains.call[at] + _stops(trains, routes, step, at)]
-            known[row] = time <= latest
+            known[row] = _gets_through(
+                trains, routes, journeys.path[row], tap_in, tap_in + max_journey
+            )
     return known
 
 
@@ -227,10 +235,21 @@ def _densities(
     trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, p: _Pass
 ) -> Array:
     w: Array = np.empty(len(journeys.path))
-    for trip in journeys.order:
+    stray = lookup.stray_share / lookup.max_journey
+    for turn in range(len(journeys.order)):
+        trip = _next_trip(journeys, turn)
         tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
+        prefetch(w, journeys.starts[trip])
         for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
-            w[row] = _forward(trains, routes, lookup, journeys.path[row], tap_in, tap_out, p)
+            path = journeys.path[row]
+            density = _forward(trains, routes, lookup, path, tap_in, tap_out, p)
+            w[row] = (1 - lookup.stray_share) * max(density, 0.0) + stray
+            # Trains that fit between the taps show that the path is covered, and save looking.
+            in_doubt = density < 0 or lookup.early_boarding
+            if in_doubt and not _gets_through(
+                trains, routes, path, tap_in, tap_in + lookup.max_journey
+            ):
+                w[row] = NOT_COVERED
     return w
 
 
@@ -240,7 +259,8 @@ def _table_gradient(
 ) -> tuple[float, Array, float]:
     by_table, by_stray, total = np.zeros(lookup.table.shape), 0.0, 0.0
     parts = np.zeros(limits.PATHS_PER_PAIR)
-    for trip in journeys.order:
+    for turn in range(len(journeys.order)):
+        trip = _next_trip(journeys, turn)
         tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
         first, density, held = journeys.starts[trip], 0.0, -1
         # Best paths come first and matter most, so go last: their pass is then still in memory.
@@ -300,7 +320,8 @@ def _denial_evidence(
     # The present trip's cells, with its density through each: for exactly k denials, and as it is.
     cells, exactly, through = np.empty(256, np.int64), np.empty((256, depth)), np.empty(256)
     rows = 0
-    for trip in journeys.order:
+    for turn in range(len(journeys.order)):
+        trip = _next_trip(journeys, turn)
         tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
         likelihood, met = lookup.stray_share / lookup.max_journey + _LEAST_LIKELIHOOD, 0
         for row in range(journeys.starts[trip], journeys.starts[trip + 1]):

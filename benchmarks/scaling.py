@@ -1,0 +1,122 @@
+"""One evaluation on one worker and on two, and what Dask adds to it.
+
+python -m benchmarks.scaling [--trips 10000000] [--size 7] [--days 30]
+"""
+
+import argparse
+import pickle
+import tempfile
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from benchmarks.common import Race, seconds, side_by_side
+from benchmarks.whole_run import simulated_city
+from distpc import pipeline, storage
+from distpc.choice.shard import Shard
+from distpc.cluster.connect import connect
+from distpc.cluster.dask_workers import DaskWorkers
+from distpc.cluster.folder import claim
+from distpc.config import Cluster
+from distpc.config_file import load_config
+from distpc.stages.estimation import SharedLikelihood, specify
+from distpc.stages.job import Job
+from distpc.storage import Location
+from distpc.synthetic.simulation import PAPER_VALUES
+
+SHARDS = 10
+
+
+class Scaling(NamedTuple):
+    race: Race  # two workers against one
+    traffic: list[tuple[int, int]]  # tasks and bytes of an evaluation: on a fifth, and on all
+    bytes_a_trip: float
+    call_seconds: float
+    task_seconds: float
+
+
+def traffic(evaluate) -> tuple[int, int]:
+    """The tasks that a call submits, and the bytes of their code, arguments and results."""
+    submit = DaskWorkers.submit
+    with mock.patch.object(DaskWorkers, "submit", autospec=True, side_effect=submit) as spy:
+        sums = evaluate()
+    tasks = [call.args[1] for call in spy.call_args_list]
+    return len(tasks), sum(len(pickle.dumps(task)) + sums.nbytes for task in tasks)
+
+
+def dask_costs(workers: DaskWorkers, rounds: int) -> tuple[float, float]:
+    """The seconds that a call takes with nothing to do, and that each further task adds."""
+    few, many = (
+        median(seconds(partial(workers.map, abs, range(tasks))) for _ in range(rounds))
+        for tasks in (2, 202)
+    )
+    return few, (many - few) / 200
+
+
+def measure(city: Path, rounds: int) -> Scaling:
+    config = load_config(city, ["model.panel.nodes=16", f"cluster.shards={SHARDS}"])
+    with ExitStack() as stack:
+        two, one = (stack.enter_context(connect(Cluster(workers=n))) for n in (2, 1))
+        folder = stack.enter_context(claim(Location.at(city.parent / "run"), {}, [], force=True))
+        job = Job(config, two, folder)
+        prepared, _ = pipeline.prepare(job)
+        model = specify(config, prepared, [])[1][2]
+        point = np.array([[PAPER_VALUES[name] for name in model.names]])
+
+        def evaluator(workers, shards):
+            files = [shard["shard.npz"] for shard in job.shard_files(shards)]
+            held = workers.hold(partial(storage.load, Shard), files)
+            evaluate = partial(SharedLikelihood(held, 0).evaluate, model, point)
+            evaluate()  # which loads the shards
+            return evaluate
+
+        on_two, on_one = evaluator(two, SHARDS), evaluator(one, SHARDS)
+        np.testing.assert_allclose(on_two(), on_one(), rtol=1e-9)
+        return Scaling(
+            side_by_side(on_two, on_one, rounds, repeats=1),
+            [traffic(evaluator(two, SHARDS // 5)), traffic(on_two)],
+            prepared.used.nbytes / prepared.used.trips,
+            *dask_costs(two, rounds),
+        )
+
+
+def projection(scaling: Scaling, trips: int) -> str:
+    """Seconds for an evaluation: a share of the work, then the driver's cost for each worker."""
+    counts = (2, 10, 100, 1000)
+    lines = ["| trips | shards in memory | " + " | ".join(f"{n:,} workers" for n in counts) + " |"]
+    for size in (10**7, 10**8, 10**9):
+        work = scaling.race.rival * size / trips
+        cells = (
+            f"{work / n + scaling.call_seconds + n * scaling.task_seconds:.2g} s" for n in counts
+        )
+        lines.append(
+            f"| {size:,} | {size * scaling.bytes_a_trip / 1e9:.3g} GB | {' | '.join(cells)} |"
+        )
+    return "\n".join(lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("trips", 10_000_000), ("size", 7), ("days", 30), ("rounds", 11)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        city = simulated_city(Path(scratch), options.trips, options.size, options.days)
+        scaling = measure(city, options.rounds)
+    two, one, ratio = scaling.race
+    print(f"one worker {one:.2f} s, two {two:.2f} s: {ratio:.2f} times")
+    print("tasks and bytes on a fifth of the trips, and on all:", *scaling.traffic)
+    print(
+        f"Dask: {scaling.call_seconds * 1e3:.1f} ms a call, {scaling.task_seconds * 1e3:.2f} ms a "
+        "task"
+    )
+    print(projection(scaling, options.trips))
+
+
+if __name__ == "__main__":
+    main()
