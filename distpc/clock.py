@@ -64,8 +64,9 @@ class Clock:
         return self.instants(days.astype(np.int64) * DAY + DAY // 2) - DAY // 2
 
     def moments(self, instants: Array) -> Array:
-        days, seconds = np.divmod(self.local(instants), DAY)
-        return np.asarray((weekday(days) >= 5) * MINUTES + seconds // 60, np.int16)
+        days, minutes = np.divmod(np.arange(7 * MINUTES), MINUTES)
+        of_week = ((weekday(days) >= 5) * MINUTES + minutes).astype(np.int16)
+        return np.asarray(of_week[self.local(instants) // 60 % len(of_week)])
 
 
 @dataclass(frozen=True)

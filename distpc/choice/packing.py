@@ -12,6 +12,7 @@ from distpc.arrays import Array, compiled, starts_of
 from distpc.choice.lanes import WIDTH
 
 TERMS = 6  # groups of lanes that a step has in the kernel's working memory
+BYTES_A_TRIP = 16
 MOST_PATHS = 31  # that a `pattern` has bits for
 _NEIGHBOURS = 2048  # cards are only packed with those near them in memory
 _BATCH_STEPS = 32  # keeps the working memory in the first-level cache

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.arrays import Array, group_sums, members, owners, starts_of
-from distpc.choice.packing import MOST_PATHS, Packing, pack
+from distpc.choice.packing import BYTES_A_TRIP, MOST_PATHS, Packing, pack
 
 _FEW_LEVELS = 4096
 
@@ -69,7 +69,9 @@ class Shard:
 
     @property
     def nbytes(self) -> int:
-        return sum(getattr(self, name).nbytes for name in self.__dataclass_fields__)
+        """In a worker's memory, with its packing."""
+        arrays = sum(getattr(self, name).nbytes for name in self.__dataclass_fields__)
+        return int(arrays) + BYTES_A_TRIP * self.trips
 
     @property
     def w_starts(self) -> Array:

@@ -20,7 +20,8 @@ from distpc.errors import ClusterError, DistpcError
 from distpc.progress import counting, log
 
 _EXPECTED = (DistpcError, MemoryError)
-_MOST_PLACINGS = 10
+_MOST_PLACINGS = 10  # of the shards, for one call
+_MOST_GENERATIONS = 10  # of workers, while no task ends
 _DYING = (
     "Workers keep dying on one task, most likely for lack of memory. Give each more under "
     "cluster.options, or use more cluster.workers or cluster.shards, or fewer data.select.cards."
@@ -110,7 +111,7 @@ class DaskWorkers(Workers):
                         return False
                     # Dask only blames a task that was running when its worker died.
                     met |= present
-                    if len(met) > _MOST_PLACINGS * len(present):
+                    if len(met) > _MOST_GENERATIONS * len(present):
                         raise ClusterError(_DYING)
                 for _ in range(len(pending) - len(waiting)):
                     if advance:

@@ -152,8 +152,9 @@ def _fill_gaps(calls: Calls) -> Calls:
         (calls.line[moves].astype(np.int64) * size + calls.station[moves]) * size
         + calls.station[moves + 1]
     )
-    took = pd.Series(calls.arrival[moves + 1] - calls.departure[moves]).groupby(code)
-    counts, seconds = took.size().to_numpy(), took.median().to_numpy()
+    took = pd.Series(calls.arrival[moves + 1] - calls.departure[moves], dtype=np.float32)
+    counts, seconds = np.bincount(code), took.groupby(code).median().to_numpy(float)
+    del took
     dwell = float(np.median(calls.departure[moves] - calls.arrival[moves]))
     onward: dict[int, dict[int, int]] = {}  # by line and station: next station, and its hop
     for hop, key in enumerate(keys.tolist()):

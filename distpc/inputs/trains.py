@@ -78,10 +78,9 @@ def read_trains(
         raise DataError(f"{table.name} mixes times with and without a date. Give all a date.")
     if not parts:
         raise DataError(f"{table.name} has no row with a line, run, station and time. Check it.")
-    records = Records(*map(np.concatenate, zip(*parts, strict=True)))
-    del parts
     respelt = {
-        name: _one_spelling(numbering[name], getattr(records, name)) for name in ("station", "line")
+        name: _one_spelling(numbering[name], [getattr(part, name) for part in parts])
+        for name in ("station", "line")
     }
     repairs["respelt"] = sum(map(len, respelt.values()))
     stations = station_directory(
@@ -94,13 +93,12 @@ def read_trains(
     )
     runs = Directory("run", sorted(numbering["run"]))
     # Numbered by name, so that the order of the rows leaves no trace.
-    records = records._replace(
-        line=_renumbered(records.line, numbering["line"], lines),
-        run=_renumbered(records.run, numbering["run"], runs),
-        station=_renumbered(records.station, numbering["station"], stations),
-    )
+    for name, directory in (("line", lines), ("run", runs), ("station", stations)):
+        codes = np.array([directory.code(text) for text in numbering[name]], np.int32)
+        for part in parts:
+            getattr(part, name)[:] = codes[getattr(part, name)]
     dated = kinds.pop()
-    calls = runs_from(records, dated, repairs)
+    calls = runs_from(_joined(parts), dated, repairs)
     if not len(calls.run):
         raise DataError(f"{table.name}: no run calls at two stations. Check the run column.")
     done = [f"{repairs[kind]:,} {text}" for kind, text in _REPAIRS.items() if repairs[kind]]
@@ -108,12 +106,13 @@ def read_trains(
     return Schedule(stations, lines, calls, table.style.clock, dated, notices=notices)
 
 
-def _one_spelling(seen: dict[str, int], codes: Array) -> dict[str, str]:
+def _one_spelling(seen: dict[str, int], codes: list[Array]) -> dict[str, str]:
     """For each name that differs from a commoner one only in case or spacing, that one.
 
     Short codes are left alone: `a` and `A` may well be two things.
     """
-    counts, usual = np.bincount(codes, minlength=len(seen)), dict[str, str]()
+    counts = np.sum([np.bincount(part, minlength=len(seen)) for part in codes], axis=0)
+    usual: dict[str, str] = {}
     for name in sorted(seen, key=lambda name: (-counts[seen[name]], name.isupper(), name)):
         usual.setdefault(fold(name), name)
     return {n: usual[fold(n)] for n in seen if len(n) > 2 and usual[fold(n)] != n}
@@ -161,5 +160,9 @@ def _numbered(labels: Labels, seen: dict[str, int]) -> Array:
     )
 
 
-def _renumbered(codes: Array, seen: dict[str, int], directory: Directory) -> Array:
-    return Labels(codes, []).through([directory.code(name) for name in seen])
+def _joined(parts: list[Records]) -> Records:
+    """It empties the list: a month of records must not be in memory twice."""
+    columns = [list(column) for column in zip(*parts, strict=True)]
+    parts.clear()
+    pa.default_memory_pool().release_unused()
+    return Records(*(np.concatenate(columns.pop(0)) for _ in Records._fields))

@@ -17,7 +17,7 @@ from distpc.journey.walks import QUALIFIERS, Walks
 from distpc.network.attributes import Attributes
 from distpc.network.paths import Network
 
-_CELLS_AT_ONCE = 100_000
+_CELLS_AT_ONCE = 30_000
 
 
 def estimates(parameters: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:

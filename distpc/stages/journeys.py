@@ -115,12 +115,11 @@ class _Learner:
         return self._samples[most]
 
     def _files(self, most: int) -> list[storage.Location]:
-        sample = self.sample(most)
-        if sample.trips not in self._weighted:
-            self._weighted[sample.trips] = sample.weigh(
-                self.job, self.network, self.attributes, self.beta
-            )
-        return self._weighted[sample.trips]
+        most = min(most, int(self.counts.sum()))
+        if most not in self._weighted:
+            sample = self.sample(most)
+            self._weighted[most] = sample.weigh(self.job, self.network, self.attributes, self.beta)
+        return self._weighted[most]
 
     def fit_choice(self) -> None:
         self.attributes = self._share_attributes()
