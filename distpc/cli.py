@@ -3,16 +3,18 @@
 Commands import what they need when they run, so that `--help` answers at once.
 """
 
+import enum
 import errno
-import logging
 import signal
 import sys
 from typing import Annotated, NoReturn
 
 import typer
 
+from distpc import s3
 from distpc.cluster.nursery import start_nursery
 from distpc.errors import DistpcError
+from distpc.progress import log, log_to_stderr
 
 NOT_CONVERGED = 3
 
@@ -31,6 +33,16 @@ Overrides = Annotated[
     ),
 ]
 Force = Annotated[bool, typer.Option("--force", help="Replace what the folder holds.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+AsOf = Annotated[
+    str | None,
+    typer.Option(metavar="DATE", help="The day that last_month or last_week counts from."),
+]
+
+
+class LogFormat(enum.StrEnum):
+    TEXT = "text"
+    JSON = "json"
 
 
 def _show_version(asked: bool) -> None:
@@ -48,8 +60,6 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    from distpc.progress import log_to_stderr
-
     log_to_stderr()
 
 
@@ -83,14 +93,15 @@ def init(
 def check(
     config: ConfigFile,
     overrides: Overrides = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    as_json: AsJson = False,
+    as_of: AsOf = None,
 ) -> None:
     """Read everything, estimate nothing, and report every problem. Exits 2 if a run would fail."""
     from distpc.commands import check as checking
     from distpc.config_file import load_config
     from distpc.outputs.results import to_json
 
-    report = checking.check(load_config(config, overrides or []))
+    report = checking.check(load_config(config, overrides or [], as_of))
     print(to_json(report).rstrip() if as_json else checking.describe_check(report))
     if checking.has_errors(report):
         first = next(p["message"] for p in report["problems"] if p["severity"] == "error")
@@ -98,15 +109,46 @@ def check(
 
 
 @app.command()
-def run(config: ConfigFile, out: Out, overrides: Overrides = None, force: Force = False) -> None:
+def run(
+    config: ConfigFile,
+    out: Out,
+    overrides: Overrides = None,
+    force: Force = False,
+    warm_start: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Start from an earlier run's estimates.")
+    ] = None,
+    as_of: AsOf = None,
+    log_format: Annotated[LogFormat, typer.Option(help="Of what goes to stderr.")] = LogFormat.TEXT,
+) -> None:
     """Estimate the model. Repeat the command to resume an interrupted run."""
+    log_to_stderr(as_json=log_format is LogFormat.JSON)
     start_nursery()
     from distpc import pipeline
     from distpc.config_file import load_config
 
-    results = pipeline.run(load_config(config, overrides or []), out, force=force)
+    settings = load_config(config, overrides or [], as_of)
+    results = pipeline.run(settings, out, force=force, warm_start=warm_start)
+    facts = {key: results.summary[key] for key in ("converged", "trips", "warnings", "timing")}
+    log.info("Finished", extra={"facts": facts | {"out": results.folder}})
     print(f"{results}\n\nWritten to {results.folder}")
     raise typer.Exit(0 if results.converged else NOT_CONVERGED)
+
+
+@app.command()
+def compare(
+    before: Annotated[str, typer.Argument(metavar="DIR", help="The earlier run.")],
+    after: Annotated[str, typer.Argument(metavar="DIR2", help="The later run.")],
+    least_change: Annotated[
+        float, typer.Option(min=0, help="The share by which a parameter must change to matter.")
+    ] = 0.1,
+    as_json: AsJson = False,
+) -> None:
+    """Show what moved between two runs, by more than chance and by enough to matter."""
+    from distpc.commands import compare as comparing
+    from distpc.outputs.results import Results, to_json
+
+    found = comparing.compare(Results.load(before), Results.load(after), least_change)
+    print(to_json(found).rstrip() if as_json else comparing.describe_comparison(found))
 
 
 @app.command()
@@ -172,6 +214,8 @@ def main() -> None:
     except MemoryError:
         _fail("Out of memory. Raise cluster.shards, or give the job more memory; it resumes.", 1)
     except OSError as error:
+        if ours := s3.explanation(error):
+            _fail(str(ours), ours.exit_status)
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             _fail("The disk is full. Free some space or choose another --out; the run resumes.", 1)
         if (
@@ -183,5 +227,5 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    logging.getLogger("distpc").error("Error: %s", message)
+    log.error("Error: %s", message, extra={"facts": {"exit_status": status}})
     sys.exit(status)

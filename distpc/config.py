@@ -122,13 +122,21 @@ class Feed(Source):
 
 
 class Period(Section):
+    dates: Annotated[Literal["last_month", "last_week"] | None, AnyCase] = None
     start: Date | None = None
     end: Date | None = None
     hours: tuple[str, str] | None = None
     days: Annotated[Literal["all", "weekdays", "weekends"], AnyCase] = "all"
 
+    @model_validator(mode="before")
+    @classmethod
+    def _short_form(cls, value: Any) -> Any:
+        return {"dates": value} if isinstance(value, str) else value
+
     @model_validator(mode="after")
     def _in_order(self) -> Self:
+        if self.dates and (self.start or self.end):
+            raise ValueError(f"give {self.dates}, or `start` and `end`, not both")
         if self.start and self.end and self.end < self.start:
             raise ValueError("`end` is before `start`")
         for text in self.hours or ():
@@ -327,12 +335,42 @@ class Simulation(Section):
     format: Annotated[Literal["csv", "parquet"], AnyCase] = "csv"
 
 
+class Quality(Section):
+    least_share_used: Annotated[float, Field(ge=0, le=1)] = 0
+    every_day: bool = False
+
+
+class Tls(Section):
+    ca_file: str
+    cert: str
+    key: str = Field(repr=False)
+
+    @field_validator("*")
+    @classmethod
+    def _is_a_path(cls, text: str) -> str:
+        if "-----BEGIN" in text:
+            raise ValueError("give the file's path, not its content")
+        return text
+
+
 class Cluster(Section):
-    kind: Annotated[Literal["local"], AnyCase] = "local"
+    kind: Annotated[
+        Literal["local", "scheduler", "slurm", "pbs", "sge", "lsf", "kubernetes"], AnyCase
+    ] = "local"
+    address: str | None = None
     workers: PositiveInt | None = None
     shards: Annotated[int, Field(ge=1, le=100_000)] | None = None
     timeout: PositiveFloat = 600
+    tls: Tls | None = None
     options: dict[str, Any] = Field(default={}, repr=False)
+
+    @model_validator(mode="after")
+    def _fits_the_kind(self) -> Self:
+        if self.address and self.kind != "scheduler":
+            raise ValueError("`address` needs `kind: scheduler`")
+        if self.tls and self.kind == "kubernetes":
+            raise ValueError("for TLS on Kubernetes, start the pods yourself and use `scheduler`")
+        return self
 
 
 class Config(Section):
@@ -344,6 +382,7 @@ class Config(Section):
     paths: Paths = Paths()
     model: Model | None = None
     estimation: Estimation = Estimation()
+    quality: Quality = Quality()
     outputs: Outputs = Outputs()
     cluster: Cluster = Cluster()
     simulation: Simulation = Simulation()

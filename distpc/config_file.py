@@ -1,5 +1,7 @@
 """Reading a config from YAML or a dict, with overrides and errors that point at the line."""
 
+import datetime as dt
+import posixpath
 import re
 import typing
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,7 +15,8 @@ from distpc import limits
 from distpc.config import Config
 from distpc.errors import ConfigError, suggestion
 from distpc.inputs.encodings import detect_encoding
-from distpc.storage import Location, is_remote
+from distpc.periods import dated
+from distpc.storage import Location, explained, is_remote
 
 ConfigLike = Config | Mapping[str, Any] | str | Path
 Parsed = TypeVar("Parsed", bound=BaseModel)
@@ -23,8 +26,10 @@ Lines = dict[tuple[str, ...], int]
 _PASSED_ON = ("options", "storage_options")
 
 
-def load_config(config: ConfigLike, overrides: Iterable[str] = ()) -> Config:
-    """A checked config with absolute paths. Each override reads `key.sub=value`."""
+def load_config(
+    config: ConfigLike, overrides: Iterable[str] = (), as_of: dt.date | str | None = None
+) -> Config:
+    """A checked config with absolute paths and plain dates. Each override reads `key.sub=value`."""
     lines: Lines = {}
     name, folder = "config", str(Path.cwd())
     if isinstance(config, Config):
@@ -39,7 +44,7 @@ def load_config(config: ConfigLike, overrides: Iterable[str] = ()) -> Config:
         for override in overrides:
             tree = merged(tree, _override(override))
         parsed = validate(Config, tree, name, lines)
-    return anchored(parsed, folder)
+    return dated(anchored(parsed, folder), as_of)
 
 
 def anchored(config: Config, folder: str) -> Config:
@@ -49,14 +54,19 @@ def anchored(config: Config, folder: str) -> Config:
         if is_remote(path):
             return path
         if is_remote(folder) and not Path(path).is_absolute():
-            return f"{folder.rstrip('/')}/{path}"
+            protocol, _, base = folder.partition("://")
+            return f"{protocol}://{posixpath.normpath(posixpath.join(base, path))}"
         return str(Path(folder, Path(path.replace("\\", "/")).expanduser()))
 
     sources = {
         name: source.model_copy(update={"path": [anchor(path) for path in source.path]})
         for name, source in config.data.sources().items()
     }
-    return config.model_copy(update={"data": config.data.model_copy(update=sources)})
+    update: dict[str, Any] = {"data": config.data.model_copy(update=sources)}
+    if (tls := config.cluster.tls) and not is_remote(folder):
+        tls = tls.model_copy(update={name: anchor(path) for name, path in tls})
+        update["cluster"] = config.cluster.model_copy(update={"tls": tls})
+    return config.model_copy(update=update)
 
 
 def merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,7 +75,7 @@ def merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any
     for key, value in overlay.items():
         under = result.get(key)
         if isinstance(value, Mapping) and isinstance(under, str | list):
-            under = {"path": under}  # a table in its short form
+            under = {"dates" if key == "period" else "path": under}  # the short forms
         both = isinstance(value, Mapping) and isinstance(under, Mapping)
         result[key] = merged(under or {}, value) if both else value
     return result
@@ -74,9 +84,10 @@ def merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any
 def read_yaml(file: Location) -> tuple[dict[str, Any], Lines]:
     """A YAML mapping, and the line of each key."""
     try:
-        with file.open() as stream:
+        with explained(str(file)), file.open() as stream:
             content = stream.read(limits.CONFIG_BYTES + 1)
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        file.require_reachable()
         raise ConfigError(f"{file}: there is no such file. Give the path of a YAML file.") from None
     if len(content) > limits.CONFIG_BYTES:
         raise ConfigError(f"{file} is over the limit of 1 MB for a config. Is it the right file?")
@@ -127,7 +138,9 @@ def _parse(text: str, name: str, lines: Lines, where: tuple[str, ...] = ()) -> A
             return mapping(node, keys)
         if node.tag.endswith(":null"):
             return None
-        return loader.construct_object(node) if set(keys) & set(_PASSED_ON) else node.value
+        # YAML would read a walltime of 12:00:00 as the number 43200.
+        is_typed = set(keys) & set(_PASSED_ON) and ":" not in node.value
+        return loader.construct_object(node) if is_typed else node.value
 
     def mapping(node: yaml.MappingNode, keys: tuple[str, ...]) -> dict[str, Any]:
         inherited: dict[str, Any] = {}

@@ -1,6 +1,6 @@
 """The job, from top to bottom."""
 
-import importlib.metadata
+import datetime as dt
 import shutil
 import tempfile
 import weakref
@@ -14,20 +14,22 @@ from distpc.cluster.folder import claim, is_finished
 from distpc.cluster.workers import Workers
 from distpc.config import Config
 from distpc.config_file import ConfigLike, load_config
-from distpc.errors import FolderError
+from distpc.errors import ConfigError, FolderError
+from distpc.memory import release_memory
 from distpc.outputs.results import Results
+from distpc.periods import filled
 from distpc.progress import log, timed
 from distpc.stages.estimation import estimate
-from distpc.stages.job import Job, fingerprints, identity
+from distpc.stages.gates import pass_gates
+from distpc.stages.job import Job, provenance
 from distpc.stages.journeys import Learnt, learn_journeys
 from distpc.stages.posteriors import assign
 from distpc.stages.publishing import OUTPUTS, publish
 from distpc.stages.reading import Census, read_trips
 from distpc.stages.sharding import Prepared, prepare_shards, require_trips
 from distpc.stages.supply import Metro, build_supply, read_metro
-from distpc.storage import Location
-
-_PACKAGES = ("distpc", "dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy")
+from distpc.stages.warm_start import earlier_optima
+from distpc.storage import Location, explained
 
 
 def run(
@@ -36,6 +38,8 @@ def run(
     client: Any = None,
     *,
     force: bool = False,
+    warm_start: str | Path | None = None,
+    as_of: dt.date | str | None = None,
 ) -> Results:
     """Estimate a path choice model.
 
@@ -43,11 +47,19 @@ def run(
     `out` is a folder or an s3:// URL, and by default a temporary folder that lasts as long as the
     results. `client` is a Dask client to use in place of the config's `cluster`. `force` replaces
     what `out` holds; without it, an unfinished run resumes and a finished one is returned.
+    `warm_start` is an earlier run to start from, and `as_of` the day that `last_month` or
+    `last_week` counts from.
     """
-    from distpc.cluster.connect import connect  # Dask is slow to import, and not always needed
+    config = load_config(config, as_of=as_of)
 
-    config = load_config(config)
-    return run_with(partial(connect, config.cluster, client), config, out, force=force)
+    def start_workers() -> AbstractContextManager[Workers]:
+        from distpc.cluster.connect import connect  # Dask is slow to import, and not always needed
+
+        return connect(config.cluster, client)
+
+    if out is None and client is None and config.cluster.kind != "local":
+        raise ConfigError("Workers on other machines need `out`: a shared folder or an s3:// URL.")
+    return run_with(start_workers, config, out, force=force, warm_start=warm_start)
 
 
 def run_with(
@@ -56,47 +68,52 @@ def run_with(
     out: str | Path | None,
     *,
     force: bool = False,
+    warm_start: str | Path | None = None,
 ) -> Results:
     """`run`, on any kind of workers. They are only started if there is work to do."""
     if out is None:
         scratch = tempfile.mkdtemp(prefix="distpc-")
         try:
-            results = run_with(start_workers, config, scratch)
+            results = run_with(start_workers, config, scratch, warm_start=warm_start)
         except BaseException:
             shutil.rmtree(scratch, ignore_errors=True)
             raise
         weakref.finalize(results, shutil.rmtree, scratch, ignore_errors=True)
         return results
 
-    root, inputs = Location.at(out, config.data.storage_options), fingerprints(config)
-    provenance = {
-        "identity": identity(config, inputs),
-        "inputs": inputs,
-        "versions": {name: importlib.metadata.version(name) for name in _PACKAGES},
-    }
-    if is_finished(root, identity(config, inputs), force=force):
-        log.info("%s already holds this run", root)
-    else:
-        for name in OUTPUTS:
-            if any(str(root / name) in files for files in inputs.values()):
-                raise FolderError(
-                    f"The run would overwrite its input {root / name}. Choose another --out."
-                )
-        with (
-            claim(root, identity(config, inputs), OUTPUTS, force=force) as folder,
-            start_workers() as workers,
-        ):
-            _execute(Job(config, workers, folder), provenance)
+    root = Location.at(filled(out, config.data.period), config.data.storage_options)
+    root.require_reachable()
+    with explained():
+        origin = provenance(config)
+        if is_finished(root, origin["identity"], force=force):
+            log.info("%s already holds this run", root)
+        else:
+            _spare_inputs(root, origin["inputs"])
+            warm = earlier_optima(warm_start, config)
+            with (
+                claim(root, origin["identity"], OUTPUTS, force=force) as folder,
+                start_workers() as workers,
+            ):
+                _execute(Job(config, workers, folder, warm_start=warm), origin)
     return Results.load(root.url, config.data.storage_options)
 
 
-def _execute(job: Job, provenance: dict[str, Any]) -> None:
+def _spare_inputs(root: Location, inputs: dict[str, dict[str, str]]) -> None:
+    for name in OUTPUTS:
+        if any(str(root / name) in files for files in inputs.values()):
+            raise FolderError(
+                f"The run would overwrite its input {root / name}. Choose another --out."
+            )
+
+
+def _execute(job: Job, origin: dict[str, Any]) -> None:
     prepared, metro = prepare(job)
+    pass_gates(job.config, prepared.tally)
     with timed("fit", job.timing):
         estimates = estimate(job, prepared)
     with timed("posteriors", job.timing):
         assignment = assign(job, prepared.shards, estimates, metro)
-    publish(job, provenance, prepared, estimates, assignment, metro)
+    publish(job, origin, prepared, estimates, assignment, metro)
 
 
 def prepare(job: Job) -> tuple[Prepared, Metro | None]:
@@ -112,8 +129,10 @@ def prepare(job: Job) -> tuple[Prepared, Metro | None]:
         log.info("Read %s trips", f"{census.tally.read:,}")
     if given and (traffic := census.traffic):
         with timed("paths", job.timing):
+            release_memory()
             timetable, knowledge = given.timetable(traffic.days), given.knowledge
             del given  # a month of train records is the largest thing that the driver holds
+            release_memory()
             supply = build_supply(timetable, config, knowledge, traffic.pairs, traffic.moments)
             network = job.share(supply.network, "network")
             log.info("%s paths", f"{supply.network.paths:,}")

@@ -1,6 +1,9 @@
 """Progress on stderr: bars on a terminal, plain log lines otherwise."""
 
+import datetime as dt
+import json
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,7 +27,7 @@ def timed(stage: str, timing: dict[str, float]) -> Iterator[None]:
 @contextmanager
 def counting(label: str, total: int | None = None) -> Iterator[Callable[[], None]]:
     """Show how far a long step is. Call what this yields for each unit of work done."""
-    if console.is_terminal and log.isEnabledFor(logging.INFO):
+    if console.is_terminal and any(isinstance(h, _ConsoleHandler) for h in log.handlers):
         columns = TextColumn(label, markup=False), BarColumn(), MofNCompleteColumn()
         with Progress(*columns, TimeElapsedColumn(), console=console, transient=True) as bar:
             task = bar.add_task(label, total=total)
@@ -56,6 +59,29 @@ class _ConsoleHandler(logging.Handler):
         )
 
 
-def log_to_stderr() -> None:
-    log.handlers, log.propagate = [_ConsoleHandler()], False
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": dt.datetime.fromtimestamp(record.created, dt.UTC).isoformat(),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if record.exc_info:
+            entry["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(entry | getattr(record, "facts", {}))
+
+
+def log_to_stderr(*, as_json: bool = False) -> None:
+    """As JSON, each line is one object, and that goes for the libraries' lines too."""
+    handler: logging.Handler = _ConsoleHandler()
+    if as_json:
+        handler, libraries = logging.StreamHandler(), logging.StreamHandler()
+        for each in (handler, libraries):
+            each.setFormatter(_JsonFormatter())
+        libraries.setLevel(logging.WARNING)
+        logging.getLogger().handlers = [libraries]  # Dask then adds none of its own
+        logging.captureWarnings(True)
+        sys.excepthook = lambda *error: log.critical("Unexpected error", exc_info=error)
+    log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)

@@ -16,9 +16,13 @@ from typing import IO, Any, TypeVar
 import fsspec
 import numpy as np
 
+from distpc import s3
 from distpc.arrays import Array
+from distpc.errors import ConfigError
 
 Stored = TypeVar("Stored")
+# s3fs would read 50 MB ahead, also for a look at a file's first bytes.
+_S3_OPTIONS = {"default_block_size": 8 << 20}
 
 
 def is_remote(url: str) -> bool:
@@ -28,6 +32,17 @@ def is_remote(url: str) -> bool:
 def without_credentials(url: str) -> str:
     """A URL less its user, password and query, where signed links keep their keys."""
     return re.sub(r"(?<=://)[^/]*@|\?[\w-]+=.*", "", url) if is_remote(url) else url
+
+
+@contextmanager
+def explained(place: str = "S3") -> Iterator[None]:
+    """Turn S3's errors into our own."""
+    try:
+        yield
+    except Exception as error:
+        if ours := s3.explanation(error, place):
+            raise ours from None
+        raise
 
 
 @dataclass(frozen=True)
@@ -59,7 +74,25 @@ class Location:
         if not is_remote(self.url):
             return fsspec.filesystem("file", auto_mkdir=True)
         # Other processes write here too, so a cached listing would go stale.
-        return fsspec.core.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})[0]
+        options = {"use_listings_cache": False, **(_S3_OPTIONS if self._is_on_s3 else {})}
+        try:
+            return fsspec.core.url_to_fs(self.url, **options | dict(self.options))[0]
+        except (ImportError, ValueError) as error:
+            raise ConfigError(f"{self} cannot be opened: {error}.") from None
+
+    @property
+    def _is_on_s3(self) -> bool:
+        return self.url.startswith(("s3://", "s3a://"))
+
+    def require_reachable(self) -> None:
+        """s3fs answers "not there" to a missing bucket and to a refused key alike. This tells."""
+        if self._is_on_s3:
+            bucket, key, _ = self.fs.split_path(self.url)
+            try:
+                with explained(str(self)):
+                    self.fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+            except TypeError as error:
+                raise ConfigError(f"data.storage_options: s3fs refused them ({error}).") from None
 
     def sibling(self, path: str) -> "Location":
         """Another path on the same file system, as its listings spell it."""
@@ -78,19 +111,22 @@ class Location:
         return typing.cast(IO[bytes], self.fs.open(self.url, mode, **options))
 
     def read(self) -> bytes:
-        return bytes(self.fs.cat_file(self.url))
+        with explained(str(self)):
+            return bytes(self.fs.cat_file(self.url))
 
     @contextmanager
     def writing(self) -> Iterator[IO[bytes]]:
         """A file that appears whole or not at all."""
         if is_remote(self.url):  # object stores publish an upload when it is complete
-            stream: Any = self.open("wb")
-            try:
-                yield stream
-            except BaseException:
-                stream.discard()
-                raise
-            stream.close()
+            with explained(str(self)):
+                stream: Any = self.open("wb")
+                try:
+                    yield stream
+                except BaseException:
+                    stream.discard()
+                    stream.closed = True  # or its finaliser would upload what there is
+                    raise
+                stream.close()
             return
         draft = Path(self.url).with_name(f".{uuid.uuid4().hex}.part")
         draft.parent.mkdir(parents=True, exist_ok=True)
@@ -105,6 +141,14 @@ class Location:
         with self.writing() as stream:
             stream.write(content.encode() if isinstance(content, str) else content)
 
+    def create(self, content: str) -> None:
+        """Write a file, or raise FileExistsError: of two that try at once, one succeeds."""
+        if is_remote(self.url):
+            self.fs.pipe_file(self.url, content.encode(), mode="create")
+        else:
+            with self.open("xb") as stream:
+                stream.write(content.encode())
+
     def remove(self) -> None:
         with suppress(FileNotFoundError):
             self.fs.rm(self.url, recursive=True)
@@ -112,7 +156,10 @@ class Location:
     def move_to(self, target: "Location") -> None:
         target.remove()
         if is_remote(self.url):
-            self.fs.mv(self.url, target.url, recursive=self.fs.isdir(self.url))
+            top = self.fs._strip_protocol(self.url)
+            for path in self.fs.find(top):  # an object store has no folders to move
+                self.fs.cp_file(path, target.url + path.removeprefix(top))
+            self.remove()
         else:
             Path(self.url).replace(target.url)
 

@@ -1,15 +1,30 @@
+import json
 import os
 from pathlib import Path
 
 import pytest
+import s3fs
 from hypothesis import HealthCheck, settings
 
 from tests.helpers import estimate, simulated
+from tests.servers import s3_server
 
 CASES = Path(__file__).resolve().parents[2] / "shared/cases"
 
 # Every test process imports the package many times over, in workers and commands.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# No S3 client may ever find a real key, host or metadata address.
+for name in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[name]
+os.environ.update(
+    AWS_ACCESS_KEY_ID="dummy-key",
+    AWS_SECRET_ACCESS_KEY="dummy-secret",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+)
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -45,6 +60,23 @@ def cases():
     if not CASES.is_dir():
         pytest.skip("the reference cases are not beside the checkout")
     return CASES
+
+
+@pytest.fixture(scope="session")
+def city(cases):
+    return cases / "city/config.yaml"
+
+
+@pytest.fixture(scope="session")
+def expected(cases):
+    return json.loads((cases / "city/expected.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def s3():
+    """A client of moto's S3, to which this process and its children are pointed."""
+    with s3_server():
+        yield s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import io
 import json
 import subprocess
 import sys
+import time
 from contextlib import nullcontext, redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest import mock
@@ -68,6 +69,13 @@ def process(*arguments, **options):
     return subprocess.run(
         [*DISTPC, *map(str, arguments)], capture_output=True, text=True, **options
     )
+
+
+def until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
 
 
 def codes(results):

@@ -14,16 +14,6 @@ from tests.helpers import estimate, supply_of
 FEW_STARTS = "estimation.starts=4"
 
 
-@pytest.fixture(scope="module")
-def city(cases):
-    return cases / "city/config.yaml"
-
-
-@pytest.fixture(scope="module")
-def expected(cases):
-    return json.loads((cases / "city/expected.json").read_text())
-
-
 def assert_city_optimum(results, expected):
     optimum = expected["at_optimum"]
     wanted = pd.DataFrame(

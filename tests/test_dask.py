@@ -11,10 +11,10 @@ import yaml
 import distpc
 from distpc.config_file import load_config
 from tests.helpers import process
-from tests.test_cases import assert_city_optimum, city, expected  # noqa: F401
+from tests.test_cases import assert_city_optimum
 
 
-def test_city_is_the_same_on_any_workers_shards_and_row_order(cases, city, expected, tmp_path):  # noqa: F811
+def test_city_is_the_same_on_any_workers_shards_and_row_order(cases, city, expected, tmp_path):
     trips = pd.read_csv(cases / "city/trips.csv", dtype=str).sample(frac=1, random_state=1)
     trips.to_csv(tmp_path / "shuffled.csv", index=False)
     layouts = [

@@ -21,7 +21,7 @@ from distpc.cluster.dask_workers import DaskWorkers
 from distpc.config import Cluster
 from distpc.config_file import load_config
 from distpc.storage import Location
-from tests.helpers import DISTPC, command, process
+from tests.helpers import DISTPC, command, process, until
 
 STARTS = "estimation.starts=3"
 SIMPLE = ["--set", "model={classes: 1, panel: null}"]
@@ -30,13 +30,6 @@ SIMPLE = ["--set", "model={classes: 1, panel: null}"]
 def assert_same(results, reference):
     assert results.log_likelihood == pytest.approx(reference.log_likelihood, abs=1e-6)
     pd.testing.assert_frame_equal(results.estimates, reference.estimates, rtol=1e-4, atol=1e-6)
-
-
-def until(condition, seconds=180):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
 
 
 @pytest.fixture(scope="module")

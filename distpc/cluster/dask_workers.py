@@ -8,6 +8,7 @@ import errno
 import time
 import uuid
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -15,13 +16,16 @@ from typing import Any
 
 import distributed
 
+from distpc.cluster.versions import require_same, surveyor
 from distpc.cluster.workers import Handle, Held, Item, Result, Workers
 from distpc.errors import ClusterError, DistpcError
 from distpc.progress import counting, log
+from distpc.storage import explained
 
 _EXPECTED = (DistpcError, MemoryError)
 _MOST_PLACINGS = 10  # of the shards, for one call
 _MOST_GENERATIONS = 10  # of workers, while no task ends
+_LOST = "The connection to the scheduler was lost. Start it again; the same command resumes."
 _DYING = (
     "Workers keep dying on one task, most likely for lack of memory. Give each more under "
     "cluster.options, or use more cluster.workers or cluster.shards, or fewer data.select.cards."
@@ -44,7 +48,8 @@ class _Task:
             if isinstance(value, _Failure):
                 return value
         try:
-            return self.function(*values)
+            with explained():
+                return self.function(*values)
         except _EXPECTED as error:  # the driver reports these, so no worker need log a traceback
             return _Failure(error.with_traceback(None))
         except OSError as error:
@@ -54,8 +59,21 @@ class _Task:
 
 
 class DaskWorkers(Workers):
-    def __init__(self, client: Any, timeout: float, wanted: int | None = None) -> None:
+    def __init__(
+        self,
+        client: Any,
+        timeout: float,
+        wanted: int | None = None,
+        *,
+        foreign: bool = False,
+        upkeep: Callable[[], None] | None = None,
+    ) -> None:
+        """`foreign` workers may have other versions. `upkeep` is called often, to replace any."""
         self._client, self._timeout, self._wanted = client, timeout, wanted
+        self._upkeep = upkeep
+        self._versions, self._checked = surveyor()() if foreign else None, set[str]()
+        if self._versions:
+            require_same(self._versions, {"scheduler": client.run_on_scheduler(surveyor())})
 
     @property
     def count(self) -> int:
@@ -69,7 +87,7 @@ class DaskWorkers(Workers):
     def addresses(self) -> list[str]:
         """The present workers. Waits for one if there is none."""
         deadline, said = time.monotonic() + self._timeout, False
-        while not (addresses := sorted(self._client.nthreads())):
+        while not (addresses := self._present()):
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"No worker arrived within cluster.timeout ({self._timeout:g} s). Look at the "
@@ -80,6 +98,21 @@ class DaskWorkers(Workers):
                 log.info("Waiting for workers")
             said = True
             time.sleep(0.2)
+        return addresses
+
+    def _present(self) -> list[str]:
+        if self._upkeep:
+            self._upkeep()
+        if self._client.status != "running":
+            raise ClusterError(_LOST)
+        try:
+            addresses = sorted(self._client.nthreads())
+        except OSError:
+            raise ClusterError(_LOST) from None
+        if self._versions and (new := [a for a in addresses if a not in self._checked]):
+            found = self._client.run(surveyor(), workers=new, on_error="ignore")
+            require_same(self._versions, {f"worker at {a}": theirs for a, theirs in found.items()})
+            self._checked.update(found)
         return addresses
 
     def submit(
@@ -100,7 +133,7 @@ class DaskWorkers(Workers):
             advance = stack.enter_context(counting(label, len(handles))) if label else None
             pending, met = list(handles), set[str]()
             while pending:
-                with suppress(TimeoutError), self._client.as_current():
+                with suppress(TimeoutError, CancelledError), self._client.as_current():
                     distributed.wait(pending, timeout=0.5)
                 waiting = [handle for handle in pending if not handle.done()]
                 if len(waiting) < len(pending):
@@ -126,6 +159,11 @@ class DaskWorkers(Workers):
             values = self._client.gather(list(handles))
         except distributed.KilledWorker:
             raise ClusterError(_DYING) from None
+        except CancelledError:
+            raise ClusterError(_LOST) from None
+        except Exception:
+            self._present()  # a newcomer with other versions is the likelier fault
+            raise
         for value in values:
             if isinstance(value, _Failure):
                 raise value.error

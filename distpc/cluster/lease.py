@@ -60,8 +60,8 @@ class Lease:
 
     def _acquire(self) -> None:
         if (seen := self._read()) is None:
-            with suppress(FileExistsError), self._file.open("xb") as stream:
-                stream.write(json.dumps(self._holder).encode())
+            with suppress(FileExistsError):
+                self._file.create(json.dumps(self._holder))
         else:
             self._wait_for_expiry(seen)
             self._file.write(json.dumps(self._holder))

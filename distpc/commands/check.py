@@ -24,6 +24,7 @@ from distpc.journey.calibration import first_guess
 from distpc.outputs import summary, text
 from distpc.stages import supply as supplies
 from distpc.stages.estimation import specify
+from distpc.stages.gates import pass_gates
 from distpc.stages.job import Job
 from distpc.stages.reading import Census, read_trips, stations_in_trips
 from distpc.stages.sharding import prepare_shards, require_trips
@@ -156,6 +157,8 @@ def _try_out(
     prepared = prepare_shards(job, census, metro)
     found.tally = prepared.tally
     specify(config, prepared, [])
+    with found.attempt("quality"):
+        pass_gates(config, prepared.tally)
 
 
 def _days(config: Config, schedule: Schedule, census: Census | None) -> Array:

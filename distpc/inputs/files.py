@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from distpc import limits
 from distpc.errors import DataError, listing
-from distpc.storage import Location, is_remote
+from distpc.storage import Location, explained, is_remote
 
 _COMPRESSION = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, pa.ArrowException, OSError)
@@ -37,7 +37,7 @@ class File:
     def open(self) -> Iterator[IO[bytes]]:
         """The file's content, unpacked. Damage found while reading it becomes a DataError."""
         try:
-            with ExitStack() as stack:
+            with explained(str(self)), ExitStack() as stack:
                 stream = stack.enter_context(self.location.open())
                 if self.member:
                     archive = stack.enter_context(zipfile.ZipFile(stream))
@@ -79,6 +79,7 @@ def find_files(key: str, paths: list[str], options: Mapping[str, Any]) -> list[F
         if fs.isfile(location.url):
             entries = [fs.info(location.url)]
         else:
+            location.require_reachable()
             roots = [location.url] if fs.isdir(location.url) else fs.glob(location.url)
             entries = [entry for root in sorted(roots) for entry in _tables_under(fs, root)]
         if not entries:

@@ -26,6 +26,7 @@ REASONS = {
     "zero_likelihood": "no path can explain its tap-out",
     "held_out": "its card is kept for validation",
 }
+_CHOSEN = ("outside_period", "not_selected", "held_out")  # by the config, and no fault
 TAP_REASONS = {
     "other_kind": "it is neither an entry nor an exit; the table's `values` can say which are",
     "missing_value": "its card or time is empty",
@@ -44,6 +45,16 @@ class Tally:
     taps: Counter[str] = field(default_factory=Counter)  # read, pairs, joined, and TAP_REASONS
     days: list[int] = field(default_factory=list)  # on which there are taps
     utc_offsets: list[int] = field(default_factory=list)  # that were dropped from times
+    used_by_day: Counter[str] = field(default_factory=Counter)  # day numbers, as JSON keys
+
+    @property
+    def faults(self) -> Counter[str]:
+        return Counter({why: n for why, n in self.dropped.items() if why not in _CHOSEN})
+
+    @property
+    def wanted(self) -> int:
+        """The trips that the config asks for."""
+        return self.used + self.faults.total()
 
     @property
     def used(self) -> int:
@@ -51,6 +62,10 @@ class Tally:
 
     def note_days(self, local: Array) -> None:
         self.days += pd.unique(local // DAY).tolist()
+
+    def note_used(self, local: Array) -> None:
+        counts = pd.Series(local // DAY).value_counts()
+        self.used_by_day.update({str(day): int(trips) for day, trips in counts.items()})
 
     def drop(
         self, keep: Array, reason: str, faulty: Array, describe: Callable[[int], str] | None = None
@@ -70,6 +85,7 @@ class Tally:
             total.read += tally.read
             total.dropped += tally.dropped
             total.taps += tally.taps
+            total.used_by_day += tally.used_by_day
             total.unknown_stations += tally.unknown_stations
             total.examples = tally.examples | total.examples
             total.days = sorted({*total.days, *tally.days})

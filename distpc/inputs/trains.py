@@ -16,6 +16,7 @@ from distpc.inputs.schedule import Schedule
 from distpc.inputs.schemas import fold
 from distpc.inputs.stations import Directory, station_directory
 from distpc.inputs.tables import Table
+from distpc.memory import release_memory
 
 _REPAIRS = {
     "incomplete": "rows lack a line, run, station or time and were left out",
@@ -164,5 +165,5 @@ def _joined(parts: list[Records]) -> Records:
     """It empties the list: a month of records must not be in memory twice."""
     columns = [list(column) for column in zip(*parts, strict=True)]
     parts.clear()
-    pa.default_memory_pool().release_unused()
+    release_memory()
     return Records(*(np.concatenate(columns.pop(0)) for _ in Records._fields))

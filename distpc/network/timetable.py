@@ -93,8 +93,8 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
     order = np.argsort(keys, kind="stable")
     keys, call, variant = keys[order], call[order], variant[order]
     del order
-    time, link = (keys & 2**32 - 1).astype(np.int32), link_of.astype(np.int32)[variant]
-    counts = np.bincount(link, minlength=len(link_keys))
+    time = (keys & 2**32 - 1).astype(np.int32)
+    counts = np.diff(np.searchsorted(keys, np.arange(len(link_keys) + 1) << 32))
     shift = int(time.max() // counts.max() // 2).bit_length()
     marks = np.arange((time.max() >> shift) + 1) << shift
     bookmarks = np.searchsorted(keys, np.arange(len(counts))[:, None] << 32 | marks)
@@ -111,7 +111,8 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
         bookmarks.astype(np.int32),
         shift,
     )
-    seconds = np.bincount(link, arrival[call + 1] - time, len(counts)) / np.maximum(counts, 1)
+    hops = map(slice, departures.link_starts[:-1], departures.link_starts[1:])
+    seconds = [(arrival[call[hop] + 1] - time[hop]).sum() for hop in hops] / np.maximum(counts, 1)
     links = np.column_stack(np.divmod(link_keys, size))
     # On plain track a change of trains can as well be made at the next junction or terminus.
     interchanges = np.bincount(np.unique(np.sort(links), axis=0).ravel(), minlength=size) > 2

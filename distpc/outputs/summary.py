@@ -18,8 +18,6 @@ from distpc.journey.crowding import METHODS, Crowding
 from distpc.journey.model import JourneyModel
 from distpc.outputs.results import FORMAT_VERSION
 
-_NOT_FAULTS = ("outside_period", "not_selected", "held_out")
-
 
 class Sample(NamedTuple):
     cards: int
@@ -183,8 +181,7 @@ def left_behind(crowding: Crowding) -> dict[str, Any]:
 
 
 def trip_notices(tally: Tally, stations: list[str]) -> list[Notice]:
-    wanted = tally.read - sum(tally.dropped[reason] for reason in _NOT_FAULTS)
-    notices = []
+    wanted, notices = tally.wanted, []
     if tally.dropped["zero_likelihood"] > 0.01 * wanted:
         message = (
             f"No path can explain {tally.dropped['zero_likelihood']:,} tap-outs, and dropping them "

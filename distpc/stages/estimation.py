@@ -28,6 +28,7 @@ from distpc.stages.sharding import Prepared, Totals
 
 RACE_TRIPS = 30_000
 _RACE_SALT = 3
+_WARM_STARTS = 3  # the earlier optimum, and two others in case a better one has appeared
 _CHECKPOINT_SECONDS = 2.0
 
 
@@ -224,13 +225,16 @@ class _Estimation:
             return fitter.finish(model, race, on_sample=self.share < 1)
 
     def _race(self, model: Specification) -> list[Climb]:
+        warm = self.job.warm_start.get(model.classes, {})
         if model.classes == 1 or not model.free.any():
             starts = neutral_start(model, self.scales)[None]
         else:
             trips = int(self.share * self.prepared.used.trips_with_choice)
-            count = self.options.starts or start_count(trips)
+            usual = _WARM_STARTS if set(warm) == set(model.names) else start_count(trips)
+            count = self.options.starts or usual
             starts = dispersed_starts(model, self.pooled, self.scales, count, self.options.seed)
         starts[0] = model.assign(starts[0], self.given_start)
+        starts[-1] = model.assign(starts[-1], warm)
         run = partial(
             run_start, model=model, scales=self.scales, max_iterations=self.options.max_iterations
         )

@@ -1,6 +1,7 @@
 """What every stage needs, and what makes two runs the same run."""
 
 import hashlib
+import importlib.metadata
 import json
 import uuid
 from dataclasses import dataclass, field
@@ -15,7 +16,10 @@ from distpc.cluster.workers import Handle, Workers
 from distpc.config import Config, Source
 from distpc.errors import ClusterError, Notice
 from distpc.inputs.files import find_files
+from distpc.stages.warm_start import Optima
 from distpc.storage import Location
+
+_PACKAGES = ("distpc", "dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy")
 
 
 @dataclass
@@ -25,6 +29,7 @@ class Job:
     folder: RunFolder
     notices: list[Notice] = field(default_factory=list)
     timing: dict[str, float] = field(default_factory=dict)
+    warm_start: Optima = field(default_factory=dict)
 
     def share(self, value: object, name: str) -> Handle:
         """Give the workers a large value by way of storage, where a new worker can find it too."""
@@ -58,14 +63,18 @@ class ShardFiles:
         return self.folder / f"{self.number}-{name}"
 
 
-def fingerprints(config: Config) -> dict[str, dict[str, str]]:
-    """Each table's files, with something that changes when they do."""
+def provenance(config: Config) -> dict[str, Any]:
+    """What a run is made from. `inputs` has each file, with something that changes when it does."""
+    sources = config.data.sources().items()
+    inputs = {name: _fingerprints(name, source, config) for name, source in sources}
     return {
-        name: _fingerprints(name, source, config) for name, source in config.data.sources().items()
+        "identity": _identity(config, inputs),
+        "inputs": inputs,
+        "versions": {name: importlib.metadata.version(name) for name in _PACKAGES},
     }
 
 
-def identity(config: Config, inputs: dict[str, dict[str, str]]) -> dict[str, str]:
+def _identity(config: Config, inputs: dict[str, dict[str, str]]) -> dict[str, str]:
     """A hash of each input and section. Paths and the cluster are no part of it.
 
     Defaults are left out, so that a key which a later version adds changes nothing.

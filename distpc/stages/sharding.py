@@ -262,6 +262,8 @@ def _prepare(
         tally.drop(keep, "not_selected", tickets(key, config) > last)
         seen = Observations(every, every, weight, starts, z, np.full(len(z), -1)).where(keep)
     seen = without_impossible(seen, tally)
+    if shared:
+        tally.note_used(Clock(config.data.timezone).local(trips.tap_in[seen.trip]))
     x = membership_matrix(read_cards(files), membership)
 
     held_out = None

@@ -1,0 +1,1 @@
+../deploy/kubernetes/cronjob/config.yaml

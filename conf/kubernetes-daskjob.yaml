@@ -1,0 +1,1 @@
+../deploy/kubernetes/daskjob/config.yaml

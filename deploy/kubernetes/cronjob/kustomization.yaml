@@ -1,0 +1,13 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - cronjob.yaml
+  - network-policy.yaml
+images:
+  - name: distpc
+    newName: registry.example.org/distpc  # where you pushed deploy/Dockerfile
+    newTag: 0.1.0
+configMapGenerator:
+  - name: distpc-cronjob
+    files:
+      - config.yaml
