@@ -130,8 +130,34 @@ def run(
     results = pipeline.run(settings, out, force=force, warm_start=warm_start)
     facts = {key: results.summary[key] for key in ("converged", "trips", "warnings", "timing")}
     log.info("Finished", extra={"facts": facts | {"out": results.folder}})
-    print(f"{results}\n\nWritten to {results.folder}")
+    print(f"{results}\n\nWritten to {results.folder}. Open report.html there.")
     raise typer.Exit(0 if results.converged else NOT_CONVERGED)
+
+
+@app.command()
+def predict(
+    run: Annotated[str, typer.Argument(metavar="DIR", help="A finished run.")],
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help="What changes, as YAML.")],
+    out: Out,
+    overrides: Overrides = None,
+    force: Force = False,
+) -> None:
+    """Forecast path shares, loads and consumer surplus after a change of service."""
+    from distpc.forecast import predict as forecasting
+    from distpc.outputs.report.findings import describe_forecast
+
+    summary = forecasting.predict(run, scenario, out, overrides or [], force=force)
+    print(f"{describe_forecast(summary)}\n\nWritten to {out}. Open report.html there.")
+
+
+@app.command()
+def report(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A run or forecast.")],
+) -> None:
+    """Draw report.html again from the stored results."""
+    from distpc.outputs.report.pages import redraw
+
+    print(f"Written to {redraw(folder)}")
 
 
 @app.command()

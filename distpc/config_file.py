@@ -41,9 +41,7 @@ def load_config(
             file = Location.at(config)
             name, folder = str(file), file.url.removesuffix(file.name)
             tree, lines = read_yaml(file)
-        for override in overrides:
-            tree = merged(tree, _override(override))
-        parsed = validate(Config, tree, name, lines)
+        parsed = validate(Config, overridden(tree, overrides), name, lines)
     return dated(anchored(parsed, folder), as_of)
 
 
@@ -67,6 +65,12 @@ def anchored(config: Config, folder: str) -> Config:
         tls = tls.model_copy(update={name: anchor(path) for name, path in tls})
         update["cluster"] = config.cluster.model_copy(update={"tls": tls})
     return config.model_copy(update=update)
+
+
+def overridden(tree: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
+    for override in overrides:
+        tree = merged(tree, _override(override))
+    return tree
 
 
 def merged(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]:

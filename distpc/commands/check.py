@@ -13,7 +13,6 @@ from distpc.arrays import Array, changes
 from distpc.clock import day_number
 from distpc.cluster.folder import claim
 from distpc.cluster.workers import Workers
-from distpc.commands.paths import typical_days
 from distpc.config import Cluster, Config
 from distpc.errors import DistpcError, Notice, listing
 from distpc.inputs.files import find_files
@@ -169,7 +168,9 @@ def _days(config: Config, schedule: Schedule, census: Census | None) -> Array:
     if census and census.traffic and len(census.traffic.days):
         return census.traffic.days
     days = schedule.days()
-    return days if days is not None and schedule.dated else typical_days(config, schedule)[:1]
+    return (
+        days if days is not None and schedule.dated else supplies.typical_days(config, schedule)[:1]
+    )
 
 
 def _describe(schedule: Schedule, days: Array, notices: list[Notice]) -> dict[str, Any]:

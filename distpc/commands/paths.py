@@ -2,16 +2,13 @@
 
 import numpy as np
 
-from distpc.arrays import Array
-from distpc.clock import MINUTES, day_number
+from distpc.clock import MINUTES
 from distpc.config import Config
 from distpc.errors import ConfigError, DataError
-from distpc.inputs.schedule import Schedule
 from distpc.inputs.stations import UNKNOWN
-from distpc.inputs.trips import UNDATED_DAY
 from distpc.network.attributes import ATTRIBUTES
 from distpc.outputs import tables, text
-from distpc.stages.supply import read_metro
+from distpc.stages.supply import read_metro, typical_days
 
 _SHOWN = (
     "in_vehicle",
@@ -57,13 +54,3 @@ def describe_paths(config: Config, origin: str, destination: str) -> str:
     ]
     note = "Mean minutes over the day. Walks and crowding are as given or assumed, not calibrated."
     return f"{text.columns([['path', *names, 'route'], *rows], left=(0, len(names) + 1))}\n{note}"
-
-
-def typical_days(config: Config, schedule: Schedule) -> Array:
-    """Up to a week of days with trains, from the start of the period."""
-    days, start = schedule.days(), config.data.period.start
-    if days is None:
-        return np.array([day_number(start) if start else UNDATED_DAY])
-    return (
-        days[days >= day_number(start)][:7] if start and days[-1] >= day_number(start) else days[:7]
-    )

@@ -24,6 +24,9 @@ class Given(NamedTuple):
     frame: pd.DataFrame
     rows: Rows
 
+    def where(self, keep: Array) -> "Given":
+        return Given(self.frame[keep].reset_index(drop=True), self.rows.where(keep))
+
     def require_unique(self, keys: list[str], column: str) -> None:
         repeats = self.frame.duplicated(keys).to_numpy()
         self.rows.require(~repeats, column, "is given twice for the same thing. Keep one row")
@@ -124,5 +127,4 @@ def _spans(rows: Rows) -> dict[str, Array]:
 
 def _without_repeats(frame: pd.DataFrame, rows: Rows) -> Given:
     """A row that says again what another said is harmless."""
-    first = ~frame.duplicated().to_numpy()
-    return Given(frame[first].reset_index(drop=True), rows.where(first))
+    return Given(frame, rows).where(~frame.duplicated().to_numpy())

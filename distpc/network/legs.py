@@ -16,7 +16,7 @@ BREAK_IN_SERVICE = 3600  # seconds; a longer gap is not a headway
 BIN_MINUTES = 15
 BINS = MINUTES // BIN_MINUTES
 _ENOUGH_HEADWAYS = 3
-_TRAINS, _RIDE, _DENIALS, _HEADWAYS, _HEADWAY, _HEADWAY_SQUARED = range(6)
+_TRAINS, _SCALED, _RIDE, _DENIALS, _HEADWAYS, _HEADWAY, _HEADWAY_SQUARED = range(7)
 
 
 class Ride(NamedTuple):
@@ -130,7 +130,7 @@ def _service(
     by_time = np.empty((len(link), 2 * BINS, 3), np.float32)
     overall = np.empty((len(link), 3), np.float32)
     trains, quickest = np.zeros(len(link)), np.full(len(link), 2**30, np.int32)
-    sums, total, window = np.empty((2 * BINS, 6)), np.empty(6), np.empty(6)
+    sums, total, window = np.empty((2 * BINS, 7)), np.empty(7), np.empty(7)
     for leg in range(len(link)):
         sums[:] = 0
         previous = -2 * BREAK_IN_SERVICE
@@ -142,8 +142,11 @@ def _service(
                 quickest[leg] = min(quickest[leg], ride)
                 slot = moment // BIN_MINUTES
                 sums[slot, _TRAINS] += 1
-                sums[slot, _RIDE] += ride
-                sums[slot, _DENIALS] += denials[departures.platform[at], moment]
+                platform = departures.platform[at]
+                weight = 1 / departures.scales[platform, 1]  # the trains that this one stands for
+                sums[slot, _SCALED] += weight
+                sums[slot, _RIDE] += weight * ride * departures.scales[platform, 0]
+                sums[slot, _DENIALS] += weight * denials[platform, moment]
                 if time - previous <= BREAK_IN_SERVICE:
                     sums[slot, _HEADWAYS] += 1
                     sums[slot, _HEADWAY] += time - previous
@@ -152,7 +155,7 @@ def _service(
         total[:] = 0
         for slot in range(2 * BINS):
             _add(total, sums, 0, slot, 2 * BINS)
-        trains[leg] = total[_TRAINS]
+        trains[leg] = total[_SCALED]
         _mean_times(total, overall[leg])
         for start in range(2 * BINS):
             day = start // BINS * BINS
@@ -181,6 +184,7 @@ def _mean_times(sums: Array, minutes: Array) -> None:
     if sums[_HEADWAY]:
         headway = sums[_HEADWAY] / sums[_HEADWAYS]
         wait = sums[_HEADWAY_SQUARED] / (2 * sums[_HEADWAY])
-    minutes[0] = sums[_RIDE] / sums[_TRAINS] / 60
-    minutes[1] = wait / 60
-    minutes[2] = sums[_DENIALS] / sums[_TRAINS] * headway / 60
+    spacing = sums[_TRAINS] / sums[_SCALED]
+    minutes[0] = sums[_RIDE] / sums[_SCALED] / 60
+    minutes[1] = wait * spacing / 60
+    minutes[2] = sums[_DENIALS] / sums[_SCALED] * headway * spacing / 60

@@ -104,7 +104,7 @@ def generate_paths(
     paths = (steps > 0).sum(axis=1)
     used, step_leg = np.unique(found[found >= 0], return_inverse=True)
     numbers = [str(number + 1) for number in range(options.most)]
-    return _network(
+    return build_network(
         timetable,
         [rides[ride] for ride in used],
         pairs[paths > 0],
@@ -156,7 +156,7 @@ def given_paths(timetable: Timetable, given: Given) -> Network:
     rides = [_ride(timetable, given, *leg) for leg in legs[naming].itertuples()]
     path_names = frame["path"][first].astype(str).tolist()
     pairs = pair[first][pair_starts[:-1]]
-    return _network(timetable, rides, pairs, pair_starts, path_names, step_starts, step_leg)
+    return build_network(timetable, rides, pairs, pair_starts, path_names, step_starts, step_leg)
 
 
 def find_paths(network: Network, frame: pd.DataFrame) -> Array:
@@ -213,7 +213,7 @@ def _graph(
     )
 
 
-def _network(
+def build_network(
     timetable: Timetable,
     rides: list[Ride],
     pairs: Array,

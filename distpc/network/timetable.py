@@ -32,6 +32,7 @@ class Departures(NamedTuple):
     arrival: Array
     bookmarks: Array  # by link and time >> bookmark_shift: a departure no later than that time's
     bookmark_shift: int
+    scales: Array  # by platform: a forecast's factors on mean run times and on headways
 
 
 class Variant(NamedTuple):
@@ -75,8 +76,11 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
     calls = join_laps(calls)
     size, epoch = len(schedule.stations), int(calls.arrival.min())
     variant_of_call, kinds = _variants(calls)
-    call = np.flatnonzero((variant_of_call >= 0) & calls.boards).astype(np.int32)
-    variant = variant_of_call[call]
+    call, passing = (
+        np.flatnonzero((variant_of_call >= 0) & which).astype(np.int32)
+        for which in (calls.boards, ~calls.boards)
+    )
+    variant, passing_variant = variant_of_call[call], variant_of_call[passing]
     del variant_of_call
 
     link_keys, link_of = np.unique([s * size + v.stops[0] for s, v in kinds], return_inverse=True)
@@ -110,9 +114,14 @@ def build_timetable(schedule: Schedule, calls: Calls) -> Timetable:
         arrival,
         bookmarks.astype(np.int32),
         shift,
+        np.ones((len(platforms), 2)),
     )
     hops = map(slice, departures.link_starts[:-1], departures.link_starts[1:])
-    seconds = [(arrival[call[hop] + 1] - time[hop]).sum() for hop in hops] / np.maximum(counts, 1)
+    seconds = np.array([(arrival[call[hop] + 1] - time[hop]).sum() for hop in hops], float)
+    np.add.at(
+        seconds, link_of[passing_variant], calls.arrival[passing + 1] - calls.departure[passing]
+    )
+    seconds /= counts + np.bincount(link_of[passing_variant], minlength=len(counts))
     links = np.column_stack(np.divmod(link_keys, size))
     # On plain track a change of trains can as well be made at the next junction or terminus.
     interchanges = np.bincount(np.unique(np.sort(links), axis=0).ravel(), minlength=size) > 2

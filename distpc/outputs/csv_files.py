@@ -45,6 +45,26 @@ def read_csv(location: Location) -> pd.DataFrame:
     return frame.rename(columns=lambda name: name.removeprefix("'"))
 
 
+def read_categories(location: Location) -> pd.DataFrame:
+    """Like `read_csv`, for a million rows: text is in categories, and `route` is left out."""
+    types = dict.fromkeys((*_TEXT, "method"), pa.dictionary(pa.int32(), pa.string()))
+    with location.open() as stream:
+        names = [name for name in stream.readline().decode().strip().split(",") if name != "route"]
+        stream.seek(0)
+        frame = pyarrow.csv.read_csv(
+            stream,
+            pyarrow.csv.ReadOptions(use_threads=False),
+            pyarrow.csv.ParseOptions(newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(
+                column_types=types | dict.fromkeys(("trips", "trips_before"), pa.float64()),
+                include_columns=names,
+            ),
+        ).to_pandas()
+    for name in frame.columns.intersection(_TEXT):
+        frame[name] = frame[name].cat.rename_categories(lambda text: text.removeprefix("'"))
+    return frame
+
+
 def _guarded(column: pa.ChunkedArray) -> pa.Array:
     """An apostrophe before text that a spreadsheet would take for a formula."""
     values = column.combine_chunks()

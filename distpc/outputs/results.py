@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.errors import FolderError
+from distpc.outputs import exports
 from distpc.outputs.csv_files import read_csv
 from distpc.outputs.text import describe
 from distpc.storage import Location
@@ -43,6 +44,17 @@ class Results:
 
     def __repr__(self) -> str:
         return describe(self.summary)
+
+    def _repr_html_(self) -> str:
+        return exports.notebook(self.summary)
+
+    def to_markdown(self) -> str:
+        """The estimates as a Markdown table."""
+        return exports.markdown(self.summary)
+
+    def to_latex(self) -> str:
+        """The estimates as a LaTeX tabular, which needs the booktabs package."""
+        return exports.latex(self.summary)
 
     @property
     def folder(self) -> str:
@@ -83,6 +95,11 @@ class Results:
     def transfers(self) -> pd.DataFrame:
         """Changes of train at each station by window of tap-in, posterior given the taps."""
         return self._table("transfers")
+
+    @cached_property
+    def journey_times(self) -> pd.DataFrame:
+        """Trips by minutes taken: observed, and predicted without their tap-outs."""
+        return self._table("journey_times")
 
     @cached_property
     def left_behind(self) -> pd.DataFrame:

@@ -1,17 +1,21 @@
 """The last stage: write every output beside the checkpoints, then swap them in at once."""
 
+import json
 from typing import Any
 
 import numpy as np
 import yaml
 
+from distpc.clock import date_of
 from distpc.config import Config
 from distpc.outputs import summary, tables
 from distpc.outputs.csv_files import write_csv
+from distpc.outputs.report.pages import write_run_report
 from distpc.outputs.results import to_json
 from distpc.progress import timed
 from distpc.stages.estimation import Estimates
 from distpc.stages.job import Job
+from distpc.stages.journey_times import journey_times
 from distpc.stages.posteriors import Assignment, Flows
 from distpc.stages.sharding import Prepared
 from distpc.stages.supply import Metro
@@ -23,10 +27,18 @@ OUTPUTS = [
     *(f"{name}.csv" for name in FED_BACK),
     *(
         f"{name}.csv"
-        for name in ("estimates", "covariance", "path_shares", "link_loads", "transfers")
+        for name in (
+            "estimates",
+            "covariance",
+            "path_shares",
+            "link_loads",
+            "transfers",
+            "journey_times",
+        )
     ),
     *(f"{name}.parquet" for name in ("passengers", "trips", "demand")),
     "config.fitted.yaml",
+    "report.html",
 ]
 
 
@@ -45,10 +57,15 @@ def publish(
         write_csv(out / "covariance.csv", [tables.covariance(estimates.model, estimates.fit)])
         if metro and assignment.flows:
             _write_network_tables(job, metro, assignment.flows)
+            times = journey_times(
+                job, prepared.shards, estimates, metro, assignment.flows.loads.paths
+            )
+            write_csv(out / "journey_times.csv", [times])
         fitted = _fitted_config(config, estimates, result.get("journey"))
         (out / "config.fitted.yaml").write(
             yaml.safe_dump(fitted, sort_keys=False, allow_unicode=True)
         )
+        write_run_report(out, json.loads(to_json(result)))
     job.folder.publish(to_json(result | {"timing": job.timing}), OUTPUTS)
 
 
@@ -87,6 +104,8 @@ def _summary(
         result["journey"] = summary.journey(metro.journey)
         result["assumptions"] = metro.assumptions
         result["left_behind"] = summary.left_behind(metro.journey.crowding)
+        result["days"] = sorted(str(date_of(int(day))) for day in prepared.tally.used_by_day)
+        result["coordinates"] = metro.supply.coordinates()
     return result
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.arrays import Array
-from distpc.clock import Windows
+from distpc.clock import Windows, day_number
 from distpc.cluster.workers import Handle
 from distpc.config import Config, Source
 from distpc.errors import ConfigError, Notice, suggestion
@@ -19,6 +19,7 @@ from distpc.inputs.schedule import Geography, Schedule
 from distpc.inputs.stations import read_aliases
 from distpc.inputs.tables import Result, Table
 from distpc.inputs.trains import read_runs, read_trains
+from distpc.inputs.trips import UNDATED_DAY
 from distpc.journey.crowding import Crowding, given_crowding
 from distpc.journey.model import JourneyModel, Terms
 from distpc.journey.walks import assign_walks, transfer_minutes, walk_table
@@ -54,6 +55,12 @@ class Supply:
     overrides: Overrides | None
     demand: Array  # trips in each window
     geography: Geography | None
+
+    def coordinates(self) -> dict[str, list[float]]:
+        """The latitude and longitude of each station that has them."""
+        places = self.geography.coordinates.round(6).tolist() if self.geography else []
+        named = zip(self.network.stations.names, places, strict=False)
+        return {name: place for name, place in named if np.isfinite(place).all()}
 
     def plain_attributes(self, journey: JourneyModel) -> Attributes:
         """In minutes for certain: without the user's overrides, which may be in any unit."""
@@ -101,6 +108,16 @@ def read_metro(config: Config, notices: list[Notice]) -> MetroTables:
     )
     check_attribute_names(config, knowledge)
     return MetroTables(schedule, knowledge)
+
+
+def typical_days(config: Config, schedule: Schedule) -> Array:
+    """Up to a week of days with trains, from the start of the period."""
+    days, start = schedule.days(), config.data.period.start
+    if days is None:
+        return np.array([day_number(start) if start else UNDATED_DAY])
+    return (
+        days[days >= day_number(start)][:7] if start and days[-1] >= day_number(start) else days[:7]
+    )
 
 
 def read_table(
@@ -177,12 +194,25 @@ def build_supply(
     timetable: Timetable, config: Config, knowledge: Knowledge, pairs: Array, moments: Array
 ) -> Supply:
     """The supply for trips between some pairs, of which `moments` counts the tap-ins."""
-    stations = len(timetable.stations)
-    walks = walk_table(stations, config.journey, knowledge.walks, timetable.geography)
     if knowledge.paths:
         network = given_paths(timetable, knowledge.paths)
     else:
-        network = generate_paths(timetable, pairs, config.paths, transfer_minutes(walks, stations))
+        network = search_paths(timetable, config, knowledge.walks, pairs)
+    return supply_on(network, timetable, config, knowledge, moments)
+
+
+def search_paths(
+    timetable: Timetable, config: Config, walks: Given | None, pairs: Array
+) -> Network:
+    stations = len(timetable.stations)
+    table = walk_table(stations, config.journey, walks, timetable.geography)
+    return generate_paths(timetable, pairs, config.paths, transfer_minutes(table, stations))
+
+
+def supply_on(
+    network: Network, timetable: Timetable, config: Config, knowledge: Knowledge, moments: Array
+) -> Supply:
+    walks = walk_table(len(network.stations), config.journey, knowledge.walks, timetable.geography)
     crowding = Crowding.none(len(network.platforms))
     if knowledge.left_behind:
         crowding = given_crowding(network, knowledge.left_behind)

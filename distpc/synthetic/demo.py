@@ -31,7 +31,9 @@ def run_demo(out: str | None, overrides: Sequence[str]) -> tuple[str, bool]:
     config = load_config((folder / "city/config.yaml").url, [*_ESTIMATE_CROWDING, *overrides])
     results = pipeline.run(config, (folder / "run").url, force=True)
     truth = json.loads((folder / "city/truth.json").read())["parameters"]
-    where = f"The inputs are in {Path(out, 'city')} and the results in {Path(out, 'run')}."
+    where = (
+        f"The inputs are in {Path(out, 'city')} and the report is {Path(out, 'run/report.html')}."
+    )
     return (
         f"{results}\n\n{beside_truth(results.summary['parameters'], truth)}\n\n{where}",
         results.converged,

@@ -1,0 +1,51 @@
+"""What the model expects before it has seen a tap-out: path probabilities and logsums."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distpc.arrays import Array, compiled
+from distpc.choice.kernel import MOST_ALPHA
+from distpc.choice.parameters import Specification
+from distpc.choice.quadrature import Nodes, quadrature
+
+
+class ChoiceSets(NamedTuple):
+    """Each has at least one row."""
+
+    starts: Array
+    z: Array  # the model's attributes, then its loading unless that is one of them
+
+
+def prior_choices(model: Specification, values: Array, sets: ChoiceSets) -> tuple[Array, Array]:
+    """By class: each row's probability and each set's logsum, averaged over the panel effect."""
+    beta, sigma, _ = model.spread(values)
+    loading = np.zeros(len(sets.z))
+    if model.panel:
+        loading = sets.z[:, [*model.attributes, model.panel.loading].index(model.panel.loading)]
+    utility = beta @ sets.z[:, : len(model.attributes)].T
+    nodes = quadrature(model.panel, model.nodes, sigma)
+    return _logit(utility, np.ascontiguousarray(loading), sets.starts, nodes)
+
+
+@compiled
+def _logit(utility: Array, loading: Array, starts: Array, nodes: Nodes) -> tuple[Array, Array]:
+    probability, logsum = np.zeros(utility.shape), np.zeros((len(utility), len(starts) - 1))
+    plain, odds = np.empty(len(loading)), np.empty(len(loading))
+    for k in range(len(utility)):
+        for number in range(len(starts) - 1):
+            first, end, best = starts[number], starts[number + 1], -np.inf
+            for row in range(first, end):
+                best = max(best, utility[k, row])
+            for row in range(first, end):
+                plain[row] = np.exp(utility[k, row] - best)
+            for node in range(nodes.alpha.shape[1]):
+                total, weight = 0.0, nodes.weight[k, node]
+                for row in range(first, end):
+                    alpha = min(max(nodes.alpha[k, node] * loading[row], -MOST_ALPHA), MOST_ALPHA)
+                    odds[row] = plain[row] * np.exp(alpha) if alpha else plain[row]
+                    total += odds[row]
+                for row in range(first, end):
+                    probability[k, row] += weight * odds[row] / total
+                logsum[k, number] += weight * (best + np.log(total))
+    return probability, logsum

@@ -1,0 +1,1 @@
+"""Forecasts: the riders of a finished run, on a changed service."""

@@ -1,0 +1,132 @@
+"""The run's trips, assigned by the choice model to the service before and after."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from distpc.arrays import Array, group_sums, members, owners, starts_of
+from distpc.choice.parameters import Specification
+from distpc.choice.shares import ChoiceSets, prior_choices
+from distpc.forecast.choice_sets import recoding
+from distpc.forecast.services import Service, Services
+from distpc.network.attributes import ATTRIBUTES
+from distpc.network.loads import Loads
+
+_CELLS_AT_ONCE = 100_000
+
+
+class Demand(NamedTuple):
+    """Trips by cell: a pair, in the stations before, and the first moment of a window."""
+
+    origin: Array
+    destination: Array
+    moment: Array
+    trips: Array  # cell, class
+
+    def take(self, cells: Array) -> "Demand":
+        return Demand(*(column[cells] for column in self))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The lists and `logsum_gain` have an entry for each point in the parameters."""
+
+    before: Loads  # at the first point
+    after: list[Loads]
+    logsum_gain: Array  # point, class: summed over the trips that still have a path
+    served: Array  # whether each cell still has one
+
+    def __add__(self, other: "Outcome") -> "Outcome":
+        return Outcome(
+            self.before + other.before,
+            [ours + theirs for ours, theirs in zip(self.after, other.after, strict=True)],
+            self.logsum_gain + other.logsum_gain,
+            np.append(self.served, other.served),
+        )
+
+
+class _Options(NamedTuple):
+    """The paths of some cells."""
+
+    cell: Array
+    path: Array
+    z: Array
+
+    def where(self, keep: Array) -> "_Options":
+        return _Options(*(column[keep] for column in self))
+
+    @property
+    def sets(self) -> ChoiceSets:
+        sizes = np.bincount(self.cell)
+        return ChoiceSets(starts_of(sizes[sizes > 0]), self.z)
+
+
+def assign(services: Services, demand: Demand, model: Specification, points: Array) -> Outcome:
+    parts = np.array_split(np.arange(len(demand.moment)), len(demand.moment) // _CELLS_AT_ONCE + 1)
+    outcomes = (_assign(services, demand.take(cells), model, points) for cells in parts)
+    return sum(outcomes, next(outcomes))
+
+
+def _assign(services: Services, demand: Demand, model: Specification, points: Array) -> Outcome:
+    names = list(dict.fromkeys(model.attributes + ([model.panel.loading] if model.panel else [])))
+    before, after = _options(services, demand, names)
+    served = np.bincount(after.cell, minlength=len(demand.moment)) > 0
+    windows = services.before.attributes.windows
+    window = windows.of_moment[demand.moment]
+
+    def loads(service: Service, options: _Options, probability: Array) -> Loads:
+        trips = np.einsum("kr,rk->r", probability, demand.trips[options.cell])
+        return Loads.of(service.network, len(windows), options.path, window[options.cell], trips)
+
+    sets, gains, moved = (before.sets, after.sets), [], []
+    for values in points:
+        (_, old_logsum), (probability, logsum) = (prior_choices(model, values, s) for s in sets)
+        gains.append(np.einsum("kc,ck->k", logsum - old_logsum[:, served], demand.trips[served]))
+        moved.append(loads(services.after, after, probability))
+    unmoved = loads(services.before, before, prior_choices(model, points[0], sets[0])[0])
+    return Outcome(unmoved, moved, np.array(gains), served)
+
+
+def _options(services: Services, demand: Demand, names: list[str]) -> tuple[_Options, _Options]:
+    old, new = services.before, services.after
+    old_pair = old.network.pair_of(demand.origin, demand.destination)
+    old_path, old_starts = members(old.network.pair_starts, old_pair)
+    old_cell = owners(old_starts)
+    before = _Options(old_cell, old_path, _values(old, names, old_path, demand.moment[old_cell]))
+
+    code = recoding(old.network.stations, new.network.stations)
+    ends = code[demand.origin], code[demand.destination]
+    pair = np.where(np.minimum(*ends) >= 0, new.network.pair_of(*np.maximum(ends, 0)), -1)
+    path, starts = members(new.network.pair_starts, pair[pair >= 0])
+    cell = np.flatnonzero(pair >= 0)[owners(starts)]
+    if old.attributes.given and not new.attributes.given:
+        # The user's own values move by as much as the timetable's do. A new path takes the mean
+        # of its pair's differences from the timetable, which for a fare is the mean fare.
+        own = before.z - _computed(old, names, old_path, demand.moment[old_cell])
+        mean = group_sums(own, old_starts) / np.diff(old_starts)[:, None]
+        source = services.source[path]
+        row = old_starts[cell] + source - old.network.pair_starts[old_pair[cell]]
+        carried = np.where((source >= 0)[:, None], own[np.where(source >= 0, row, 0)], mean[cell])
+        z = _computed(new, names, path, demand.moment[cell]) + carried
+    else:
+        z = _values(new, names, path, demand.moment[cell])
+
+    # Where the typical day misses a cell that had trips, it says nothing about that cell.
+    ran = old.runs_at(old_path, demand.moment[old_cell])
+    untold = group_sums(ran, old_starts) == 0
+    runs = new.runs_at(path, demand.moment[cell]) | untold[cell]
+    return before.where(ran | untold[old_cell]), _Options(cell, path, z).where(runs)
+
+
+def _values(service: Service, names: list[str], path: Array, moment: Array) -> Array:
+    window = service.attributes.windows.of_moment[moment]
+    return service.attributes.values(service.network, names, path, window)
+
+
+def _computed(service: Service, names: list[str], path: Array, moment: Array) -> Array:
+    """What the timetable gives, and 0 for an attribute of the user's own."""
+    plain = replace(service, attributes=replace(service.attributes, given=None))
+    z, known = np.zeros((len(path), len(names))), [name for name in names if name in ATTRIBUTES]
+    z[:, np.isin(names, known)] = _values(plain, known, path, moment)
+    return z

@@ -1,0 +1,70 @@
+"""A timetable with a scenario's changes made to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from distpc.arrays import Array, changes
+from distpc.errors import ConfigError, listing
+from distpc.forecast.scenario import Change
+from distpc.inputs.schedule import Calls, Schedule
+from distpc.inputs.stations import UNKNOWN, Directory
+from distpc.network.timetable import Timetable, build_timetable
+
+
+def changed_timetable(schedule: Schedule, days: Array, wanted: Sequence[Change]) -> Timetable:
+    calls, scales = schedule.around(days), np.ones((len(schedule.lines), 2))
+    for number, change in enumerate(wanted, 1):
+        place, on_line = f"changes, number {number}", np.ones(len(calls.run), bool)
+        if change.line:
+            line = _code(schedule.lines, change.line, place)
+            on_line = calls.line == line
+            scales[line] *= change.run_time or 1, change.headway or 1
+        if change.close_station:
+            station = _code(schedule.stations, change.close_station, place)
+            calls = _without_stop(calls, on_line & (calls.station == station), place)
+        if change.close_link:
+            ends = [_code(schedule.stations, name, place) for name in change.close_link]
+            calls = _without_link(calls, on_line, ends, schedule.stations, place)
+    if not (calls.boards[:-1] & ~changes(calls.run)[1:]).any():
+        raise ConfigError("The changes leave no train to board. Close less.")
+    timetable = build_timetable(schedule, calls)
+    link, by_platform = timetable.platforms[:, 0], scales[timetable.platforms[:, 1]]
+    pace = np.bincount(link, by_platform[:, 0]) / np.bincount(link)
+    return replace(
+        timetable,
+        departures=timetable.departures._replace(scales=by_platform),
+        link_seconds=timetable.link_seconds * pace,
+    )
+
+
+def _code(directory: Directory, name: str, place: str) -> int:
+    if (code := directory.code(name)) == UNKNOWN:
+        raise ConfigError(f"{place}: {name!r} {directory.complaint(name)}")
+    return code
+
+
+def _without_stop(calls: Calls, closed: Array, place: str) -> Calls:
+    """Trains pass through, and take as long as before."""
+    if not closed.any():
+        raise ConfigError(f"{place}: no such train calls at that station. Correct the line.")
+    return calls._replace(boards=calls.boards & ~closed, alights=calls.alights & ~closed)
+
+
+def _without_link(
+    calls: Calls, on_line: Array, ends: list[int], stations: Directory, place: str
+) -> Calls:
+    """Each run is cut in two, in both directions, and carries on beyond the gap as before."""
+    starts_run, previous = changes(calls.run), np.roll(calls.station, 1)
+    hops = on_line & ~starts_run
+    cut = hops & np.isin(previous, ends) & np.isin(calls.station, ends)
+    if not cut.any():
+        near = stations.text(np.unique(calls.station[hops & (previous == ends[0])]))
+        first, second = stations.text(np.array(ends))
+        raise ConfigError(
+            f"{place}: no such train runs straight from {first!r} to {second!r}. Close one link at "
+            f"a time; the next stops are {listing(near, 12)}."
+        )
+    run = np.cumsum(starts_run | cut, dtype=np.int32)
+    return calls._replace(run=run).take(np.bincount(run)[run] > 1)

@@ -1,0 +1,201 @@
+"""`distpc predict`, from top to bottom."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distpc.arrays import Array
+from distpc.choice.parameters import Specification
+from distpc.choice.quadrature import FIRST_NODES
+from distpc.clock import MINUTES
+from distpc.config import Config, Panel
+from distpc.config_file import load_config
+from distpc.errors import FolderError, Notice
+from distpc.forecast.assignment import Demand, Outcome, assign
+from distpc.forecast.scenario import Scenario, read_scenario
+from distpc.forecast.services import build_services
+from distpc.forecast.tables import STEP, forecast_tables, margin
+from distpc.inputs.stations import Directory
+from distpc.outputs.csv_files import write_csv
+from distpc.outputs.report.pages import FORECAST, write_forecast_report
+from distpc.outputs.results import Results, read_parts, to_json
+from distpc.progress import log
+from distpc.stages.job import provenance
+from distpc.storage import Location, without_credentials
+
+FORMAT_VERSION = 1
+_WRITTEN = ("path_shares.csv", "link_loads.csv", "transfers.csv", "paths.csv", "report.html")
+
+
+def predict(
+    run: str, scenario_file: str, out: str, overrides: Iterable[str] = (), *, force: bool = False
+) -> dict[str, Any]:
+    """Write the forecast, and return its forecast.json."""
+    results, scenario = Results.load(run), read_scenario(Location.at(scenario_file), overrides)
+    root, folder = (Location.at(place, scenario.data.storage_options) for place in (run, out))
+    if "journey" not in results.summary:
+        raise FolderError(f"{root} is a run on a `choices` table, which has no network to change.")
+    heading = {
+        "format_version": FORMAT_VERSION,
+        "run": results.folder,
+        "scenario": _words(scenario),
+    }
+    _require_free(folder, heading, scenario, force=force)
+    config, frame = _fitted_config(root, results), read_parts(root / "demand.parquet")
+    moments = np.bincount(frame["moment"], frame.filter(like="class_").sum(axis=1), 2 * MINUTES)
+    log.info("Finding the paths before and after")
+    services = build_services(config, scenario, results.summary, moments)
+    demand = _demand(frame, services.before.network.stations)
+    model, points = _model(results)
+    log.info("Assigning %s trips", f"{results.summary['trips']['used']:,}")
+    outcome = assign(services, demand, model, points)
+
+    made, notices = (
+        forecast_tables(services, outcome),
+        services.notices + _cautions(results, config),
+    )
+    summary = heading | {
+        "trips": results.summary["trips"]["used"],
+        "trips_without_path": round(demand.trips[~outcome.served].sum()),
+        "trips_on_other_paths": _moved(made["path_shares"]),
+        "surplus_minutes": _surplus(model, points, demand, outcome, notices),
+        "warnings": [vars(notice) for notice in notices],
+        "coordinates": services.coordinates,
+    }
+    (folder / FORECAST).remove()
+    for name, table in made.items():
+        write_csv(folder / f"{name}.csv", [table])
+    summary = json.loads(to_json(summary))
+    write_forecast_report(folder, summary)
+    (folder / FORECAST).write(to_json(summary))
+    return dict(summary)
+
+
+def _words(scenario: Scenario) -> list[str]:
+    said = [
+        f"The {name} table is {', '.join(map(without_credentials, source.path))}."
+        for name, source in scenario.data.sources().items()
+    ]
+    sections = scenario.model_dump(include={"journey", "paths"}, exclude_unset=True)
+    said += [f"{name}.{key} is {v}." for name, keys in sections.items() for key, v in keys.items()]
+    return said + [str(change) for change in scenario.changes]
+
+
+def _require_free(
+    folder: Location, heading: dict[str, Any], scenario: Scenario, *, force: bool
+) -> None:
+    folder.require_reachable()
+    if folder.fs.isfile(folder.url):
+        raise FolderError(f"{folder} is a file. Give a folder as --out.")
+    held = {file.name for file in folder.children()}
+    inputs = {path for source in scenario.data.sources().values() for path in source.path}
+    if held & {"results.json", ".distpc-work"} or inputs & {(folder / n).url for n in _WRITTEN}:
+        raise FolderError(f"{folder} holds a run or an input. Give the forecast its own --out.")
+    if FORECAST in held and heading.items() <= json.loads((folder / FORECAST).read()).items():
+        return
+    if not force and (taken := held & set(_WRITTEN)):
+        raise FolderError(
+            f"{folder} already holds {min(taken)}. Choose another --out, or add --force."
+        )
+
+
+def _fitted_config(root: Location, results: Results) -> Config:
+    """Less the riders, and less the attributes unless they hold the user's own values."""
+    unwanted = ["trips", "taps", "passengers"]
+    unwanted += [] if "path_attributes" in results.summary["inputs"] else ["path_attributes"]
+    config = load_config((root / "config.fitted.yaml").url, [f"data.{name}=" for name in unwanted])
+    if (
+        "DataFrame" in results.summary["inputs"].get("trains", {})
+        and not (root / "trains.csv").exists()
+    ):
+        raise FolderError(f"The run's trains were a DataFrame. Save it as {root / 'trains.csv'}.")
+    data = config.data.model_copy(update={"storage_options": dict(root.options)})
+    return config.model_copy(update={"data": data})
+
+
+def _demand(frame: pd.DataFrame, stations: Directory) -> Demand:
+    """Each cell once: the shards wrote theirs apart."""
+    cells = frame.groupby(["origin", "destination", "moment"], observed=True, as_index=False).sum()
+    ends = [cells[end].astype("category").cat for end in ("origin", "destination")]
+    codes = [np.array([stations.code(n) for n in end.categories])[end.codes] for end in ends]
+    trips = cells.filter(like="class_").to_numpy(float)
+    return Demand(codes[0], codes[1], cells["moment"].to_numpy(np.int64), trips)
+
+
+def _model(results: Results) -> tuple[Specification, Array]:
+    """The estimate, then a point a small step from it along each axis of its covariance."""
+    form = results.summary["model"]
+    panel = form["panel"] and Panel(**form["panel"])
+    model = Specification(
+        form["shared"] + form["by_class"],
+        form["membership"],
+        form["shared"],
+        form["by_class"],
+        results.summary["classes"],
+        panel,
+        (panel and panel.nodes) or FIRST_NODES,
+    )
+    values = results.estimates["estimate"].to_numpy()
+    tastes = ~np.isin(np.arange(len(values)), model.places.theta)  # each card keeps its classes
+    covariance = np.nan_to_num(results.covariance.to_numpy(float)) * np.outer(tastes, tastes)
+    variances, axes = np.linalg.eigh(covariance)
+    spread = variances > 1e-14 * variances.max()
+    return model, np.vstack(
+        [values, values + STEP * (axes[:, spread] * variances[spread] ** 0.5).T]
+    )
+
+
+def _moved(shares: pd.DataFrame) -> int:
+    """The fewest trips that must change path to give the new shares."""
+    return round(np.maximum(shares["trips"] - shares["trips_before"], 0).sum())
+
+
+def _surplus(
+    model: Specification, points: Array, demand: Demand, outcome: Outcome, notices: list[Notice]
+) -> dict[str, Mapping[str, float]]:
+    """The change in consumer surplus: that of the logsum, over the utility of a minute aboard."""
+    minute = np.zeros((len(points), model.classes))
+    if "in_vehicle" in model.attributes:
+        minute = -np.array(
+            [model.spread(p).beta[:, model.attributes.index("in_vehicle")] for p in points]
+        )
+    if (minute <= 0).any():
+        message = "There is no surplus in minutes: that needs a negative in_vehicle coefficient."
+        notices.append(Notice("no_surplus", message))
+        return {}
+    by_class, trips = outcome.logsum_gain / minute, demand.trips[outcome.served].sum(axis=0)
+    groups = {f"class_{k + 1}": (by_class[:, k], trips[k]) for k in range(model.classes)}
+    return {
+        name: {
+            "trips": count,
+            "total": total[0],
+            "lower_95": total[0] - margin(total),
+            "upper_95": total[0] + margin(total),
+            "per_trip": total[0] / max(count, 1e-9),
+        }
+        for name, (total, count) in (groups | {"all": (by_class.sum(axis=1), trips.sum())}).items()
+    }
+
+
+def _cautions(results: Results, config: Config) -> list[Notice]:
+    notices, then = [], results.summary["inputs"]
+    for warning in results.warnings:
+        if warning["code"] in ("not_converged", "not_identified"):
+            notices.append(Notice(warning["code"], f"In the run: {warning['message']}"))
+    trains = "gtfs" if config.data.gtfs else "trains"
+    if sorted(provenance(config)["inputs"][trains].values()) != sorted(then[trains].values()):
+        message = f"data.{trains} is not as it was in the run, so neither is the service before."
+        notices.append(Notice("trains_changed", message))
+    if config.paths.attributes == "trip":
+        message = "The run followed actual trains; the forecast uses each window's mean times."
+        notices.append(Notice("period_attributes", message))
+    if "path_attributes" in then:
+        message = (
+            "The run was given path_attributes. Unless the scenario gives its own, they move by as "
+            "many minutes as the timetable's do, and a new path takes its pair's mean."
+        )
+        notices.append(Notice("attributes_carried", message))
+    return notices

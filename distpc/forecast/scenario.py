@@ -1,0 +1,79 @@
+"""A scenario: part of a config, to lay over a run's, and a list of changes to the service."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from distpc.config import Config, Data, Journey, Paths, Section
+from distpc.config_file import anchored, merged, overridden, read_yaml, validate
+from distpc.errors import ConfigError
+from distpc.storage import Location
+
+Factor = Annotated[float, Field(ge=0.1, le=10)]
+_OF_THE_RIDERS = ("trips", "taps", "choices", "passengers")
+
+
+class Change(Section):
+    line: str | None = None
+    close_station: str | None = None
+    close_link: tuple[str, str] | None = None
+    headway: Factor | None = None
+    run_time: Factor | None = None
+
+    @model_validator(mode="after")
+    def _says_one_thing(self) -> Self:
+        scales = self.headway or self.run_time
+        if sum(map(bool, (self.close_station, self.close_link, scales))) != 1:
+            raise ValueError(
+                "each change is one of {close_station: A}, {close_link: [A, B]} and "
+                "{line: L, headway: FACTOR, run_time: FACTOR}"
+            )
+        if scales and not self.line:
+            raise ValueError("`headway` and `run_time` need a `line`")
+        return self
+
+    def __str__(self) -> str:
+        on = f" on line {self.line}" if self.line else ""
+        if self.close_station:
+            return f"Trains{on} do not stop at {self.close_station}."
+        if self.close_link:
+            return "No train{} runs between {} and {}.".format(on, *self.close_link)
+        scaled = {"headways": self.headway, "run times": self.run_time}
+        parts = [f"{name} are {by:g} times as long" for name, by in scaled.items() if by]
+        return f"On line {self.line}, {' and '.join(parts)}."
+
+
+class Scenario(Section):
+    data: Data = Data()
+    journey: Journey = Journey()
+    paths: Paths = Paths()
+    changes: tuple[Change, ...] = ()
+
+    @field_validator("changes", mode="before")
+    @classmethod
+    def _one_or_more(cls, value: Any) -> Any:
+        return [value] if isinstance(value, dict) else value
+
+
+def read_scenario(file: Location, overrides: Iterable[str]) -> Scenario:
+    tree, lines = read_yaml(file)
+    scenario = validate(Scenario, overridden(tree, overrides), str(file), lines)
+    for name in set(_OF_THE_RIDERS) & set(scenario.data.sources()):
+        raise ConfigError(f"{file}: a forecast keeps the run's riders. Take out `data.{name}`.")
+    data = anchored(Config(data=scenario.data), file.url.removesuffix(file.name)).data
+    return scenario.model_copy(update={"data": data})
+
+
+def laid_over(config: Config, scenario: Scenario) -> Config:
+    """A table of the scenario replaces the run's whole; other keys replace it one by one."""
+    sources = scenario.data.sources()
+    data: dict[str, Any] = {n: getattr(scenario.data, n) for n in scenario.data.model_fields_set}
+    if scenario.data.has_trains:
+        data = {"trains": None, "gtfs": None, "runs": None} | data | sources
+    sections = {"data": config.data.model_copy(update=data)}
+    for name in ("journey", "paths"):
+        ours, theirs = getattr(config, name), getattr(scenario, name)
+        tree = merged(ours.model_dump(), theirs.model_dump(exclude_unset=True))
+        sections[name] = type(ours).model_validate(tree)
+    return config.model_copy(update=sections)

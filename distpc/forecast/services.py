@@ -1,0 +1,151 @@
+"""The service before and after: each one's paths, their attributes, and when they run."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distpc.arrays import Array
+from distpc.clock import DAY, MINUTES, day_number
+from distpc.config import Config
+from distpc.errors import Notice
+from distpc.forecast import choice_sets
+from distpc.forecast.changes import changed_timetable
+from distpc.forecast.choice_sets import recoding
+from distpc.forecast.scenario import Scenario, laid_over
+from distpc.inputs.given import Given, Knowledge
+from distpc.inputs.schedule import Schedule
+from distpc.journey.densities import Journeys, covered
+from distpc.network.attributes import Attributes
+from distpc.network.paths import Network, given_paths
+from distpc.network.timetable import Timetable
+from distpc.stages import supply as supplies
+
+_STATIONS, _LINES = ("station", "towards", "from_towards"), ("line", "from_line")
+
+
+@dataclass(frozen=True)
+class Service:
+    network: Network
+    attributes: Attributes
+    day_starts: Array  # of a typical weekday and weekend day; -1 if there is no such timetable
+    max_journey: int
+
+    def runs_at(self, path: Array, moment: Array) -> Array:
+        """Whether trains complete each path from a moment of a typical day."""
+        start = self.day_starts[moment // MINUTES]
+        tap_in, rows = start + moment % MINUTES * 60 - self.network.epoch, np.arange(len(path) + 1)
+        journeys = Journeys(tap_in, tap_in, rows, path.astype(np.int32), rows[:-1])
+        return np.asarray(covered(self.network, journeys, self.max_journey) | (start < 0))
+
+
+@dataclass(frozen=True)
+class Services:
+    before: Service
+    after: Service
+    source: Array  # of each path after: its number before, or -1
+    coordinates: dict[str, list[float]]
+    notices: list[Notice]
+
+
+def build_services(
+    config: Config, scenario: Scenario, summary: Mapping[str, Any], moments: Array
+) -> Services:
+    """`config` is the run's fitted one, and `moments` counts its trips."""
+    notices: list[Notice] = []
+    old, later = supplies.read_metro(config, []), laid_over(config, scenario)
+    schedule = old.schedule
+    if scenario.data.has_trains or scenario.data.stations:
+        schedule = supplies.read_schedule(later, notices)
+    days = np.array([day_number(dt.date.fromisoformat(day)) for day in summary.get("days", [])])
+    days = days if len(days) else supplies.typical_days(config, old.schedule)
+    new_days, served = days, schedule.days()
+    if scenario.data.period.start or not (served is None or np.isin(days, served).any()):
+        new_days = supplies.typical_days(later, schedule)
+    timetable = changed_timetable(schedule, new_days, scenario.changes)
+
+    old_timetable = old.timetable(days)
+    before = supplies.build_supply(old_timetable, config, old.knowledge, np.zeros(0), moments)
+    own = {
+        n: supplies.read_given(n, later, schedule, notices)
+        for n in supplies.KNOWLEDGE
+        if getattr(scenario.data, n)
+    }
+    walks = own.get("walks") or _recoded(old.knowledge.walks, old.schedule, schedule)
+    if listed := own.pop("paths", None):
+        network = given_paths(timetable, listed)
+        source = choice_sets.matching(network, before.network)
+        notices += _unlisted(before.network, network)
+    else:
+        were_best = None
+        if "paths" not in summary["inputs"]:
+            were_best = _search(old_timetable, config, old.knowledge.walks, before.network)
+        best = _search(timetable, later, walks, before.network)
+        network, source = choice_sets.carried_over(before.network, timetable, best, were_best)
+    crowding = _on_platforms(_recoded(old.knowledge.left_behind, old.schedule, schedule), network)
+    knowledge = Knowledge(**{"walks": walks, "left_behind": crowding} | own)
+    after = supplies.supply_on(network, timetable, later, knowledge, moments)
+
+    were, are = before.attributes(before.journey), after.attributes(after.journey)
+    # The panel effect is a habit for one path, which a change of service does not move.
+    are = replace(are, fastest=np.append(were.fastest, 0)[source])
+    longest = config.journey.max_journey
+    return Services(
+        Service(before.network, were, _day_starts(before.network, old.schedule, days), longest),
+        Service(network, are, _day_starts(network, schedule, new_days), longest),
+        source,
+        summary.get("coordinates", {}) | after.coordinates(),
+        notices,
+    )
+
+
+def _search(timetable: Timetable, config: Config, walks: Given | None, run: Network) -> Network:
+    """The best paths on a timetable, for the pairs of the run."""
+    stations, code = len(timetable.stations), recoding(run.stations, timetable.stations)
+    origin, destination = (code[end] for end in np.divmod(run.pairs, len(run.stations)))
+    known = (np.minimum(origin, destination) >= 0) & (origin != destination)
+    pairs = np.unique((origin * stations + destination)[known])
+    return supplies.search_paths(timetable, config, walks, pairs)
+
+
+def _unlisted(old: Network, new: Network) -> list[Notice]:
+    if len(new.pairs) >= len(old.pairs):
+        return []
+    message = "The scenario's `paths` table lists fewer pairs than the run; the rest have no path."
+    return [Notice("pairs_not_listed", message)]
+
+
+def _recoded(given: Given | None, old: Schedule, new: Schedule) -> Given | None:
+    """A table of the run in the new timetable's numbers, less the rows about what is gone."""
+    if given is None:
+        return None
+    frame, keep = given.frame.copy(), np.ones(len(given.frame), bool)
+    for names, codes in (
+        (_STATIONS, recoding(old.stations, new.stations)),
+        (_LINES, recoding(old.lines, new.lines)),
+    ):
+        for name in frame.columns.intersection(names):
+            frame[name] = np.append(codes, -1)[frame[name]]
+            keep &= frame[name].to_numpy() >= -1
+    return Given(frame, given.rows).where(keep)
+
+
+def _on_platforms(left_behind: Given | None, network: Network) -> Given | None:
+    if left_behind is None:
+        return None
+    link, line = network.platforms.T
+    platforms = pd.MultiIndex.from_arrays([*network.links[link].T, line])
+    rows = pd.MultiIndex.from_frame(left_behind.frame[["station", "towards", "line"]])
+    return left_behind.where(rows.isin(platforms))
+
+
+def _day_starts(network: Network, schedule: Schedule, days: Array) -> Array:
+    """Midnight of the weekday, and of the weekend day, with the most departures."""
+    midnights = schedule.clock.instants(days * DAY)
+    edges = np.append(midnights, midnights[-1] + DAY) - network.epoch
+    trains = np.histogram(network.departures.time, edges)[0]
+    kinds = [trains * (schedule.clock.moments(midnights) // MINUTES == kind) for kind in (0, 1)]
+    return np.array([midnights[kind.argmax()] if kind.any() else -1 for kind in kinds])

@@ -1,0 +1,119 @@
+"""The geometry of the small charts. The templates draw them as SVG, in which names stay text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distpc.arrays import Array
+from distpc.clock import clock_text
+from distpc.config import minute_of_day
+
+WIDTH, HEIGHT = 300, 120  # of a plot's frame
+_MOST_PLATFORMS = 40
+
+Chart = dict[str, Any]
+
+
+def ticks(low: float, high: float, most: int = 5) -> list[float]:
+    """Round numbers from `low` to `high`."""
+    rough = max(high - low, 1e-9) / most
+    power = 10 ** math.floor(math.log10(rough))
+    step = next(power * factor for factor in (1, 2, 5, 10) if power * factor >= rough)
+    return [step * n for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
+def _plot(x: Array, series: Sequence[Array], y_range: tuple[float, float] | None = None) -> Chart:
+    left, right = x.min(), max(x.max(), x.min() + 1)
+    low, high = y_range or (0, max(1.05 * np.max(series), 1e-9))
+
+    def across(value: Any) -> Any:
+        return np.round((value - left) / (right - left) * WIDTH, 1)
+
+    def up(value: Any) -> Any:
+        return np.round((high - value) / (high - low) * HEIGHT, 1)
+
+    return {
+        "lines": [" ".join(map("{},{}".format, across(x), up(y))) for y in series],
+        "x_ticks": [(across(t), f"{t:g}") for t in ticks(left, right, 6) if t == round(t)],
+        "y_ticks": [(up(t), _short(t)) for t in ticks(low, high, 4)],
+    }
+
+
+def _short(value: float) -> str:
+    size, mark = next(
+        (s, m) for s, m in ((1e6, "M"), (1e3, "k"), (1, "")) if abs(value) >= s or s == 1
+    )
+    return f"{value / size:g}{mark}"
+
+
+def journey_times(table: pd.DataFrame) -> list[Chart]:
+    """All trips first, then each pair."""
+    charts = []
+    for (origin, destination), rows in table.groupby(
+        ["origin", "destination"], sort=False, observed=True
+    ):
+        counts = [np.bincount(rows["minutes"], rows[name]) for name in ("observed", "predicted")]
+        trips, cumulative = counts[0].sum(), [np.cumsum(c) / c.sum() for c in counts]
+        first = min(np.searchsorted(c, 0.005) for c in cumulative)
+        last = max(np.searchsorted(c, 0.97 if origin else 0.995) for c in cumulative)
+        # Few trips need wider bars, or their shape is all noise.
+        width = max(1, round((last - first) / (3 * math.sqrt(trips))))
+        edges = np.arange(max(first - width, 0), last + 2 * width + 1, width)
+        bars = [np.histogram(np.arange(len(c)) + 0.5, edges, weights=c)[0] for c in counts]
+        x = np.repeat(edges, 2)
+        chart = _plot(x, [np.pad(np.repeat(heights, 2), 1) for heights in bars])
+        medians = [np.interp(0.5, np.append(0, c), np.arange(len(c) + 1)) for c in cumulative]
+        title = f"{origin} \u2192 {destination}" if origin else "All trips"
+        charts.append(chart | {"title": title, "trips": trips, "medians": medians})
+    return charts
+
+
+def climb(trace: Sequence[float]) -> Chart | None:
+    """The log-likelihood at each iteration, less the last."""
+    if len(trace) < 2:
+        return None
+    gap = np.array(trace) - max(trace)
+    return _plot(np.arange(1, len(gap) + 1), [gap], (min(1.05 * gap.min(), -1e-3), 0))
+
+
+def whiskers(worth: dict[str, list[dict[str, Any]]]) -> dict[str, list[dict[str, Any]]]:
+    """Each value and interval as percentages of a track. A transfer has its own scale."""
+
+    def placed(row: dict[str, Any], rivals: list[dict[str, Any]]) -> dict[str, Any]:
+        top = min(max(r["upper"] for r in rivals), 2 * max(r["value"] for r in rivals))
+        ends = np.array([row["value"], row["lower"], row["upper"]]) / max(top, 1e-9)
+        return row | {"at": (100 * np.clip(ends, 0, 1)).round(1).tolist()}
+
+    minutes = [row for unit, rows in worth.items() if "minute" in unit for row in rows]
+    return {
+        unit: [placed(row, minutes if "minute" in unit else rows) for row in rows]
+        for unit, rows in worth.items()
+    }
+
+
+def left_behind(table: pd.DataFrame) -> Chart | None:
+    """A strip along the day for each of the most crowded platforms."""
+    cells = table[(table["times"] == 0) & (table["probability"] < 1)]
+    if cells.empty:
+        return None
+    start, end = (cells[name].astype(str).map(minute_of_day) for name in ("start", "end"))
+    first, last = max(start.min() // 180 * 180, 0), -(-end.max() // 180) * 180
+    cells = cells.assign(
+        share=1 - cells["probability"],
+        left=100 * (start - first) / (last - first),
+        width=100 * (end - start) / (last - first),
+    )
+    platforms = cells.groupby(["station", "line", "towards", "days"], observed=True)
+    ranked = sorted(platforms, key=lambda group: -(group[1]["share"] @ group[1]["width"]))
+    step = 60 if last - first <= 360 else 180
+    return {
+        "rows": [(key, rows.to_dict("records")) for key, rows in ranked[:_MOST_PLATFORMS]],
+        "others": max(len(ranked) - _MOST_PLATFORMS, 0),
+        "hours": [
+            (100 * (minute - first) / (last - first), clock_text(minute))
+            for minute in range(first, last + 1, step)
+        ],
+    }

@@ -1,0 +1,156 @@
+"""Findings in plain sentences."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from distpc.choice.inference import Z_95
+from distpc.outputs import text
+
+Summary = Mapping[str, Any]
+
+# Each attribute whose worth in minutes aboard means something to a planner, and one unit of it.
+UNITS = {
+    "transfers": "a transfer",
+    "out_of_vehicle": "a minute of walking or waiting",
+    "wait": "a minute of waiting",
+    "walk": "a minute of walking",
+    "denied_wait": "a minute of being left behind",
+}
+HELD_FIXED = (
+    "Demand and crowding are held fixed: the same riders tap in at the same times and places, "
+    "and are left behind as often."
+)
+
+
+def worth(summary: Summary) -> dict[str, list[dict[str, Any]]]:
+    """For each unit, its worth to each class in minutes aboard, with a 95% interval."""
+    riding = [
+        e for name, e in summary["parameters"].items() if name.partition("[")[0] == "in_vehicle"
+    ]
+    if not all((entry["upper_95"] or entry["estimate"]) < 0 for entry in riding):
+        return {}
+    found: dict[str, list[dict[str, Any]]] = {}
+    for name, entry in summary["in_vehicle_minutes"].items():
+        attribute, _, k = name.rstrip("]").partition("[")
+        if attribute in UNITS and entry["std_error"] is not None:
+            value, half = entry["estimate"], Z_95 * entry["std_error"]
+            who = f"class {k}" if k and summary["classes"] > 1 else "all riders"
+            row = {"who": who, "value": value, "lower": value - half, "upper": value + half}
+            found.setdefault(UNITS[attribute], []).append(row)
+    return {unit: found[unit] for unit in UNITS.values() if unit in found}
+
+
+def run_findings(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    trips, said = summary["trips"], []
+    if not summary["converged"]:
+        said.append("The fit did not converge, so do not rely on the figures below.")
+    said.append(
+        f"The model rests on {trips['used']:,} of the {trips['read']:,} trips read, and "
+        f"{summary['trips_with_choice'] / trips['used']:.0%} of those had a choice of path."
+    )
+    if summary["classes"] > 1:
+        shares = [f"{s:.0%} in class {k}" for k, s in enumerate(summary["class_shares"], 1)]
+        said.append(f"Riders fall into {summary['classes']} classes: {_joined(shares)}.")
+    said += [_worth_sentence(unit, rows) for unit, rows in worth(summary).items()]
+    if tables:
+        said += [_detours(tables["path_shares"]), _busiest(tables["link_loads"])]
+        said.append(_crowding(summary, tables["left_behind"]))
+    return said
+
+
+def forecast_findings(summary: Summary) -> list[str]:
+    trips, stranded = summary["trips"], summary["trips_without_path"]
+    moved = summary["trips_on_other_paths"]
+    said = [f"{moved:,} of {trips:,} trips ({moved / trips:.1%}) take another path."]
+    if stranded:
+        said.append(f"{stranded:,} trips are left with no path, and are not in the surplus.")
+    else:
+        said.append("No trip is left without a path.")
+    if surplus := summary["surplus_minutes"].get("all"):
+        verb, sign = ("lose", -1) if surplus["total"] < 0 else ("gain", 1)
+        low, high = sorted(sign * surplus[end] + 0 for end in ("lower_95", "upper_95"))
+        said.append(
+            f"Riders {verb} the equal of {abs(surplus['total']):,.0f} minutes aboard (95% "
+            f"interval {low:,.0f} to {high:,.0f}), or {abs(surplus['per_trip']):.2f} a trip."
+        )
+    return [*said, HELD_FIXED]
+
+
+def surplus_rows(summary: Summary) -> list[list[str]]:
+    return [
+        [
+            name.replace("_", " "),
+            f"{row['trips']:,.0f}",
+            f"{row['total']:+,.0f}",
+            f"{row['lower_95']:+,.0f} to {row['upper_95']:+,.0f}",
+            f"{row['per_trip']:+.2f}",
+        ]
+        for name, row in summary["surplus_minutes"].items()
+        if name == "all" or len(summary["surplus_minutes"]) > 2
+    ]
+
+
+def describe_forecast(summary: Summary) -> str:
+    def bullets(heading: str, lines: list[str]) -> str:
+        return "\n".join([heading, *(text.paragraph(line, "  - ", "    ") for line in lines)])
+
+    sections = [
+        bullets("Scenario", summary["scenario"] or ["Nothing changes."]),
+        bullets("Forecast", forecast_findings(summary)),
+    ]
+    if rows := surplus_rows(summary):
+        table = text.columns([["", "trips", "minutes", "95% interval", "a trip"], *rows])
+        sections.append(f"Change in consumer surplus, in minutes aboard\n{table}")
+    return "\n\n".join(filter(None, [*sections, text.warnings(summary["warnings"])]))
+
+
+def _joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _worth_sentence(unit: str, rows: list[dict[str, Any]]) -> str:
+    def to(row: dict[str, Any]) -> str:
+        return "" if len(rows) == 1 else f" to {row['who']}"
+
+    clear = [f"{row['value']:.1f} minutes aboard{to(row)}" for row in rows if row["lower"] > 0]
+    unclear = [row["who"] for row in rows if row["lower"] <= 0]
+    if not clear:
+        return f"The data does not show that riders mind {unit}."
+    rest = f"; the data does not show that it matters to {_joined(unclear)}" if unclear else ""
+    return f"{unit.capitalize()} is as bad as {_joined(clear)}{rest}."
+
+
+def _detours(shares: pd.DataFrame) -> str:
+    usual = shares.groupby(["origin", "destination"], observed=True)["trips"].max().sum()
+    share = 1 - usual / shares["trips"].sum()
+    return f"{share:.0%} of the trips did not take their pair's most used path."
+
+
+def _busiest(loads: pd.DataFrame) -> str:
+    totals = loads.groupby(["station", "towards", "line"], observed=True)["trips"].sum()
+    station, towards, line = totals.idxmax()
+    trips = totals.max()
+    return f"The busiest link is {station} to {towards} on line {line}, with {trips:,.0f} trips."
+
+
+def _crowding(summary: Summary, left_behind: pd.DataFrame) -> str:
+    counts = summary["left_behind"]
+    if set(counts["cells"]) <= {"assumed"}:
+        return "Nobody was taken to be left behind; crowding was not measured."
+    if not counts["crowded_platforms"]:
+        return "No platform shows riders left behind by full trains."
+    boarding = left_behind[left_behind["times"] == 0]
+    measured = boarding[boarding["method"] != "borrowed"]
+    worst = (
+        (measured if (measured["probability"] < 1).any() else boarding)
+        .nsmallest(1, "probability")
+        .iloc[0]
+    )
+    return (
+        f"Riders are left behind at {counts['crowded_platforms']} of {counts['platforms']} "
+        f"platforms, most of all at {worst['station']} towards {worst['towards']}: "
+        f"{1 - worst['probability']:.0%} of them from {worst['start']} to {worst['end']} on "
+        f"{worst['days']}."
+    )

@@ -1,0 +1,107 @@
+"""A map of the network, with each link as wide as its load."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich.cells import cell_len
+from scipy import spatial
+from scipy.sparse import coo_array, csgraph
+
+from distpc.arrays import Array
+
+WIDTH, _MARGIN, _FONT, _THICKEST = 900, 50, 11, 13
+_COLOURS = (
+    *("#4e79a7", "#f28e2b", "#59a14f", "#e15759", "#b07aa1", "#76b7b2", "#c9a227", "#9c755f"),
+    *("#ff7fa7", "#2f4b7c", "#7a5195", "#8cb43a", "#00876c", "#a6341b", "#5ab4f0", "#777777"),
+    *("#d45087", "#bc8f00"),
+)
+_NAMED = {"red": "#d62728", "blue": "#1f77b4", "green": "#2ca02c", "orange": "#f28e2b"}
+_NAMED |= {"yellow": "#e0b400", "silver": "#999999", "purple": "#7a5195", "brown": "#9c755f"}
+MORE, FEWER = "#d95f02", "#1f77b4"
+
+
+def network_map(loads: pd.DataFrame, coordinates: Mapping[str, Sequence[float]]) -> dict[str, Any]:
+    """From link_loads.csv. For a forecast's, width and colour show the change."""
+    is_change = "trips_before" in loads
+    loads = loads.assign(value=loads["trips"] - (loads["trips_before"] if is_change else 0))
+    one_way = loads.groupby(["station", "towards"], observed=True, as_index=False)
+    one_way = one_way.agg({"line": "first", "value": "sum"})
+    codes, names = pd.factorize(one_way[["station", "towards"]].astype(str).to_numpy().ravel())
+    one_way[["a", "b"]] = np.sort(codes.reshape(-1, 2))
+    links = one_way.groupby(["a", "b"], as_index=False).agg({"line": "first", "value": "sum"})
+    ends, most = links[["a", "b"]].to_numpy(), max(links["value"].abs().max(), 1)
+
+    to_scale = all(name in coordinates for name in names)
+    places = _projected([coordinates[n] for n in names]) if to_scale else _layout(ends, len(names))
+    places -= places.min(axis=0)
+    places *= (WIDTH - 2 * _MARGIN) / max(places.max(), 1e-9)
+    places += (WIDTH - places[:, 0].max()) / 2, _MARGIN / 2
+    main_line = links["line"].astype(str).str.partition("|")[0]
+    lines = sorted(set(main_line), key=lambda line: (len(line) if line.isdigit() else 99, line))
+    colours = {
+        line: _NAMED.get(line.lower(), _COLOURS[n % len(_COLOURS)]) for n, line in enumerate(lines)
+    }
+    links["colour"] = (
+        np.where(links["value"] > 0, MORE, FEWER) if is_change else main_line.map(colours)
+    )
+    links["width"] = (_THICKEST * links["value"].abs() / most + (not is_change)).round(1)
+    degree = np.bincount(ends.ravel())
+    through = np.bincount(ends.ravel(), np.repeat(links["value"].abs(), 2))
+    return {
+        "width": WIDTH,
+        "height": round(places[:, 1].max() + _MARGIN / 2),
+        "names": names,
+        "places": places.round(1).tolist(),
+        "junctions": (degree > 2).tolist(),
+        "links": links.to_dict("records"),
+        "labels": _labels(names, places, np.lexsort((-through, degree == 2))),
+        "legend": {"more trips": MORE, "fewer trips": FEWER} if is_change else colours,
+        "most": most,
+        "to_scale": to_scale,
+    }
+
+
+def _projected(coordinates: list[Sequence[float]]) -> Array:
+    latitude, longitude = np.array(coordinates, float).T
+    return np.column_stack([longitude * np.cos(np.radians(latitude.mean())), -latitude])
+
+
+def _layout(ends: Array, size: int) -> Array:
+    """Places whose distances are near the numbers of stops between them, by stress majorisation."""
+    graph = coo_array((np.ones(len(ends)), tuple(ends.T)), (size, size))
+    stops = csgraph.shortest_path(graph, directed=False, unweighted=True)
+    stops[np.isinf(stops)] = stops[np.isfinite(stops)].max() / 2 + 2
+    squares = stops**2 - np.mean(stops**2, axis=0)
+    sizes, axes = np.linalg.eigh(np.mean(squares, axis=1, keepdims=True) - squares)
+    places = axes[:, [-1, -2]] * np.sqrt(np.maximum(sizes[[-1, -2]], 0) / 2)
+    places += np.random.default_rng(0).normal(0, 0.05, places.shape)  # branches start as one
+    weights = np.divide(1, stops**2, out=np.zeros(stops.shape), where=stops > 0)
+    inverse = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / size)
+    for _ in range(120):
+        pull = weights * stops / np.maximum(spatial.distance.cdist(places, places), 1e-9)
+        places = inverse @ (pull.sum(axis=1, keepdims=True) * places - pull @ places)
+    return np.asarray(places)
+
+
+def _labels(names: Array, places: Array, order: Array) -> list[tuple[str, float, float]]:
+    """Junctions and termini first, each in the first spot around it that is free."""
+    taken, labels = np.hstack([places - 3, places + 3]), []
+    for station in order:
+        (x, y), width = places[station], 0.56 * _FONT * cell_len(names[station])
+        right, left, middle = x + 7, x - 7 - width, x - width / 2
+        for start, base in (
+            (right, y - 6),
+            (left, y - 6),
+            (right, y + 14),
+            (left, y + 14),
+            (middle, y - 9),
+        ):
+            box = np.array([start, base - _FONT + 1, start + width, base + 2])
+            overlaps = (taken[:, :2] < box[2:]).all(axis=1) & (taken[:, 2:] > box[:2]).all(axis=1)
+            if not overlaps.any() and 0 <= start <= WIDTH - width:
+                taken = np.vstack([taken, box])
+                labels.append((names[station], round(start, 1), round(base, 1)))
+                break
+    return labels

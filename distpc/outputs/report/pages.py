@@ -1,0 +1,119 @@
+"""report.html, for a run and for a forecast."""
+
+import json
+import shlex
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from distpc.inputs.tally import REASONS, TAP_REASONS
+from distpc.outputs import text
+from distpc.outputs.csv_files import read_categories
+from distpc.outputs.report import charts, findings
+from distpc.outputs.report.network_map import network_map
+from distpc.outputs.report.pair_index import pair_index
+from distpc.outputs.results import Results
+from distpc.storage import Location
+
+FORECAST, REPORT = "forecast.json", "report.html"
+_ROWS = 10
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"number": text.number, "count": "{:,.0f}".format}
+    templates.globals |= {"plot_width": charts.WIDTH, "plot_height": charts.HEIGHT, "zip": zip}
+    return templates
+
+
+def redraw(folder: str) -> Location:
+    place = Location.at(folder)
+    if (place / FORECAST).exists():
+        write_forecast_report(place, json.loads((place / FORECAST).read()))
+    else:
+        write_run_report(place, Results.load(folder).summary)
+    return place / REPORT
+
+
+def write_run_report(folder: Location, summary: Mapping[str, Any]) -> None:
+    tables, shown = {}, dict.fromkeys(("journey_times", "left_behind", "map", "busiest", "index"))
+    if "journey" in summary:
+        tables = _read(folder, "path_shares", "paths", "link_loads", "left_behind", "transfers")
+        shown = _network(tables, summary) | {
+            "left_behind": charts.left_behind(tables["left_behind"])
+        }
+        shown["journey_times"] = None
+        if (folder / "journey_times.csv").exists():  # the earliest runs have none
+            shown["journey_times"] = charts.journey_times(
+                read_categories(folder / "journey_times.csv")
+            )
+    page = (
+        _templates()
+        .get_template("run.html")
+        .render(
+            shown,
+            run=summary,
+            model_name=text.model_name(summary),
+            class_names=[f"Class {k + 1}" for k in range(summary["classes"])],
+            findings=findings.run_findings(summary, tables),
+            worth=charts.whiskers(findings.worth(summary)),
+            climb=charts.climb(summary["convergence"]["trace"]),
+            reasons=REASONS,
+            tap_reasons=TAP_REASONS,
+            caveat=text.ERRORS_CAVEAT,
+            config=(folder / "config.fitted.yaml").read().decode(),
+        )
+    )
+    (folder / REPORT).write(page)
+
+
+def write_forecast_report(folder: Location, summary: Mapping[str, Any]) -> None:
+    tables = _read(folder, "path_shares", "paths", "link_loads", "transfers")
+    pairs = _totals(tables["path_shares"], ["origin", "destination"], head=None)
+    page = (
+        _templates()
+        .get_template("forecast.html")
+        .render(
+            _network(tables, summary),
+            forecast=summary,
+            findings=findings.forecast_findings(summary),
+            surplus=findings.surplus_rows(summary),
+            stranded=[pair for pair in pairs if pair["trips"] < pair["trips_before"] - 0.5][:_ROWS],
+            command=shlex.join(["distpc", "predict", summary["run"], "SCENARIO", "--out", "DIR"]),
+        )
+    )
+    (folder / REPORT).write(page)
+
+
+def _read(folder: Location, *names: str) -> dict[str, pd.DataFrame]:
+    return {name: read_categories(folder / f"{name}.csv") for name in names}
+
+
+def _network(tables: Mapping[str, pd.DataFrame], summary: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "map": network_map(tables["link_loads"], summary.get("coordinates", {})),
+        "busiest": _totals(tables["link_loads"], ["station", "towards", "line"]),
+        "transfers": _totals(tables["transfers"], ["station"]),
+        "index": pair_index(tables["path_shares"], tables["paths"]),
+    }
+
+
+def _totals(table: pd.DataFrame, keys: list[str], head: int | None = _ROWS) -> list[dict[str, Any]]:
+    """The largest sums of trips, or for a forecast those that change most."""
+    totals = table.groupby(keys, observed=True)[list(table.filter(like="trips"))].sum()
+    size = (totals["trips"] - totals.get("trips_before", 0)).abs()
+    return list(
+        totals.loc[size[size >= 0.5].sort_values(ascending=False).index[:head]]
+        .reset_index()
+        .to_dict("records")
+    )

@@ -1,0 +1,181 @@
+"""The report in a real browser, and the other ways to show results."""
+
+import re
+import shutil
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import distpc
+from distpc.outputs.csv_files import write_csv
+from distpc.storage import Location
+from tests.helpers import command, estimate, simulated
+from tests.test_forecast import predict, table
+
+pytestmark = pytest.mark.xdist_group("report")
+ODD = {
+    "Red 1": "=SUM(A1)",
+    "Red-Ash": "</script><img src=x onerror=alert(1)>",
+    "Blue-Birch": '\'t "Loo", & {{ co }}',
+    "Green 8": "西直门",
+}
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
+
+
+@contextmanager
+def opened(browser, folder, width=1100):
+    """The page, which must log nothing, ask for nothing, and fit its window."""
+    page, faults = browser.new_page(viewport={"width": width, "height": 800}), []
+    address = (Path(folder) / "report.html").as_uri()
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda fault: faults.append(fault))
+    page.on("request", lambda request: request.url == address or faults.append(request.url))
+    page.goto(address)
+    yield page
+    assert faults == []
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.close()
+
+
+def look_up(page, origin, destination):
+    page.fill("#origin", origin)
+    page.fill("#destination", destination)
+    expect(page.locator("#found p")).to_contain_text(f"{origin} → {destination}", ignore_case=True)
+    return [row.split("\t") for row in page.locator("#found tr").all_inner_texts()[1:]]
+
+
+@pytest.fixture(scope="module")
+def odd_run(town, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("odd")
+    pd.DataFrame(ODD.items(), columns=["alias", "station"]).to_csv(
+        folder / "names.csv", index=False
+    )
+    return estimate(
+        town, "estimation.starts=3", f"data.stations={folder}/names.csv", out=folder / "run"
+    )
+
+
+@pytest.mark.parametrize("width", [1100, 375])
+def test_the_search_finds_the_shares_and_names_stay_text(browser, odd_run, width):
+    shares = odd_run.path_shares
+    with opened(browser, odd_run.folder, width) as page:
+        assert len(page.locator("h2").all()) == 10
+        assert "is as bad as" in page.inner_text("#findings")
+        assert set(ODD.values()) <= set(page.locator("#map circle title").all_text_contents())
+        for name in ODD.values():
+            rows = shares[shares["origin"] == name]
+            rows = rows[rows["destination"] == rows["destination"].mode()[0]]
+            found = look_up(page, name, rows["destination"].iloc[0])
+            wanted = rows.sort_values("share", ascending=False)
+            np.testing.assert_allclose(
+                [float(row[1][:-1]) for row in found], 100 * wanted["share"], atol=0.051
+            )
+            legs = re.findall(
+                r"\((\w+)\) (.*?)(?= \(\w+\) |$)", wanted["route"].iloc[0][len(name) :]
+            )
+            assert found[0][0] == ", ".join(f"{line} to {stop}" for line, stop in legs)
+        assert look_up(page, "red 2", "RED 2") == []
+        assert not page.locator("img").all()
+
+
+def test_a_forecast_has_a_page_and_its_tables_keep_names_as_text(browser, odd_run, tmp_path):
+    changes = [{"close_station": ODD["Red-Ash"]}, {"line": "Blue", "run_time": 2}]
+    _, shares, loads = predict(odd_run.folder, tmp_path, {"changes": changes})
+    assert set(ODD.values()) <= set(shares["origin"]) & set(loads["station"])
+    for file in [*(tmp_path / "out").glob("*.csv"), *Path(odd_run.folder).glob("*.csv")]:
+        cells = pd.read_csv(file, dtype=str).filter(
+            regex="station|origin|destination|board|alight|route|towards"
+        )
+        assert not any(str(cell).startswith(tuple("=+@-")) for cell in cells.to_numpy().ravel())
+    moved = shares.loc[(shares["trips"] - shares["trips_before"]).idxmax()]
+    with opened(browser, tmp_path / "out", 375) as page:
+        assert ODD["Red-Ash"] in page.inner_text("main p")
+        assert "held fixed" in page.inner_text("#findings")
+        found = [[float(cell[:-1]) for cell in row[1:]] for row in look_up(page, *moved.iloc[:2])]
+        assert (
+            pytest.approx([100 * moved["share_before"], 100 * moved["share"]], abs=0.051) in found
+        )
+
+
+def test_no_card_number_is_in_the_report_and_it_can_be_drawn_again(odd_run, tmp_path):
+    folder = shutil.copytree(odd_run.folder, tmp_path / "run")
+    page = (folder / "report.html").read_text()
+    assert not set(re.findall(r"(?=(\d{8}))", page)) & set(odd_run.passengers["card"])
+    (folder / "report.html").unlink()
+    assert command("report", folder).returncode == 0
+    assert (folder / "report.html").read_text() == page
+
+
+def test_predicted_journey_times_are_like_those_of_a_true_model(town_run):
+    overall = town_run.journey_times.query("origin == ''")
+    assert overall["observed"].sum() == town_run.summary["trips"]["used"]
+    curves = overall[["observed", "predicted"]].cumsum() / overall["observed"].sum()
+    assert (curves["observed"] - curves["predicted"]).abs().max() < 0.01
+
+
+def test_a_page_for_every_pair_of_301_stations_is_small(browser, town_run, tmp_path):
+    """Random legs pack worse than real ones, which repeat."""
+    folder, rng = shutil.copytree(town_run.folder, tmp_path / "run"), np.random.default_rng(0)
+    names = pd.Categorical([f"Station {number}" for number in range(301)])
+    origin, destination, path = np.unravel_index(np.arange(301 * 301 * 3), (301, 301, 3))
+    keys = pd.DataFrame({"origin": names[origin], "destination": names[destination], "path": path})
+    shares = keys.assign(
+        share=rng.dirichlet([1, 1, 1], 301**2).ravel(), trips=rng.integers(1, 999, len(keys))
+    )
+    legs = keys.loc[keys.index.repeat(3)]
+    stops = {end: names[rng.integers(0, 301, len(legs))] for end in ("board", "alight")}
+    links = (
+        table(folder, "link_loads").iloc[[0] * 300].assign(station=names[:-1], towards=names[1:])
+    )
+    made = {
+        "path_shares": shares,
+        "paths": legs.assign(line=rng.integers(0, 14, len(legs)), **stops),
+    }
+    for name, frame in (made | {"link_loads": links}).items():
+        write_csv(Location.at(folder / f"{name}.csv"), [frame])
+    assert command("report", folder).returncode == 0
+    assert (folder / "report.html").stat().st_size < 5e6
+    with opened(browser, folder) as page:
+        assert len(look_up(page, "Station 300", "Station 17")) == 3
+
+
+def test_a_feed_gives_a_true_map_and_a_choices_table_a_page_without_one(browser, cases, tmp_path):
+    feed = {"data": {"gtfs": str(next((cases / "gtfs").glob("washington*")))}}
+    feed |= {"model": {"shared": ["in_vehicle", "transfers"]}}
+    city = simulated(tmp_path / "city", feed, cards=500, start="2026-04-29")
+    run = estimate(city, out=tmp_path / "run")
+    with opened(browser, run.folder) as page:
+        assert "not a true map" not in page.inner_text("main")
+        places = page.eval_on_selector_all(
+            "#map circle", "all => all.map(c => [c.textContent, c.cx.baseVal.value])"
+        )
+    assert "Ashburn" in min(places, key=lambda place: place[1])[0], "the westernmost"
+    choices = estimate(cases / "swissmetro/config.yaml", out=tmp_path / "choices")
+    with opened(browser, choices.folder) as page:
+        assert "6,768" in page.inner_text("#findings")
+        assert not page.locator("#map").all()
+
+
+def test_results_show_in_a_notebook_and_export_with_names_as_text(town_run):
+    results = distpc.Results.load(town_run.folder)
+    parameters = results.summary["parameters"]
+    parameters["membership.type=<b>a|b & 5%[1]"] = parameters.pop("sigma")
+    value = f"{-parameters['in_vehicle']['estimate']:.4f}"
+    assert f"| in_vehicle | -{value} |" in results.to_markdown()
+    assert r"| membership.type=\<b\>a\|b \& 5%\[1\] |" in results.to_markdown()
+    assert rf"in\_vehicle & $-${value} &" in results.to_latex()
+    assert r"membership.type=$<$b$>$a$|$b \& 5\%{[}1{]} &" in results.to_latex()
+    assert f"<td>in_vehicle</td><td>-{value}</td>" in results._repr_html_()
+    assert "<b>" not in results._repr_html_()
