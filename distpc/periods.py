@@ -65,7 +65,8 @@ def days_of(start: dt.date, end: dt.date, kind: str = "all") -> list[dt.date]:
 
 def _each_day(template: str, period: Period) -> list[str]:
     days = days_of(period.start, period.end, period.days) if period.start and period.end else []
-    return list(dict.fromkeys(filled(template, period, day) for day in [*days] or [None]))
+    paths = [filled(template, period, day) for day in days] or [filled(template, period)]
+    return list(dict.fromkeys(paths))
 
 
 def _today(as_of: dt.date | str | None, zone: str | None) -> dt.date:

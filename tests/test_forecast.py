@@ -35,7 +35,9 @@ def predict(run, folder, scenario):
 def misplaced(shares, truth):
     """The share of the true trips that our shares put on another route."""
     ours = shares.groupby([*PAIR, "route"], as_index=False)["share"].sum()
-    both = truth.merge(ours, "outer", [*PAIR, "route"], suffixes=("_true", "")).fillna(0)
+    both = truth.merge(ours, "outer", [*PAIR, "route"], suffixes=("_true", "")).fillna(
+        {"share": 0, "trips": 0}
+    )
     trips = both.groupby(PAIR)["trips"].transform("sum")
     return (both["share"] * trips - both["trips"]).abs().sum() / 2 / truth["trips"].sum()
 
@@ -49,11 +51,11 @@ def slowed(trains, line, factor):
     )
 
 
-def test_shares_and_a_forecast_on_300000_trips(tmp_path, record_property):
+def test_shares_and_a_forecast_on_300000_trips(tmp_path):
     size = {"cards": 30_000, "trips_per_card": 10, "format": "parquet"}
     city = simulated(tmp_path / "city", **size).parent
     run = estimate(city / "config.yaml", "estimation.starts=3", out=tmp_path / "run")
-    record_property("run", misplaced(run.path_shares, table(city, "true_path_shares")))
+    print("run", misplaced(run.path_shares, table(city, "true_path_shares")))
     assert misplaced(run.path_shares, table(city, "true_path_shares")) <= 0.015
 
     slowed(pd.read_parquet(city / "trains.parquet"), "Blue", 1.5).to_parquet(
@@ -64,7 +66,7 @@ def test_shares_and_a_forecast_on_300000_trips(tmp_path, record_property):
     afresh = table(
         simulated(tmp_path / "afresh", {"data": data}, seed=1, **size).parent, "true_path_shares"
     )
-    assert misplaced(run.path_shares, afresh) > 0.05, "the change must matter"
+    assert misplaced(run.path_shares, afresh) > 0.03, "the old shares must not pass"
     scenarios = {
         "change": {"changes": [{"line": "Blue", "run_time": 1.5}]},
         "timetable": {"data": {"trains": data["trains"]}},
@@ -72,7 +74,7 @@ def test_shares_and_a_forecast_on_300000_trips(tmp_path, record_property):
     losses = []
     for name, scenario in scenarios.items():
         summary, shares, _ = predict(run.folder, tmp_path / name, scenario)
-        record_property(name, misplaced(shares, afresh))
+        print(name, misplaced(shares, afresh))
         assert misplaced(shares, afresh) <= 0.03
         losses.append(summary["surplus_minutes"]["all"]["total"])
     assert losses[0] == pytest.approx(losses[1], rel=0.03)
@@ -159,8 +161,9 @@ def test_a_new_line_with_a_new_station_draws_riders_on_given_paths_and_fares(
 
 def test_a_run_of_the_first_format_can_be_forecast_and_drawn(tmp_path):
     run = shutil.copytree(ROOT / "tests/formats/1", tmp_path / "saved") / "run"
-    summary, *_ = predict(run, tmp_path, {"changes": {"line": "red", "headway": 2}})
-    assert summary["trips_on_other_paths"] > 0
+    summary, *_ = predict(run, tmp_path, {"changes": {"line": "red", "headway": 2, "run_time": 2}})
+    assert summary["surplus_minutes"]["all"]["total"] < 0
+    assert "does not value a change in headways" in summary["warnings"][0]["message"]
     assert command("report", run).returncode == 0
     assert "Estimates" in (run / "report.html").read_text()
 

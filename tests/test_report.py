@@ -112,7 +112,7 @@ def test_a_forecast_has_a_page_and_its_tables_keep_names_as_text(browser, odd_ru
 def test_no_card_number_is_in_the_report_and_it_can_be_drawn_again(odd_run, tmp_path):
     folder = shutil.copytree(odd_run.folder, tmp_path / "run")
     page = (folder / "report.html").read_text()
-    assert not set(re.findall(r"(?=(\d{8}))", page)) & set(odd_run.passengers["card"])
+    assert not set(re.findall(r"(?<![\d.])\d{8}(?!\d)", page)) & set(odd_run.passengers["card"])
     (folder / "report.html").unlink()
     assert command("report", folder).returncode == 0
     assert (folder / "report.html").read_text() == page

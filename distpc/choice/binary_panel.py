@@ -57,8 +57,7 @@ def binary_panel(
         np.empty((len(odds), packing.most_steps * TERMS * WIDTH)),
         Products.sized(size),
         np.empty(size),
-        *np.empty((3, len(odds) * WIDTH)),
-        np.empty(WIDTH),
+        *(np.empty(groups * WIDTH) for groups in (len(odds), len(odds), len(odds), 1)),
     )
     return _batches(packing, w, odds, prior, sides, memory, sums)
 

@@ -104,7 +104,8 @@ def _still_running(
     offered = defaultdict(list)
     for ride in all_rides(timetable):
         offered[timetable.links[ride.link, 0], ride.alight].append(ride)
-    rides, ride_of_leg = [], np.full(len(run.legs), -1)
+    rides: list[Ride] = []
+    ride_of_leg = np.full(len(run.legs), -1)
     for leg, (link, alight, lines) in enumerate(_rides(run.legs)):
         (board, towards), named = station[run.links[link]], set(line[list(lines)].tolist())
         same = [

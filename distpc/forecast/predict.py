@@ -55,7 +55,7 @@ def predict(
 
     made, notices = (
         forecast_tables(services, outcome),
-        services.notices + _cautions(results, config),
+        services.notices + _unvalued(model, scenario) + _cautions(results, config),
     )
     summary = heading | {
         "trips": results.summary["trips"]["used"],
@@ -150,7 +150,7 @@ def _model(results: Results) -> tuple[Specification, Array]:
 
 def _moved(shares: pd.DataFrame) -> int:
     """The fewest trips that must change path to give the new shares."""
-    return round(np.maximum(shares["trips"] - shares["trips_before"], 0).sum())
+    return round(float(np.maximum(shares["trips"] - shares["trips_before"], 0).sum()))
 
 
 def _surplus(
@@ -178,6 +178,26 @@ def _surplus(
         }
         for name, (total, count) in (groups | {"all": (by_class.sum(axis=1), trips.sum())}).items()
     }
+
+
+def _unvalued(model: Specification, scenario: Scenario) -> list[Notice]:
+    """A change that no term of the model sees would pass for one that does not matter."""
+    new_trains, changes = scenario.data.has_trains, scenario.changes
+    needs = {
+        "headways": (new_trains or any(c.headway for c in changes), ["out_of_vehicle", "wait"]),
+        "run times": (new_trains or any(c.run_time for c in changes), ["in_vehicle"]),
+        "walks": (scenario.data.walks, ["out_of_vehicle", "walk"]),
+        "crowding": (scenario.data.left_behind, ["denied_wait"]),
+    }
+    return [
+        Notice(
+            "change_not_valued",
+            f"The model has no {' or '.join(terms)} term, so the forecast does not value a change "
+            f"in {what}. Add one to the model, and run it again.",
+        )
+        for what, (is_changed, terms) in needs.items()
+        if is_changed and not set(terms) & set(model.attributes)
+    ]
 
 
 def _cautions(results: Results, config: Config) -> list[Notice]:

@@ -57,8 +57,8 @@ def journey_times(table: pd.DataFrame) -> list[Chart]:
     ):
         counts = [np.bincount(rows["minutes"], rows[name]) for name in ("observed", "predicted")]
         trips, cumulative = counts[0].sum(), [np.cumsum(c) / c.sum() for c in counts]
-        first = min(np.searchsorted(c, 0.005) for c in cumulative)
-        last = max(np.searchsorted(c, 0.97 if origin else 0.995) for c in cumulative)
+        first = min(int(np.searchsorted(c, 0.005)) for c in cumulative)
+        last = max(int(np.searchsorted(c, 0.97 if origin else 0.995)) for c in cumulative)
         # Few trips need wider bars, or their shape is all noise.
         width = max(1, round((last - first) / (3 * math.sqrt(trips))))
         edges = np.arange(max(first - width, 0), last + 2 * width + 1, width)

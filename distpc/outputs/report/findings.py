@@ -18,10 +18,25 @@ UNITS = {
     "walk": "a minute of walking",
     "denied_wait": "a minute of being left behind",
 }
+_MEANINGS = {
+    **UNITS,
+    "in_vehicle": "a minute aboard",
+    "log_path_size": "a path's being unlike the others",
+    "sigma": "how much riders' habits differ",
+}
 HELD_FIXED = (
     "Demand and crowding are held fixed: the same riders tap in at the same times and places, "
     "and are left behind as often."
 )
+
+
+def meaning(parameter: str) -> str:
+    name, _, k = (
+        parameter.rstrip("]").rpartition("[") if parameter[-1] == "]" else (parameter, "", "")
+    )
+    if name.startswith("membership."):
+        return f"the log odds of being in class {k}"
+    return ", ".join(filter(None, [_MEANINGS.get(name), k and f"class {k}"]))
 
 
 def worth(summary: Summary) -> dict[str, list[dict[str, Any]]]:
@@ -46,8 +61,9 @@ def run_findings(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[s
     trips, said = summary["trips"], []
     if not summary["converged"]:
         said.append("The fit did not converge, so do not rely on the figures below.")
+    used = f"{trips['used']:,} of the" if trips["dropped"] else "all"
     said.append(
-        f"The model rests on {trips['used']:,} of the {trips['read']:,} trips read, and "
+        f"The model rests on {used} {trips['read']:,} trips read, and "
         f"{summary['trips_with_choice'] / trips['used']:.0%} of those had a choice of path."
     )
     if summary["classes"] > 1:

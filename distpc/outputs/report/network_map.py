@@ -1,5 +1,6 @@
 """A map of the network, with each link as wide as its load."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,13 +13,25 @@ from scipy.sparse import coo_array, csgraph
 from distpc.arrays import Array
 
 WIDTH, _MARGIN, _FONT, _THICKEST = 900, 50, 11, 13
-_COLOURS = (
-    *("#4e79a7", "#f28e2b", "#59a14f", "#e15759", "#b07aa1", "#76b7b2", "#c9a227", "#9c755f"),
-    *("#ff7fa7", "#2f4b7c", "#7a5195", "#8cb43a", "#00876c", "#a6341b", "#5ab4f0", "#777777"),
-    *("#d45087", "#bc8f00"),
-)
-_NAMED = {"red": "#d62728", "blue": "#1f77b4", "green": "#2ca02c", "orange": "#f28e2b"}
-_NAMED |= {"yellow": "#e0b400", "silver": "#999999", "purple": "#7a5195", "brown": "#9c755f"}
+_COLOURS = {
+    "blue": "#1f77b4",
+    "orange": "#f28e2b",
+    "green": "#2ca02c",
+    "red": "#d62728",
+    "purple": "#7a5195",
+    "brown": "#9c755f",
+    "pink": "#ff7fa7",
+    "teal": "#00968a",
+    "yellow": "#e0b400",
+    "navy": "#1d2f6f",
+    "silver": "#999999",
+    "lime": "#9ccc3c",
+    "cyan": "#5ac8f0",
+    "maroon": "#8a1c3c",
+    "magenta": "#d633b5",
+    "olive": "#6b7a1e",
+    "black": "#222222",
+}
 MORE, FEWER = "#d95f02", "#1f77b4"
 
 
@@ -39,10 +52,7 @@ def network_map(loads: pd.DataFrame, coordinates: Mapping[str, Sequence[float]])
     places *= (WIDTH - 2 * _MARGIN) / max(places.max(), 1e-9)
     places += (WIDTH - places[:, 0].max()) / 2, _MARGIN / 2
     main_line = links["line"].astype(str).str.partition("|")[0]
-    lines = sorted(set(main_line), key=lambda line: (len(line) if line.isdigit() else 99, line))
-    colours = {
-        line: _NAMED.get(line.lower(), _COLOURS[n % len(_COLOURS)]) for n, line in enumerate(lines)
-    }
+    colours = _colours(set(main_line))
     links["colour"] = (
         np.where(links["value"] > 0, MORE, FEWER) if is_change else main_line.map(colours)
     )
@@ -63,6 +73,14 @@ def network_map(loads: pd.DataFrame, coordinates: Mapping[str, Sequence[float]])
     }
 
 
+def _colours(lines: set[str]) -> dict[str, str]:
+    """A line that is named after a colour gets it, and the others take the rest in turn."""
+    named = {line.lower() for line in lines}
+    spare = itertools.cycle([c for name, c in _COLOURS.items() if name not in named] or ["grey"])
+    in_order = sorted(lines, key=lambda line: (len(line) if line.isdigit() else 99, line))
+    return {line: _COLOURS.get(line.lower()) or next(spare) for line in in_order}
+
+
 def _projected(coordinates: list[Sequence[float]]) -> Array:
     latitude, longitude = np.array(coordinates, float).T
     return np.column_stack([longitude * np.cos(np.radians(latitude.mean())), -latitude])
@@ -71,7 +89,7 @@ def _projected(coordinates: list[Sequence[float]]) -> Array:
 def _layout(ends: Array, size: int) -> Array:
     """Places whose distances are near the numbers of stops between them, by stress majorisation."""
     graph = coo_array((np.ones(len(ends)), tuple(ends.T)), (size, size))
-    stops = csgraph.shortest_path(graph, directed=False, unweighted=True)
+    stops = csgraph.shortest_path(graph.tocsr(), directed=False, unweighted=True)
     stops[np.isinf(stops)] = stops[np.isfinite(stops)].max() / 2 + 2
     squares = stops**2 - np.mean(stops**2, axis=0)
     sizes, axes = np.linalg.eigh(np.mean(squares, axis=1, keepdims=True) - squares)

@@ -31,7 +31,11 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"number": text.number, "count": "{:,.0f}".format}
+    templates.filters |= {
+        "number": text.number,
+        "count": "{:,.0f}".format,
+        "meaning": findings.meaning,
+    }
     templates.globals |= {"plot_width": charts.WIDTH, "plot_height": charts.HEIGHT, "zip": zip}
     return templates
 

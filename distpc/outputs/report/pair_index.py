@@ -50,7 +50,7 @@ def pair_index(shares: pd.DataFrame, legs: pd.DataFrame) -> dict[str, Any]:
         **{n: 1000 * shares[n].to_numpy()[rows] for n in ("share", "share_before") if n in shares},
     }
     packed = {name: _packed(values, "<u2") for name, values in columns.items()}
-    several = first[np.diff(starts) > 1]
+    several = first[(np.diff(starts) > 1) & (shares["share"].to_numpy()[first] < 0.9)]
     return {
         "stations": stations.tolist(),
         "lines": lines.tolist(),
