@@ -136,6 +136,7 @@ def test_a_page_for_every_pair_of_301_stations_is_small(browser, town_run, tmp_p
     )
     legs = keys.loc[keys.index.repeat(3)]
     stops = {end: names[rng.integers(0, 301, len(legs))] for end in ("board", "alight")}
+    stops["towards"] = stops["board"]
     links = (
         table(folder, "link_loads").iloc[[0] * 300].assign(station=names[:-1], towards=names[1:])
     )

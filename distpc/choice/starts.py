@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distpc.arrays import Array
-from distpc.choice.bfgs import Climb, climb
+from distpc.choice.bfgs import Climb, climb, whitened
 from distpc.choice.likelihood import LocalLikelihood
 from distpc.choice.parameters import Blocks, Specification
 from distpc.choice.scales import Scales
@@ -13,6 +13,7 @@ from distpc.choice.shard import Shard
 
 SAME_OPTIMUM = 0.02  # log-likelihoods this close count as one
 _RACE_TOLERANCE = 1e-3
+_FIRST_STEPS = 5  # after which the scores say enough about the curvature to halve the rest
 _TRIPS_IN_ALL_STARTS = 400_000
 
 
@@ -58,8 +59,17 @@ def run_start(
     start: Array, sample: Shard, *, model: Specification, scales: Scales, max_iterations: int
 ) -> Climb:
     """One start's whole climb, in one process."""
-    likelihood = LocalLikelihood([sample])
-    return climb(likelihood, model, start, scales.basis(model), _RACE_TOLERANCE, max_iterations)
+    likelihood, basis = LocalLikelihood([sample]), scales.basis(model)
+    first = climb(
+        likelihood, model, start, basis, _RACE_TOLERANCE, min(_FIRST_STEPS, max_iterations)
+    )
+    basis = whitened(basis, likelihood.score_products(model, first.values), likelihood.cards)
+    rest = climb(
+        likelihood, model, first.values, basis, _RACE_TOLERANCE, max_iterations - len(first.trace)
+    )
+    return rest._replace(
+        trace=first.trace + rest.trace, evaluations=first.evaluations + rest.evaluations
+    )
 
 
 def distinct_optima(climbs: Sequence[Climb], margin: float) -> list[Climb]:

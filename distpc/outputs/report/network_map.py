@@ -66,7 +66,7 @@ def network_map(loads: pd.DataFrame, coordinates: Mapping[str, Sequence[float]])
         "places": places.round(1).tolist(),
         "junctions": (degree > 2).tolist(),
         "links": links.to_dict("records"),
-        "labels": _labels(names, places, np.lexsort((-through, degree == 2))),
+        "labels": _labels(names, places, np.lexsort((-through, (degree == 2) & (not is_change)))),
         "legend": {"more trips": MORE, "fewer trips": FEWER} if is_change else colours,
         "most": most,
         "to_scale": to_scale,
@@ -104,7 +104,7 @@ def _layout(ends: Array, size: int) -> Array:
 
 
 def _labels(names: Array, places: Array, order: Array) -> list[tuple[str, float, float]]:
-    """Junctions and termini first, each in the first spot around it that is free."""
+    """Stations in this order each get the first free spot around them, if there is one."""
     taken, labels = np.hstack([places - 3, places + 3]), []
     for station in order:
         (x, y), width = places[station], 0.56 * _FONT * cell_len(names[station])

@@ -9,12 +9,14 @@ import pandas as pd
 
 from distpc.arrays import Array, changes, members
 
-_MOST_PATHS = 400_000  # about 3 MB; past that, the quietest pairs are left out
+_MOST_PATHS = 350_000  # about 4 MB; past that, the quietest pairs are left out
 
 
 def pair_index(shares: pd.DataFrame, legs: pd.DataFrame) -> dict[str, Any]:
     """From path_shares.csv and paths.csv, with their text as categories."""
-    stations = pd.Index(sorted({*legs["board"].cat.categories, *legs["alight"].cat.categories}))
+    stations = pd.Index(
+        sorted({s for c in ("board", "towards", "alight") for s in legs[c].cat.categories})
+    )
     lines, names = legs["line"].cat.categories, legs["path"].cat.categories
 
     def numbered(column: pd.Series, index: pd.Index = stations) -> Array:
@@ -46,7 +48,7 @@ def pair_index(shares: pd.DataFrame, legs: pd.DataFrame) -> dict[str, Any]:
         "paths": np.diff(starts),
         "legs": np.diff(step_starts),
         "line": numbered(legs["line"], lines)[steps],
-        "alight": numbered(legs["alight"])[steps],
+        **{name: numbered(legs[name])[steps] for name in ("towards", "alight")},
         **{n: 1000 * shares[n].to_numpy()[rows] for n in ("share", "share_before") if n in shares},
     }
     packed = {name: _packed(values, "<u2") for name, values in columns.items()}

@@ -33,15 +33,22 @@
     const kinds = ["share_before", "share"].filter((kind) => kind in columns);
     const header = ["Path", ...(kinds.length > 1 ? ["Before", "After"] : ["Share"])];
     const rows = [element("tr", ...header.map((name) => element("th", name)))];
-    let leg = sum(columns.legs, first);
-    for (let path = first; path < first + columns.paths[pair]; path++) {
-      const route = element("td");
-      for (const end = leg + columns.legs[path]; leg < end; leg++) {
-        const ride = [element("em", index.lines[columns.line[leg]]), " to "];
-        route.append(...ride, index.stations[columns.alight[leg]], leg + 1 < end ? ", " : "");
+    const route = (path, withWay) => {
+      const cell = element("td");
+      for (let leg = sum(columns.legs, path), end = leg + columns.legs[path]; leg < end; leg++) {
+        const [next, last] = [columns.towards, columns.alight].map((stop) => index.stations[stop[leg]]);
+        const way = withWay && next !== last ? ` by ${next}` : "";
+        cell.append(element("em", index.lines[columns.line[leg]]), `${way} to ${last}`, leg + 1 < end ? ", " : "");
       }
+      return cell;
+    };
+    const all = Array.from({ length: columns.paths[pair] }, (_, n) => first + n);
+    const plain = all.map((path) => route(path, false).textContent);
+    for (const path of all) {
+      // The two ways round a loop would read the same.
+      const twins = plain.filter((text) => text === plain[path - first]).length > 1;
       const shares = kinds.map((kind) => element("td", `${(columns[kind][path] / 10).toFixed(1)}%`));
-      rows.push(element("tr", route, ...shares));
+      rows.push(element("tr", route(path, twins), ...shares));
     }
     return element("table", ...rows);
   }
