@@ -1,8 +1,10 @@
 """The benchmarks, small. Each checks its rival's answer; no time is asserted."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
-from benchmarks import densities, likelihood, reading, whole_run
+from benchmarks import against_biogeme, densities, likelihood, reading, scaling, whole_run
 from tests.helpers import simulated
 
 
@@ -25,3 +27,17 @@ def test_a_whole_run_is_measured(tmp_path):
     seconds, gigabytes, results = whole_run.timed_run(config, tmp_path / "run", [])
     assert min(seconds, gigabytes) > 0
     assert whole_run.misses(results, config.parent) == []
+
+
+def test_tasks_and_bytes_of_an_evaluation_do_not_grow_with_the_trips(tmp_path):
+    few, many = scaling.measure(simulated(tmp_path / "city", cards=300, size=2), 1).traffic
+    assert few == many
+    assert many[0] == 2
+
+
+def test_biogeme_is_handed_the_table_that_we_are(tmp_path):
+    city = simulated(tmp_path, city="paper", cards=100, trips_per_card=3)
+    against_biogeme.write_problem(city.parent)
+    long, wide = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("long", "wide"))
+    np.testing.assert_allclose(wide[["w1", "w2"]].to_numpy().ravel(), long["weight"])
+    np.testing.assert_allclose(wide["in_vehicle"], np.diff(long["in_vehicle"])[::2])

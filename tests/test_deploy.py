@@ -25,7 +25,6 @@ from distpc.config_file import load_config
 from tests.helpers import ROOT, command, simulated
 from tests.servers import BIN, free_port, started
 
-pytestmark = pytest.mark.xdist_group("deploy")
 DEPLOY = ROOT / "deploy"
 
 
@@ -33,7 +32,9 @@ def rendered(name):
     """What `kubectl apply -k` would send, by kind."""
     if not shutil.which("kubectl"):
         pytest.skip("needs kubectl, for its Kustomize")
-    text = subprocess.check_output(["kubectl", "kustomize", DEPLOY / "kubernetes" / name])
+    # Some builds of kubectl ask the cluster for its version. Nothing can listen on port 0.
+    nowhere = "--server=http://127.0.0.1:0"
+    text = subprocess.check_output(["kubectl", "kustomize", nowhere, DEPLOY / "kubernetes" / name])
     return {document["kind"]: document for document in yaml.safe_load_all(text)}
 
 

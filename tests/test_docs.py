@@ -3,10 +3,13 @@
 import re
 import shlex
 
+import typer
 from pydantic import BaseModel
 
-from distpc import Config
+from distpc import Config, cli
+from distpc.forecast.scenario import read_scenario
 from distpc.inputs.tally import REASONS, TAP_REASONS
+from distpc.storage import Location
 from tests.helpers import ROOT, command
 
 
@@ -26,6 +29,23 @@ def test_the_first_run(tmp_path, monkeypatch):
         for (name,) in target:
             (tmp_path / name).write_text(output)
     assert (tmp_path / "simple/results.json").exists()
+    assert (tmp_path / "works/report.html").exists()
+
+
+def test_every_command_in_the_manual_parses():
+    """Also those that need data or a cluster which the tests do not have."""
+    text = "".join(file.read_text() for file in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
+    lines = re.findall(r"(?m)^distpc ([a-z]+ .*?)(?: [>#].*)?$", "".join(text.split("```")[1::2]))
+    assert len(lines) > 10
+    for name, *arguments in map(shlex.split, lines):
+        typer.main.get_command(cli.app).commands[name].make_context(name, arguments)
+    for name in re.findall(r"\b(?:deploy|conf)/[\w./-]*\w", text):
+        assert (ROOT / name).exists()
+
+
+def test_the_scenario_in_the_manual_loads(tmp_path):
+    (tmp_path / "s.yaml").write_text(re.search(r"```yaml\n(.*?)```", page("forecasts"), re.S)[1])
+    assert len(read_scenario(Location.at(tmp_path / "s.yaml"), []).changes) == 4
 
 
 def test_every_key_reason_and_warning_is_documented():
@@ -43,7 +63,7 @@ def test_every_key_reason_and_warning_is_documented():
     codes = set(re.findall(r'Notice\(\s*"(\w+)"', source)) - {
         "disconnected"
     }  # only `check` says that
-    assert [code for code in codes if f"`{code}`" not in page("results")] == []
+    assert [code for code in codes if f"`{code}`" not in page("results") + page("forecasts")] == []
 
 
 def test_links_lead_somewhere():

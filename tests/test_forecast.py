@@ -17,7 +17,6 @@ from distpc.outputs.csv_files import read_csv
 from distpc.storage import Location
 from tests.helpers import ROOT, command, estimate, shuttle, simulated
 
-pytestmark = pytest.mark.xdist_group("forecast")
 PAIR = ["origin", "destination"]
 
 

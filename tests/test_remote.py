@@ -23,7 +23,6 @@ from tests.s3_server import FLAKY_BUCKET, READ_ONLY_KEY, REFUSED_KEY
 from tests.servers import BIN, certificate, free_port, started
 from tests.test_cases import assert_city_optimum
 
-pytestmark = pytest.mark.xdist_group("remote")
 ONE_CLASS = "model={classes: 1, panel: null}"
 
 

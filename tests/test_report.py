@@ -16,7 +16,6 @@ from distpc.storage import Location
 from tests.helpers import command, estimate, simulated
 from tests.test_forecast import predict, table
 
-pytestmark = pytest.mark.xdist_group("report")
 ODD = {
     "Red 1": "=SUM(A1)",
     "Red-Ash": "</script><img src=x onerror=alert(1)>",

@@ -14,7 +14,6 @@ from distpc.config_file import load_config
 from distpc.periods import filled
 from tests.helpers import command, estimate, simulated
 
-pytestmark = pytest.mark.xdist_group("schedule")
 MODEL = {"classes": 2, "shared": ["in_vehicle"], "by_class": ["out_of_vehicle", "transfers"]}
 MODEL |= {"membership": ["x1"]}
 

@@ -17,8 +17,6 @@ from tests.servers import BIN, certificate, slurm_node, slurm_says
 from tests.test_cases import assert_city_optimum
 from tests.test_faults import upset
 
-pytestmark = pytest.mark.xdist_group("slurm")
-
 
 @pytest.fixture(scope="module", autouse=True)
 def slurm():
