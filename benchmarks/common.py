@@ -1,10 +1,19 @@
-"""Timing, and pinning to one core."""
+"""Options, timing, and pinning to one core."""
 
+import argparse
 import os
 import time
 from collections.abc import Callable
 from statistics import median
 from typing import NamedTuple
+
+
+def whole_numbers(description: str, **defaults: int) -> argparse.Namespace:
+    """A benchmark's command line."""
+    parser = argparse.ArgumentParser(description=description)
+    for name, default in defaults.items():
+        parser.add_argument(f"--{name}", type=int, default=default)
+    return parser.parse_args()
 
 
 def pin_to_one_core() -> None:

@@ -3,11 +3,9 @@
 python -m benchmarks.densities [--trips 200000]
 """
 
-import argparse
-
 import numpy as np
 
-from benchmarks.common import Race, pin_to_one_core, side_by_side
+from benchmarks.common import Race, pin_to_one_core, side_by_side, whole_numbers
 from distpc.arrays import owners, starts_of
 from distpc.config_file import load_config
 from distpc.inputs.trips import Trips
@@ -89,10 +87,7 @@ def compare(trips: int, rounds: int) -> Race:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trips", type=int, default=200_000)
-    parser.add_argument("--rounds", type=int, default=7)
-    options = parser.parse_args()
+    options = whole_numbers(__doc__, trips=200_000, rounds=7)
     pin_to_one_core()
     ours, rival, ratio = compare(options.trips, options.rounds)
     print(f"distpc {ours:.3f} s, NumPy {rival:.2f} s, {ratio:.1f} times")

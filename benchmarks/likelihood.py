@@ -3,13 +3,12 @@
 python -m benchmarks.likelihood [--trips 200000]
 """
 
-import argparse
 import json
 from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.common import Race, pin_to_one_core, side_by_side
+from benchmarks.common import Race, pin_to_one_core, side_by_side, whole_numbers
 from distpc.arrays import members, starts_of
 from distpc.choice.likelihood import log_likelihood
 from distpc.choice.parameters import Specification
@@ -80,10 +79,7 @@ def compare(shard: Shard, rounds: int, *, tabulated: bool) -> Race:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trips", type=int, default=200_000)
-    parser.add_argument("--rounds", type=int, default=7)
-    options = parser.parse_args()
+    options = whole_numbers(__doc__, trips=200_000, rounds=15)
     pin_to_one_core()
     shards = {
         "simulated city": city_shard(options.trips),

@@ -3,17 +3,15 @@
 python -m benchmarks.month [--trips 30000000]
 """
 
-import argparse
 import tempfile
 from pathlib import Path
 
+from benchmarks.common import whole_numbers
 from benchmarks.whole_run import report, simulated_city
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trips", type=int, default=30_000_000)
-    most, times = parser.parse_args().trips, []
+    most, times = whole_numbers(__doc__, trips=30_000_000).trips, []
     for trips in (most // 10, most):
         with tempfile.TemporaryDirectory() as scratch:
             city = simulated_city(Path(scratch), trips, size=7, days=30)

@@ -3,7 +3,6 @@
 python -m benchmarks.reading [--trips 2000000]
 """
 
-import argparse
 import tempfile
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks.common import Race, pin_to_one_core, side_by_side
+from benchmarks.common import Race, pin_to_one_core, side_by_side, whole_numbers
 from distpc.config import Data
 from distpc.inputs.schemas import TRIPS
 from distpc.inputs.tables import Table
@@ -71,10 +70,7 @@ def compare(trips: int, suffix: str, rounds: int) -> Race:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trips", type=int, default=2_000_000)
-    parser.add_argument("--rounds", type=int, default=41)
-    options = parser.parse_args()
+    options = whole_numbers(__doc__, trips=2_000_000, rounds=41)
     pin_to_one_core()
     for suffix in ("csv", "parquet"):
         own, rival, ratio = compare(options.trips, suffix, options.rounds)

@@ -3,7 +3,6 @@
 python -m benchmarks.scaling [--trips 10000000] [--size 7] [--days 30]
 """
 
-import argparse
 import pickle
 import tempfile
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.common import Race, seconds, side_by_side
+from benchmarks.common import Race, seconds, side_by_side, whole_numbers
 from benchmarks.whole_run import simulated_city
 from distpc import pipeline, storage
 from distpc.choice.shard import Shard
@@ -101,10 +100,7 @@ def projection(scaling: Scaling, trips: int) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("trips", 10_000_000), ("size", 7), ("days", 30), ("rounds", 11)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    options = parser.parse_args()
+    options = whole_numbers(__doc__, trips=10_000_000, size=7, days=30, rounds=11)
     with tempfile.TemporaryDirectory() as scratch:
         city = simulated_city(Path(scratch), options.trips, options.size, options.days)
         scaling = measure(city, options.rounds)

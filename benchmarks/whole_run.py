@@ -6,7 +6,6 @@ The rival is NumPy densities plus 50 JAX evaluations on one core. Both are linea
 and JAX would not fit in memory, so it is timed on 200,000 trips and scaled up.
 """
 
-import argparse
 import json
 import subprocess
 import sys
@@ -21,7 +20,7 @@ import psutil
 
 import distpc
 from benchmarks import densities, likelihood
-from benchmarks.common import pin_to_one_core
+from benchmarks.common import pin_to_one_core, whole_numbers
 from benchmarks.crowding import NOTHING_GIVEN
 from distpc.config_file import load_config
 from distpc.synthetic.simulation import simulate
@@ -76,10 +75,7 @@ def rival_seconds(trips: int, share_with_choice: float) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("trips", 2_000_000), ("size", 3), ("days", 5)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    options = parser.parse_args()
+    options = whole_numbers(__doc__, trips=2_000_000, size=3, days=5)
     with tempfile.TemporaryDirectory() as scratch:
         city = simulated_city(Path(scratch), options.trips, options.size, options.days)
         bare, _ = report("nothing given", city, Path(scratch, "bare"), NOTHING_GIVEN)

@@ -211,3 +211,19 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch, kind, extra):
         connect(Cluster(kind=kind)),
     ):
         pass
+
+
+@pytest.mark.parametrize("is_writable", [True, False])
+def test_several_processes_compile_at_once_also_where_nothing_can_be_written(tmp_path, is_writable):
+    code = "from distpc.arrays import compiled\nprint(compiled(lambda x: 2 * x)(21))"
+    (tmp_path / "loop.py").write_text(code)
+    if not is_writable:  # a file in the folder's place stops root too
+        (tmp_path / "__pycache__").touch()
+    env = {"HOME": os.devnull, "TMPDIR": str(tmp_path)}
+    options = {"env": env, "cwd": tmp_path, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        processes = [
+            stack.enter_context(started(BIN / "python", "loop.py", **options)) for _ in range(3)
+        ]
+        assert [process.stdout.read() for process in processes] == ["42\n"] * 3
+    assert bool(list(tmp_path.glob("__pycache__/*.nbi"))) == is_writable

@@ -183,10 +183,11 @@ def test_a_run_of_the_first_format_can_be_forecast_and_drawn(tmp_path):
         ("changes: [{headway: 2}]", "need a `line`"),
         ("changes: [{line: Red, speed: 2}]", "line 1: unknown key `changes.speed`"),
         ("data: {trips: other.csv}", "keeps the run's riders"),
+        ("data: {period: {days: weekends}}", "Take out `data.period.days`"),
         ("data: {trains: nowhere.csv}", "there is no file at"),
         ("model: {classes: 1}", "unknown key `model`"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_faulty_scenario_exits_2(town_run, tmp_path, scenario, message):
     (tmp_path / "s.yaml").write_text(scenario)

@@ -93,7 +93,7 @@ def test_a_client_without_the_certificate_is_refused(remote, tmp_path):
         ):
             pass
     with connect(Cluster(**remote)) as workers:
-        assert workers.map(abs, [-1]) == [1]
+        assert workers.map(os.getenv, ["OPENBLAS_NUM_THREADS"]) == ["1"]
 
 
 def test_a_worker_with_other_code_is_named(tmp_path):
@@ -119,6 +119,7 @@ def test_a_local_cluster_listens_on_loopback_only_and_can_use_tls(tmp_path):
     before = {c.laddr for c in psutil.Process().net_connections()}
     with connect(Cluster(workers=1, tls=certificate(tmp_path))) as workers:
         assert workers.addresses()[0].startswith("tls://")
+        assert workers.map(os.getenv, ["OPENBLAS_NUM_THREADS"]) == ["1"]
         family = [psutil.Process(), psutil.Process(workers.map(lambda _: os.getpid(), [0])[0])]
         ports = [c.laddr for p in family for c in p.net_connections() if c.status == "LISTEN"]
     assert {port.ip for port in set(ports) - before} == {"127.0.0.1"}

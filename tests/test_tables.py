@@ -10,12 +10,14 @@ from contextlib import suppress
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distpc import DataError, DistpcError
 from distpc.config import Data
+from distpc.inputs.rows import Rows, Style
 from distpc.inputs.schemas import Schema
 from distpc.inputs.tables import Table
 
@@ -210,3 +212,8 @@ def test_damage_ends_in_rows_or_in_our_own_error(tmp_path, form, seed, block_byt
             block_bytes,
         )
     assert len(rows) <= 20
+
+
+def test_negatives_as_accountants_write_them():
+    rows = Rows({"fare": pa.array(["(1.5)", "2.5-", "-3", "4"])}, str, Style())
+    assert rows.numbers("fare").tolist() == [-1.5, -2.5, -3, 4]

@@ -166,6 +166,15 @@ def test_no_pickup_is_honoured_and_transfer_times_seed_the_walks(feed):
     assert not walks.median_given.any()
 
 
+def test_ids_match_in_any_unicode_form_and_a_service_without_a_calendar_is_named(feed):
+    trips = FEED["trips.txt"].replace("late", "ta\u0301rde").replace("week,often", "feast,often")
+    schedule = schedule_of(
+        gtfs=feed(trips=trips, stop_times=FEED["stop_times.txt"].replace("late", "t\xe1rde"))
+    )
+    assert set(schedule.lines.text(schedule.calls.line)) == {"M", "N"}
+    assert "lacks the service_id feast" in schedule.notices[-1].message
+
+
 def test_routes_can_be_chosen(feed):
     assert schedule_of(gtfs={"path": feed(), "routes": "Bus"}).lines.names == ["Bus"]
     assert len(schedule_of(gtfs={"path": feed(), "route_types": [1, 3]}).lines) == 3

@@ -1,7 +1,7 @@
 """`distpc predict`, from top to bottom."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,18 +13,18 @@ from distpc.choice.quadrature import FIRST_NODES
 from distpc.clock import MINUTES
 from distpc.config import Config, Panel
 from distpc.config_file import load_config
-from distpc.errors import FolderError, Notice
-from distpc.forecast.assignment import Demand, Outcome, assign
+from distpc.errors import FolderError
+from distpc.forecast import summary
+from distpc.forecast.assignment import Demand, assign
 from distpc.forecast.scenario import Scenario, read_scenario
 from distpc.forecast.services import build_services
-from distpc.forecast.tables import STEP, forecast_tables, margin
+from distpc.forecast.tables import STEP, forecast_tables
 from distpc.inputs.stations import Directory
 from distpc.outputs.csv_files import write_csv
 from distpc.outputs.report.pages import FORECAST, write_forecast_report
 from distpc.outputs.results import Results, read_parts, to_json
 from distpc.progress import log
-from distpc.stages.job import provenance
-from distpc.storage import Location, without_credentials
+from distpc.storage import Location
 
 FORMAT_VERSION = 1
 _WRITTEN = ("path_shares.csv", "link_loads.csv", "transfers.csv", "paths.csv", "report.html")
@@ -41,7 +41,7 @@ def predict(
     heading = {
         "format_version": FORMAT_VERSION,
         "run": results.folder,
-        "scenario": _words(scenario),
+        "scenario": summary.words(scenario),
     }
     _require_free(folder, heading, scenario, force=force)
     config, frame = _fitted_config(root, results), read_parts(root / "demand.parquet")
@@ -55,33 +55,23 @@ def predict(
 
     made, notices = (
         forecast_tables(services, outcome),
-        services.notices + _unvalued(model, scenario) + _cautions(results, config),
+        services.notices + summary.unvalued(model, scenario) + summary.cautions(results, config),
     )
-    summary = heading | {
+    found = heading | {
         "trips": results.summary["trips"]["used"],
         "trips_without_path": round(demand.trips[~outcome.served].sum()),
-        "trips_on_other_paths": _moved(made["path_shares"]),
-        "surplus_minutes": _surplus(model, points, demand, outcome, notices),
+        "trips_on_other_paths": summary.moved(made["path_shares"]),
+        "surplus_minutes": summary.surplus(model, points, demand, outcome, notices),
         "warnings": [vars(notice) for notice in notices],
         "coordinates": services.coordinates,
     }
     (folder / FORECAST).remove()
     for name, table in made.items():
         write_csv(folder / f"{name}.csv", [table])
-    summary = json.loads(to_json(summary))
-    write_forecast_report(folder, summary)
-    (folder / FORECAST).write(to_json(summary))
-    return dict(summary)
-
-
-def _words(scenario: Scenario) -> list[str]:
-    said = [
-        f"The {name} table is {', '.join(map(without_credentials, source.path))}."
-        for name, source in scenario.data.sources().items()
-    ]
-    sections = scenario.model_dump(include={"journey", "paths"}, exclude_unset=True)
-    said += [f"{name}.{key} is {v}." for name, keys in sections.items() for key, v in keys.items()]
-    return said + [str(change) for change in scenario.changes]
+    found = json.loads(to_json(found))
+    write_forecast_report(folder, found)
+    (folder / FORECAST).write(to_json(found))
+    return dict(found)
 
 
 def _require_free(
@@ -146,76 +136,3 @@ def _model(results: Results) -> tuple[Specification, Array]:
     return model, np.vstack(
         [values, values + STEP * (axes[:, spread] * variances[spread] ** 0.5).T]
     )
-
-
-def _moved(shares: pd.DataFrame) -> int:
-    """The fewest trips that must change path to give the new shares."""
-    return round(float(np.maximum(shares["trips"] - shares["trips_before"], 0).sum()))
-
-
-def _surplus(
-    model: Specification, points: Array, demand: Demand, outcome: Outcome, notices: list[Notice]
-) -> dict[str, Mapping[str, float]]:
-    """The change in consumer surplus: that of the logsum, over the utility of a minute aboard."""
-    minute = np.zeros((len(points), model.classes))
-    if "in_vehicle" in model.attributes:
-        minute = -np.array(
-            [model.spread(p).beta[:, model.attributes.index("in_vehicle")] for p in points]
-        )
-    if (minute <= 0).any():
-        message = "There is no surplus in minutes: that needs a negative in_vehicle coefficient."
-        notices.append(Notice("no_surplus", message))
-        return {}
-    by_class, trips = outcome.logsum_gain / minute, demand.trips[outcome.served].sum(axis=0)
-    groups = {f"class_{k + 1}": (by_class[:, k], trips[k]) for k in range(model.classes)}
-    return {
-        name: {
-            "trips": count,
-            "total": total[0],
-            "lower_95": total[0] - margin(total),
-            "upper_95": total[0] + margin(total),
-            "per_trip": total[0] / max(count, 1e-9),
-        }
-        for name, (total, count) in (groups | {"all": (by_class.sum(axis=1), trips.sum())}).items()
-    }
-
-
-def _unvalued(model: Specification, scenario: Scenario) -> list[Notice]:
-    """A change that no term of the model sees would pass for one that does not matter."""
-    new_trains, changes = scenario.data.has_trains, scenario.changes
-    needs = {
-        "headways": (new_trains or any(c.headway for c in changes), ["out_of_vehicle", "wait"]),
-        "run times": (new_trains or any(c.run_time for c in changes), ["in_vehicle"]),
-        "walks": (scenario.data.walks, ["out_of_vehicle", "walk"]),
-        "crowding": (scenario.data.left_behind, ["denied_wait"]),
-    }
-    return [
-        Notice(
-            "change_not_valued",
-            f"The model has no {' or '.join(terms)} term, so the forecast does not value a change "
-            f"in {what}. Add one to the model, and run it again.",
-        )
-        for what, (is_changed, terms) in needs.items()
-        if is_changed and not set(terms) & set(model.attributes)
-    ]
-
-
-def _cautions(results: Results, config: Config) -> list[Notice]:
-    notices, then = [], results.summary["inputs"]
-    for warning in results.warnings:
-        if warning["code"] in ("not_converged", "not_identified"):
-            notices.append(Notice(warning["code"], f"In the run: {warning['message']}"))
-    trains = "gtfs" if config.data.gtfs else "trains"
-    if sorted(provenance(config)["inputs"][trains].values()) != sorted(then[trains].values()):
-        message = f"data.{trains} is not as it was in the run, so neither is the service before."
-        notices.append(Notice("trains_changed", message))
-    if config.paths.attributes == "trip":
-        message = "The run followed actual trains; the forecast uses each window's mean times."
-        notices.append(Notice("period_attributes", message))
-    if "path_attributes" in then:
-        message = (
-            "The run was given path_attributes. Unless the scenario gives its own, they move by as "
-            "many minutes as the timetable's do, and a new path takes its pair's mean."
-        )
-        notices.append(Notice("attributes_carried", message))
-    return notices

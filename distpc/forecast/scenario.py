@@ -1,6 +1,7 @@
 """A scenario: part of a config, to lay over a run's, and a list of changes to the service."""
 
 from collections.abc import Iterable
+from operator import attrgetter
 from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -11,7 +12,10 @@ from distpc.errors import ConfigError
 from distpc.storage import Location
 
 Factor = Annotated[float, Field(ge=0.1, le=10)]
-_OF_THE_RIDERS = ("trips", "taps", "choices", "passengers")
+_OF_THE_RIDERS = (
+    *("trips", "taps", "choices", "passengers", "join_within", "timezone"),
+    *("select.origins", "select.destinations", "select.cards", "period.hours", "period.days"),
+)
 
 
 class Change(Section):
@@ -59,18 +63,18 @@ class Scenario(Section):
 def read_scenario(file: Location, overrides: Iterable[str]) -> Scenario:
     tree, lines = read_yaml(file)
     scenario = validate(Scenario, overridden(tree, overrides), str(file), lines)
-    for name in set(_OF_THE_RIDERS) & set(scenario.data.sources()):
-        raise ConfigError(f"{file}: a forecast keeps the run's riders. Take out `data.{name}`.")
+    for name in _OF_THE_RIDERS:
+        if attrgetter(name)(scenario.data) != attrgetter(name)(Data()):
+            raise ConfigError(f"{file}: a forecast keeps the run's riders. Take out `data.{name}`.")
     data = anchored(Config(data=scenario.data), file.url.removesuffix(file.name)).data
     return scenario.model_copy(update={"data": data})
 
 
 def laid_over(config: Config, scenario: Scenario) -> Config:
     """A table of the scenario replaces the run's whole; other keys replace it one by one."""
-    sources = scenario.data.sources()
     data: dict[str, Any] = {n: getattr(scenario.data, n) for n in scenario.data.model_fields_set}
     if scenario.data.has_trains:
-        data = {"trains": None, "gtfs": None, "runs": None} | data | sources
+        data = {"trains": None, "gtfs": None, "runs": None} | data
     sections = {"data": config.data.model_copy(update=data)}
     for name in ("journey", "paths"):
         ours, theirs = getattr(config, name), getattr(scenario, name)

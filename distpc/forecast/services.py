@@ -58,7 +58,7 @@ def build_services(
     notices: list[Notice] = []
     old, later = supplies.read_metro(config, []), laid_over(config, scenario)
     schedule = old.schedule
-    if scenario.data.has_trains or scenario.data.stations:
+    if scenario.data.model_fields_set & {"trains", "gtfs", "runs", "stations", "select"}:
         schedule = supplies.read_schedule(later, notices)
     days = np.array([day_number(dt.date.fromisoformat(day)) for day in summary.get("days", [])])
     days = days if len(days) else supplies.typical_days(config, old.schedule)

@@ -58,9 +58,8 @@ def sniff(
     ]
     if not candidates:
         raise DataError(f"{file} is empty. Export it again, or leave it out.")
-    whole = [
-        c for c in candidates[:4] if schema.required and schema.fits(c[2])
-    ]  # as most files are
+    # Most files start with their header, which saves ranking fifty lines.
+    whole = [c for c in candidates[:4] if schema.required and schema.fits(c[2])]
     number, mark, header = max(
         whole or candidates, key=lambda c: (schema.likeness(c[2]), sum(map(bool, c[2])), -c[0])
     )

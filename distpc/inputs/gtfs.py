@@ -93,7 +93,7 @@ def read_gtfs(data: Data, aliases: Mapping[str, str]) -> Schedule:
         raise DataError(f"{feed.name}: no rail trip calls at two stations. Check stop_times.txt.")
     calls, trip_of_run = _with_frequencies(feed, calls, pd.Index(trips["trip_id"]), notices)
     service, services = pd.factorize(trips["service_id"])
-    calendar = Calendar(service[trip_of_run], *_operating_days(feed, services))
+    calendar = Calendar(service[trip_of_run], *_operating_days(feed, services, notices))
     return Schedule(
         found.stations,
         lines,
@@ -135,7 +135,11 @@ def _open(source: Feed, data: Data) -> _Files:
 
 
 def _frame(rows: Rows, *names: str) -> pd.DataFrame:
-    return pd.DataFrame({name: rows.text(name).fill_null("").to_pandas() for name in names})
+    """Spelt as `_positions` spells them, so that ids match from file to file."""
+    labels = {name: rows.labels(name) for name in names}
+    return pd.DataFrame(
+        {n: np.array([*texts, ""], object)[codes] for n, (codes, texts) in labels.items()}
+    )
 
 
 def _rail_routes(feed: _Files, source: Feed) -> pd.Series:
@@ -303,7 +307,7 @@ def _dates(rows: Rows, column: str) -> Array:
     return days
 
 
-def _operating_days(feed: _Files, services: pd.Index) -> tuple[int, Array]:
+def _operating_days(feed: _Files, services: pd.Index, notices: list[Notice]) -> tuple[int, Array]:
     """The first day, and whether each service operates on each day from it."""
     weekly, exceptions = (feed.rows(name) for name in ("calendar", "calendar_dates"))
     spans = (
@@ -325,4 +329,10 @@ def _operating_days(feed: _Files, services: pd.Index) -> tuple[int, Array]:
         operates[dates - days[0], _positions(exceptions, "service_id", services)] = added
     if not operates[:, :-1].any():
         raise DataError(f"{feed.name}: its calendar gives no rail service on any day. Check it.")
+    listed = {
+        name for rows in (weekly, exceptions) if rows for name in rows.labels("service_id").names
+    }
+    if unlisted := sorted(set(services) - listed):
+        message = f"The calendar lacks the service_id {listing(unlisted)}, so its trips never run."
+        notices.append(Notice("services_unlisted", f"{message} Add it, if they should."))
     return int(days[0]), operates[:, :-1]

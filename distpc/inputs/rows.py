@@ -19,6 +19,10 @@ from distpc.inputs.times import MISSING, Order, TimeError, Times, UnsettledOrder
 
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?$"
 _GROUPS = r"^[+-]?[1-9]\d{0,2}(%s\d{3})+(%s\d+)?$"
+_SPELLINGS = (
+    *((r"(?i)^true$", "1"), (r"(?i)^false$", "0"), ("\u2212", "-")),
+    (r"^\((.*)\)$|^(.+)-$", r"-\1\2"),  # how accountants write a negative
+)
 
 
 class Labels(NamedTuple):
@@ -185,9 +189,9 @@ class Rows:
         return column.cast(pa.string())
 
     def _typed_numbers(self, name: str) -> Array:
-        """Numbers as people write them: 1,5 and 1 234,5 and 25% and TRUE."""
+        """Numbers as people write them: 1,5 and 1 234,5 and 25% and (3) and TRUE."""
         text = pc.replace_substring_regex(pc.utf8_normalize(self.text(name), "NFKC"), r"[\s']", "")
-        for pattern, plain in ((r"(?i)^true$", "1"), (r"(?i)^false$", "0"), ("\u2212", "-")):
+        for pattern, plain in _SPELLINGS:
             text = pc.replace_substring_regex(text, pattern, plain)
         percent = _matching(text, "%$")
         text = pc.utf8_rtrim(text, "%")

@@ -91,9 +91,6 @@ def _entry_first(order: Array, card: Array, time: Array, kind: Array) -> Array:
     entering, same_card = kind[order] == IN, ~changes(card[order])
     under_way = np.roll(entering, 1) & same_card
     tied = ~changes(card[order], time[order])[1:] & entering[1:] & ~entering[:-1]
-    return _swapped(order, np.flatnonzero(tied & ~under_way[:-1]))
-
-
-def _swapped(order: Array, first: Array) -> Array:
+    first = np.flatnonzero(tied & ~under_way[:-1])
     order[first], order[first + 1] = order[first + 1], order[first]
     return order

@@ -13,13 +13,13 @@ from distpc.config import Config
 from distpc.inputs.trips import Trips
 from distpc.journey.densities import Journeys, covered
 from distpc.journey.model import JourneyModel
+from distpc.journey.riding import ride
 from distpc.network.attributes import Attributes
 from distpc.network.paths import Network
 from distpc.stages.estimation import Estimates
 from distpc.stages.job import Job, ShardFiles
 from distpc.stages.sharding import Usage
 from distpc.stages.supply import Metro
-from distpc.synthetic.riding import ride
 
 _PAIRS, _LEAST_TRIPS = 6, 10
 _RIDERS, _RIDERS_A_PAIR = 30_000, 3_000  # simulated, whatever the number of trips

@@ -20,6 +20,7 @@ from distpc.inputs.schedule import Schedule
 from distpc.inputs.trips import Rules
 from distpc.journey.crowding import GIVEN, Crowding
 from distpc.journey.model import JourneyModel
+from distpc.journey.riding import UNLIMITED, Outcome, ride
 from distpc.network.attributes import Attributes
 from distpc.outputs import tables
 from distpc.outputs.csv_files import write_csv
@@ -28,7 +29,6 @@ from distpc.stages.supply import Supply, read_metro
 from distpc.storage import Location
 from distpc.synthetic import demand
 from distpc.synthetic.cities import City, grid_city, paper_city
-from distpc.synthetic.riding import UNLIMITED, Outcome, ride
 
 PAPER_MODEL = Model(
     classes=[2],

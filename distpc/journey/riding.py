@@ -1,4 +1,8 @@
-"""Riders and trains, event by event: walk, queue, board or be left behind, ride, tap out."""
+"""Riders and trains, event by event: walk, queue, board or be left behind, ride, tap out.
+
+The simulator and the report's predictions use this. It shares no code with `densities`, so that
+each is a check on the other.
+"""
 
 import heapq
 from typing import NamedTuple
