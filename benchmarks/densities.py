@@ -9,7 +9,7 @@ from benchmarks.common import Race, pin_to_one_core, side_by_side, whole_numbers
 from distpc.arrays import owners, starts_of
 from distpc.config_file import load_config
 from distpc.inputs.trips import Trips
-from distpc.journey.densities import Journeys, tap_out_densities
+from distpc.journey.densities import Journeys, tap_out_densities, visiting_order
 from distpc.journey.model import Lookup, tabulate
 from distpc.network.paths import Network
 from distpc.synthetic.simulation import PAPER_MODEL, build_world
@@ -66,6 +66,12 @@ def numpy_densities(network: Network, lookup: Lookup, journeys: Journeys) -> np.
     return (1 - lookup.stray_share) * w + lookup.stray_share / lookup.max_journey
 
 
+def ours(network: Network, lookup: Lookup, journeys: Journeys) -> np.ndarray:
+    """Sorting the trips is part of our time, as it is of the rival's."""
+    order = visiting_order(journeys.tap_in, journeys.path[journeys.starts[:-1]])
+    return tap_out_densities(network, lookup, journeys._replace(order=order))
+
+
 def city_journeys(trips: int) -> tuple[Network, Lookup, Journeys]:
     config = {"simulation": {"trips_per_card": 10, "days": 5}, "model": PAPER_MODEL}
     world, _ = build_world(load_config(config))
@@ -78,19 +84,15 @@ def city_journeys(trips: int) -> tuple[Network, Lookup, Journeys]:
 
 def compare(trips: int, rounds: int) -> Race:
     problem = city_journeys(trips)
-    np.testing.assert_allclose(
-        tap_out_densities(*problem), numpy_densities(*problem), rtol=1e-6, atol=1e-15
-    )
-    return side_by_side(
-        lambda: tap_out_densities(*problem), lambda: numpy_densities(*problem), rounds
-    )
+    np.testing.assert_allclose(ours(*problem), numpy_densities(*problem), rtol=1e-6, atol=1e-15)
+    return side_by_side(lambda: ours(*problem), lambda: numpy_densities(*problem), rounds)
 
 
 def main() -> None:
     options = whole_numbers(__doc__, trips=200_000, rounds=7)
     pin_to_one_core()
-    ours, rival, ratio = compare(options.trips, options.rounds)
-    print(f"distpc {ours:.3f} s, NumPy {rival:.2f} s, {ratio:.1f} times")
+    own, rival, ratio = compare(options.trips, options.rounds)
+    print(f"distpc {own:.3f} s, NumPy {rival:.2f} s, {ratio:.1f} times")
 
 
 if __name__ == "__main__":

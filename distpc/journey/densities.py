@@ -28,7 +28,7 @@ class Journeys(NamedTuple):
     tap_out: Array
     starts: Array
     path: Array
-    order: Array  # roughly by time, so that the trains in use stay in the processor's cache
+    order: Array  # in which to visit the trips
 
     @classmethod
     def of(cls, trips: Trips, network: Network) -> "Journeys":
@@ -37,8 +37,16 @@ class Journeys(NamedTuple):
             network.pair_starts, network.pair_of(trips.origin, trips.destination)
         )
         tap_in = trips.tap_in - network.epoch
-        order = np.argsort((tap_in >> 10).astype(np.uint16), kind="stable")
+        order = visiting_order(tap_in, path[starts[:-1]])
         return cls(tap_in, tap_in + trips.duration, starts, path.astype(np.int32), order)
+
+
+def visiting_order(tap_in: Array, first_path: Array) -> Array:
+    """By spans of a few hours, whose trains fit the processor's cache, and then by pair, so that
+    it foresees the loops. Keys of 16 bits are sorted by counting."""
+    pair = first_path >> max(int(first_path.max(initial=0)).bit_length() - 16, 0)
+    order = np.argsort(pair.astype(np.uint16), kind="stable")
+    return np.asarray(order[np.argsort((tap_in >> 14).astype(np.uint16)[order], kind="stable")])
 
 
 class _Pass(NamedTuple):

@@ -1,6 +1,7 @@
 """The last stage: write every output beside the checkpoints, then swap them in at once."""
 
 import json
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,11 @@ def publish(
         (out / "config.fitted.yaml").write(
             yaml.safe_dump(fitted, sort_keys=False, allow_unicode=True)
         )
-        write_run_report(out, json.loads(to_json(result)))
+        # On a worker: a large network's report takes hundreds of megabytes to draw.
+        report = job.workers.submit(partial(write_run_report, out, json.loads(to_json(result))))
+        if metro and assignment.flows:
+            _write_attributes(job, metro, assignment.flows)
+        job.workers.gather([report])
     job.folder.publish(to_json(result | {"timing": job.timing}), OUTPUTS)
 
 
@@ -120,6 +125,10 @@ def _write_network_tables(job: Job, metro: Metro, flows: Flows) -> None:
         out / "walks.csv", [tables.walks(network, metro.supply.walk_table, metro.journey.walks)]
     )
     write_csv(out / "left_behind.csv", [tables.left_behind(network, metro.journey.crowding)])
+
+
+def _write_attributes(job: Job, metro: Metro, flows: Flows) -> None:
+    out, network, windows = job.folder.staging, metro.supply.network, metro.supply.windows
     names = list(dict.fromkeys([*_USUAL_ATTRIBUTES, *job.config.choice_model.columns]))
     travelled = np.unpackbits(flows.travelled, count=len(network.pairs) * len(windows))
     cells = np.flatnonzero(travelled)
