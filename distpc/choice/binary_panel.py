@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpc.arrays import Array, compiled, inlined, unsigned
+from distpc.arrays import Array, compiled, inlined, prefetch, unsigned
 from distpc.choice.kernel import MOST_ALPHA, RESCALE_BELOW, Products, Sums, fold, unfold
 from distpc.choice.lanes import WIDTH, full, least, load, store
 from distpc.choice.packing import TERMS, Packing
 from distpc.choice.quadrature import Nodes
 
 _LEAST_ALPHA = 1e-17  # as good as 0, and kappa is finite
+_AHEAD = 12  # trips, whose scattered rows are sent for in time
 
 
 class Sides(NamedTuple):
@@ -114,6 +115,10 @@ def _gather(trips: Array, steps: int, w: Array, odds: Array, terms: Array) -> No
     for trip in range(len(trips)):
         row, entry = unsigned(trips[trip, 0]), unsigned(trips[trip, 1])
         at, pattern = trips[trip, 2], trips[trip, 3]
+        soon = min(trip + _AHEAD, len(trips) - 1)
+        prefetch(odds_1, trips[soon, 0])
+        prefetch(odds_2, trips[soon, 0])
+        prefetch(w, trips[soon, 1])
         a1 = b1 = c1 = d1 = a2 = b2 = c2 = d2 = 0.0
         while pattern > 1:
             density, first, second = w[entry], odds_1[row], odds_2[row]
@@ -145,6 +150,9 @@ def _scatter(trips: Array, w: Array, slopes: Array, surplus: Array, by_trip: boo
     for trip in range(len(trips)):
         row, entry = unsigned(trips[trip, target]), unsigned(trips[trip, 1])
         at, pattern = trips[trip, 2], trips[trip, 3]
+        soon = min(trip + _AHEAD, len(trips) - 1)
+        prefetch(surplus_1, trips[soon, target])
+        prefetch(surplus_2, trips[soon, target])
         while pattern > 1:
             above = unsigned(at + (pattern & 1) * WIDTH)
             below = above + unsigned(2 * WIDTH)
