@@ -165,13 +165,15 @@ def test_the_manifests_commands_and_config_run(s3, tmp_path, name):
     documents, end = rendered(name), dt.date.today().replace(day=1) - dt.timedelta(days=1)
     end = end if name == "cronjob" else dt.date(2025, 3, 1)
     when = {"start": end.replace(day=1), "days": end.day, "format": "parquet"}
-    city = simulated(tmp_path / "city", city="paper", cards=1000, trips_per_card=2, **when).parent
+    city = simulated(tmp_path / "city", size=2, cards=1500, trips_per_card=16, **when).parent
     s3.makedirs("metro", exist_ok=True)
     for kind, table in (("afc", "trips"), ("avl", "trains")):
         s3.put_file(f"{city}/{table}.parquet", f"metro/{kind}/{end:%Y-%m}/part-0.parquet")
     last = run_pods(documents, tmp_path)[-1]
     assert (last["message"], last["out"]) == ("Finished", f"s3://metro/models/{end:%Y-%m}")
-    assert distpc.Results.load(last["out"]).summary["trips"]["used"] == last["trips"]["used"] > 1900
+    assert (
+        distpc.Results.load(last["out"]).summary["trips"]["used"] == last["trips"]["used"] > 20_000
+    )
 
 
 def test_the_scrontab_line_is_a_valid_command():

@@ -19,7 +19,8 @@ from distpc.errors import Notice, listing
 
 MOST_NODES = 256
 CONVERGED_WITHIN = 0.01  # standard errors from the optimum, by Newton's step
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3  # standard errors
+_TOLERANCE_A_CARD = 5e-6  # on a small sample, the Hessian changes within a standard error
 _FINALISTS, _FINALIST_MARGIN = 3, 5.0
 _ESCAPES = 3
 _EMPTY_SHARE, _DUPLICATE_WITHIN = 1e-3, 0.02
@@ -85,7 +86,8 @@ class Fitter:
             products = self.likelihood.score_products(model, start)
             basis = whitened(basis, products, self.likelihood.cards)
         on_step = partial(self.on_step, finalist) if self.on_step else None
-        result = climb(self.likelihood, model, start, basis, _TOLERANCE, max(left, 0), on_step)
+        tolerance = min(_TOLERANCE, _TOLERANCE_A_CARD * self.likelihood.cards**0.5)
+        result = climb(self.likelihood, model, start, basis, tolerance, max(left, 0), on_step)
         self.evaluations += result.evaluations
         return result._replace(trace=trace + result.trace)
 
