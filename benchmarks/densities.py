@@ -68,7 +68,7 @@ def numpy_densities(network: Network, lookup: Lookup, journeys: Journeys) -> np.
 
 def ours(network: Network, lookup: Lookup, journeys: Journeys) -> np.ndarray:
     """Sorting the trips is part of our time, as it is of the rival's."""
-    order = visiting_order(journeys.tap_in, journeys.path[journeys.starts[:-1]])
+    order = visiting_order(network.departures, journeys.tap_in, journeys.path[journeys.starts[:-1]])
     return tap_out_densities(network, lookup, journeys._replace(order=order))
 
 

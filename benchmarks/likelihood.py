@@ -73,6 +73,7 @@ def one_situation_a_trip(shard: Shard) -> Shard:
 def compare(shard: Shard, rounds: int, *, tabulated: bool) -> Race:
     from benchmarks.jax_rival import jax_likelihood
 
+    shard = shard.shortest_first()  # as a worker holds it
     rival = jax_likelihood(shard if tabulated else one_situation_a_trip(shard), MODEL)
     np.testing.assert_allclose(log_likelihood(shard, MODEL, VALUES), rival(VALUES), rtol=1e-8)
     return side_by_side(lambda: log_likelihood(shard, MODEL, VALUES), lambda: rival(VALUES), rounds)

@@ -16,14 +16,13 @@ import numpy as np
 
 from benchmarks.common import Race, seconds, side_by_side, whole_numbers
 from benchmarks.whole_run import simulated_city
-from distpc import pipeline, storage
-from distpc.choice.shard import Shard
+from distpc import pipeline
 from distpc.cluster.connect import connect
 from distpc.cluster.dask_workers import DaskWorkers
 from distpc.cluster.folder import claim
 from distpc.config import Cluster
 from distpc.config_file import load_config
-from distpc.stages.estimation import SharedLikelihood, specify
+from distpc.stages.estimation import SharedLikelihood, load_for_sums, specify
 from distpc.stages.job import Job
 from distpc.storage import Location
 from distpc.synthetic.simulation import PAPER_VALUES
@@ -69,7 +68,7 @@ def measure(city: Path, rounds: int) -> Scaling:
 
         def evaluator(workers, shards):
             files = [shard["shard.npz"] for shard in job.shard_files(shards)]
-            held = workers.hold(partial(storage.load, Shard), files)
+            held = workers.hold(load_for_sums, files)
             evaluate = partial(SharedLikelihood(held, 0).evaluate, model, point)
             evaluate()  # which loads the shards
             return evaluate

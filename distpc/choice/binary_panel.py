@@ -16,7 +16,7 @@ import numpy as np
 
 from distpc.arrays import Array, compiled, inlined, prefetch, unsigned
 from distpc.choice.kernel import MOST_ALPHA, RESCALE_BELOW, Products, Sums, fold, unfold
-from distpc.choice.lanes import WIDTH, full, least, load, store
+from distpc.choice.lanes import WIDTH, empty, full, least, load, store
 from distpc.choice.packing import TERMS, Packing
 from distpc.choice.quadrature import Nodes
 
@@ -42,7 +42,6 @@ class Memory(NamedTuple):
     # last the derivatives by a, b, c and d.
     terms: Array
     running: Products  # by node; later their posterior
-    fractions: Array  # by node
     prior: Array  # by class, as are the next two
     posterior: Array
     by_sigma: Array
@@ -53,12 +52,10 @@ def binary_panel(
     packing: Packing, w: Array, odds: Array, prior: Array, nodes: Nodes, sums: Sums
 ) -> float:
     sides = Sides(*_sides(nodes))
-    size = len(sides.kappa) * WIDTH
     memory = Memory(
-        np.empty((len(odds), packing.most_steps * TERMS * WIDTH)),
-        Products.sized(size),
-        np.empty(size),
-        *(np.empty(groups * WIDTH) for groups in (len(odds), len(odds), len(odds), 1)),
+        empty(len(odds) * packing.most_steps * TERMS).reshape(len(odds), -1),
+        Products.sized(len(sides.kappa)),
+        *map(empty, (len(odds), len(odds), len(odds), 1)),
     )
     return _batches(packing, w, odds, prior, sides, memory, sums)
 
@@ -108,7 +105,8 @@ def _batches(
 def _gather(trips: Array, steps: int, w: Array, odds: Array, terms: Array) -> None:
     """Fill in a, b, c and d for one or two classes."""
     odds_1, odds_2, terms_1, terms_2, one = odds[0], odds[-1], terms[0], terms[-1], unsigned(1)
-    for step in range(steps):  # a lane without a trip has probability 1
+    # A lane without a trip has probability 1.
+    for step in range(steps if len(trips) < steps * WIDTH else 0):
         for term in range(step * TERMS, step * TERMS + 4):
             store(terms_1, term, 1.0)
             store(terms_2, term, 1.0)
@@ -268,27 +266,20 @@ def _weigh(memory: Memory, sides: Sides, classes: int) -> None:
 @inlined
 def _differentiate(memory: Memory, sides: Sides, k: int, step: int, expected: float) -> Any:
     """Replace a step's terms by the derivatives by a, b, c and d, and return the one by sigma."""
-    terms, posterior, fractions = memory.terms, memory.running.product, memory.fractions
-    at = step * TERMS
-    # Divisions are slow. Two nodes share one, in a loop of its own so that none is waited for.
-    for side in range(2):
-        x, y = load(terms, at + side), load(terms, at + side + 2)
-        for node in range(sides.starts[2 * k + side], sides.starts[2 * k + side + 1], 2):
-            one, two = sides.kappa[unsigned(node)], sides.kappa[unsigned(node + 1)]
-            first, second = (one + x) * (one + y), (two + x) * (two + y)
-            inverse = 1.0 / (first * second)
-            store(fractions, node, load(posterior, node) * second * inverse)
-            store(fractions, node + 1, load(posterior, node + 1) * first * inverse)
+    terms, posterior, at = memory.terms, memory.running.product, step * TERMS
     by_x, by_y, by_sigma = full(0.0), full(0.0), full(0.0)  # loaded side less plain side
     for side in range(2):
-        total, by_kappa, slope = full(0.0), full(0.0), full(0.0)
+        x, y = load(terms, at + side), load(terms, at + side + 2)
+        total, by_kappa, slope, both, product = full(0.0), full(0.0), full(0.0), x + y, x * y
         for node in range(sides.starts[2 * k + side], sides.starts[2 * k + side + 1], 2):
             left, right = unsigned(node), unsigned(node + 1)
-            first, second = load(fractions, node), load(fractions, node + 1)
-            total += first + second
-            by_kappa += first * sides.kappa[left] + second * sides.kappa[right]
-            slope += first * sides.kappa_slope[left] + second * sides.kappa_slope[right]
-        x, y = load(terms, at + side), load(terms, at + side + 2)
+            one, two = sides.kappa[left], sides.kappa[right]
+            below_one, below_two = (one + both) * one + product, (two + both) * two + product
+            inverse = 1.0 / (below_one * below_two)  # divisions are slow, so two nodes share one
+            first, second = load(posterior, node) * below_two, load(posterior, node + 1) * below_one
+            total += (first + second) * inverse
+            by_kappa += (first * one + second * two) * inverse
+            slope += (first * sides.kappa_slope[left] + second * sides.kappa_slope[right]) * inverse
         by_x, by_y = by_kappa + y * total - by_x, by_kappa + x * total - by_y
         by_sigma += (y - x) * slope
     mass = load(memory.posterior, k)

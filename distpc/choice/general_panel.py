@@ -16,7 +16,7 @@ from distpc.choice.kernel import (
     fold,
     unfold,
 )
-from distpc.choice.lanes import WIDTH, dot, full, load, store
+from distpc.choice.lanes import WIDTH, dot, empty, full, load, store
 from distpc.choice.quadrature import Nodes
 from distpc.choice.shard import Shard
 
@@ -36,11 +36,11 @@ class _Panels(NamedTuple):
 def general_panel(shard: Shard, odds: Array, prior: Array, nodes: Nodes, sums: Sums) -> float:
     nodes = nodes.in_groups(WIDTH)
     arrays = shard.card_starts, shard.situation, shard.w, shard.situation_starts, shard.loading
-    size, (most_trips, most_rows) = len(nodes.alpha), shard.longest_card
+    size, (most_trips, most_rows) = len(nodes.alpha) // WIDTH, shard.longest_card
     level, loadings = shard.loading_levels
     tilts = np.exp(np.clip(loadings[:, None] * nodes.alpha, -MOST_ALPHA, MOST_ALPHA)).ravel()
     worst = np.exp(-2 * min(np.abs(loadings).max() * np.abs(nodes.alpha).max(), MOST_ALPHA))
-    running, kept = Products.sized(size), np.empty(size * (2 * most_trips + most_rows))
+    running, kept = Products.sized(size), empty(size * (2 * most_trips + most_rows))
     return _cards(_Panels(*arrays, odds, prior), nodes, level, tilts, worst, running, kept, sums)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.arrays import Array, inlined
+from distpc.choice.lanes import WIDTH, empty
 
 MOST_ALPHA = 40.0  # a larger panel effect is cut off, like a utility in `logit`
 RESCALE_BELOW = 1e-180  # one more trip, at the cut-offs, still leaves a normal number
@@ -34,8 +35,8 @@ class Products(NamedTuple):
     power: Array
 
     @classmethod
-    def sized(cls, size: int) -> "Products":
-        return cls(np.empty(size), np.ones(size), np.zeros(size, np.int64))
+    def sized(cls, groups: int) -> "Products":
+        return cls(empty(groups), np.ones(groups * WIDTH), np.zeros(groups * WIDTH, np.int64))
 
 
 @inlined

@@ -9,13 +9,22 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from distpc.arrays import Array
+
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _FLAGS = ("contract",)  # no reordering: products rely on their order to stay in range
+
+
+def empty(groups: int) -> Array:
+    """Room for some groups of lanes, none of which straddles two cache lines."""
+    room = np.empty((groups + 1) * WIDTH)
+    return room[-room.ctypes.data // room.itemsize % WIDTH :][: groups * WIDTH]
 
 
 class _LanesType(types.Type):  # type: ignore[misc]

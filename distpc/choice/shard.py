@@ -138,6 +138,10 @@ class Shard:
             self.loading[rows],
         )
 
+    def shortest_first(self) -> "Shard":
+        """The cards in the order that the kernel packs them, so that it reads memory in order."""
+        return self.take(np.argsort(np.diff(self.card_starts), kind="stable"))
+
     @classmethod
     def join(cls, shards: Sequence["Shard"]) -> "Shard":
         """One shard, with its cards in an order that does not depend on how they were split."""
@@ -160,4 +164,4 @@ class Shard:
             chained("z"),
             chained("loading"),
         )
-        return joined.take(np.argsort(joined.key, kind="stable"))
+        return joined.take(np.lexsort((joined.key, np.diff(joined.card_starts))))

@@ -16,6 +16,7 @@ from distpc.network.timetable import Departures, next_departure
 
 NOT_COVERED = -1.0
 _MOST_TRAINS = 1024  # of one leg within one journey: one every 20 s for six hours
+_TRAINS_IN_CACHE = 20_000  # departures, to within a factor of two
 _STAGES = limits.TRANSFERS + 2
 _LEAST_LIKELIHOOD = 1e-12  # keeps one absurd trip from steering the calibration
 _TELLING = 0.02  # a trip whose likelihood moves less with a cell's eta says nothing about it
@@ -37,16 +38,18 @@ class Journeys(NamedTuple):
             network.pair_starts, network.pair_of(trips.origin, trips.destination)
         )
         tap_in = trips.tap_in - network.epoch
-        order = visiting_order(tap_in, path[starts[:-1]])
+        order = visiting_order(network.departures, tap_in, path[starts[:-1]])
         return cls(tap_in, tap_in + trips.duration, starts, path.astype(np.int32), order)
 
 
-def visiting_order(tap_in: Array, first_path: Array) -> Array:
-    """By spans of a few hours, whose trains fit the processor's cache, and then by pair, so that
-    it foresees the loops. Keys of 16 bits are sorted by counting."""
+def visiting_order(trains: Departures, tap_in: Array, first_path: Array) -> Array:
+    """By spans of time whose trains fit the processor's cache, and then by pair, so that it
+    foresees the loops. Keys of 16 bits are sorted by counting."""
+    seconds = trains.bookmarks.shape[1] << trains.bookmark_shift
+    span = tap_in >> (seconds * _TRAINS_IN_CACHE // len(trains.time)).bit_length()
     pair = first_path >> max(int(first_path.max(initial=0)).bit_length() - 16, 0)
     order = np.argsort(pair.astype(np.uint16), kind="stable")
-    return np.asarray(order[np.argsort((tap_in >> 14).astype(np.uint16)[order], kind="stable")])
+    return np.asarray(order[np.argsort(span.astype(np.uint16)[order], kind="stable")])
 
 
 class _Pass(NamedTuple):

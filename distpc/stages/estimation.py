@@ -163,9 +163,13 @@ def _check_size(job: Job, totals: Totals) -> None:
         )
 
 
+def load_for_sums(file: storage.Location) -> Shard:
+    return storage.load(Shard, file).shortest_first()
+
+
 def _hold(job: Job, prepared: Prepared, name: str, cards: int) -> SharedLikelihood:
     files = [shard[name] for shard in job.shard_files(prepared.shards)]
-    return SharedLikelihood(job.workers.hold(partial(storage.load, Shard), files), cards)
+    return SharedLikelihood(job.workers.hold(load_for_sums, files), cards)
 
 
 def _partial_sum(
