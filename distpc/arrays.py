@@ -21,6 +21,8 @@ unsigned = cast(Callable[[Any], int], np.uint64)
 
 # Sums may be reordered so that loops vectorise; infinities and NaN keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+# Inlined loops are a few turns long, and vectorising them would cost more than it saves.
+_INLINED = _OPTIONS | {"fastmath": {"contract", "nsz"}, "forceinline": True, "_nrt": False}
 
 
 def compiled(function: Function) -> Function:
@@ -35,7 +37,7 @@ def compiled(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile into each caller. It must not allocate: counting references to the arrays that
     it is passed would cost more than most such functions do, and is turned off."""
-    return cast(Function, numba.njit(forceinline=True, _nrt=False, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INLINED)(function))
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:

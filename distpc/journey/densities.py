@@ -53,9 +53,10 @@ def visiting_order(trains: Departures, tap_in: Array, first_path: Array) -> Arra
 
 
 class _Pass(NamedTuple):
-    """Working memory. Stage 0 is the tap-in, and stage s the trains of a path's leg s."""
+    """Working memory, by train. Stage 0 is the tap-in, and stage s the trains of a path's leg s.
+    A spare place follows each stage."""
 
-    trains: Array
+    starts: Array  # of the stages
     departure: Array
     time: Array  # when a rider is off the train, and starts to walk
     reach: Array  # the probability that this is the first train that a rider could board
@@ -96,9 +97,14 @@ def denial_evidence(
 
 
 def _working_memory() -> _Pass:
-    shape = _STAGES, _MOST_TRAINS + limits.TIMES_LEFT_BEHIND + 1
-    whole = (np.zeros(shape, np.int64) for _ in range(2))
-    return _Pass(np.zeros(_STAGES, np.int64), *whole, *(np.zeros(shape) for _ in range(4)))
+    size = _STAGES * (_MOST_TRAINS + 1) + limits.TIMES_LEFT_BEHIND
+    whole = (np.zeros(size, np.int64) for _ in range(2))
+    return _Pass(np.zeros(_STAGES + 1, np.int64), *whole, *(np.zeros(size) for _ in range(4)))
+
+
+@inlined
+def _stage(p: _Pass, stage: int) -> tuple[int, int]:
+    return p.starts[stage], p.starts[stage + 1] - 1
 
 
 @inlined
@@ -107,18 +113,17 @@ def _column(lookup: Lookup, seconds: int) -> int:
 
 
 @inlined
-def _stops(trains: Departures, routes: Routes, step: int, departure: int) -> int:
+def _stops(trains: Departures, routes: Routes, first_stop: int, departure: int) -> int:
     """How many stops a train takes to the end of a step; 0 if it does not go there."""
-    variant = trains.variant[unsigned(departure)]
-    stops: int = routes.stops[unsigned(routes.first_stop[unsigned(step)] + variant)]
+    stops: int = routes.stops[unsigned(first_stop + trains.variant[unsigned(departure)])]
     return stops
 
 
 @inlined
-def _eta(trains: Departures, lookup: Lookup, departure: int, times: int) -> float:
+def _cell(trains: Departures, lookup: Lookup, departure: int) -> tuple[int, int]:
+    """A departure's platform and window."""
     window = lookup.window_of_moment[trains.moment[unsigned(departure)]]
-    eta: float = lookup.eta[trains.platform[unsigned(departure)], unsigned(window), unsigned(times)]
-    return eta
+    return trains.platform[unsigned(departure)], unsigned(window)
 
 
 @inlined
@@ -137,13 +142,13 @@ def _next_trip(journeys: Journeys, turn: int) -> int:
 @inlined
 def _gets_through(trains: Departures, routes: Routes, path: int, time: int, latest: int) -> bool:
     for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
-        link = routes.link[step]
+        link, first_stop = routes.link[step], routes.first_stop[step]
         at, end = next_departure(trains, link, time), trains.link_starts[link + 1]
-        while at < end and not _stops(trains, routes, step, at):
+        while at < end and not _stops(trains, routes, first_stop, at):
             at += 1
         if at == end:
             return False
-        time = trains.arrival[trains.call[at] + _stops(trains, routes, step, at)]
+        time = trains.arrival[trains.call[at] + _stops(trains, routes, first_stop, at)]
     return time <= latest
 
 
@@ -171,47 +176,61 @@ def _forward(
     p: _Pass,
 ) -> float:
     """The density less the stray term, or -1 if no trains fit between the taps."""
-    p.trains[0], p.time[0, 0], p.board[0, 0] = 1, tap_in, 1.0
-    stage, count, earliest, on_the_way = 0, 1, tap_in - lookup.early_boarding, 1.0
+    p.time[0], p.board[0], p.starts[1] = tap_in, 1.0, 2
+    stage, first, end, earliest, on_the_way = 0, 0, 1, tap_in - lookup.early_boarding, 1.0
     for step in range(routes.step_starts[unsigned(path)], routes.step_starts[unsigned(path + 1)]):
-        link, walk = routes.link[unsigned(step)], unsigned(lookup.before_step[unsigned(step)])
+        link, first_stop = routes.link[unsigned(step)], routes.first_stop[unsigned(step)]
+        walk = lookup.table[unsigned(lookup.before_step[unsigned(step)])]
         latest = tap_out + lookup.early_exit - routes.to_go[unsigned(step)]
-        at, end = next_departure(trains, link, earliest), trains.link_starts[unsigned(link + 1)]
-        before, now, stage = unsigned(stage), unsigned(stage + 1), stage + 1
-        feeding, count, earliest, reached = count, 0, 2**40, 0.0
-        while at < end and trains.time[unsigned(at)] <= latest and count < _MOST_TRAINS:
-            stops = _stops(trains, routes, step, at)
+        at = next_departure(trains, link, earliest)
+        stop = min(trains.link_starts[unsigned(link + 1)], at + _MOST_TRAINS)
+        train, earliest, reached = end + 1, 2**40, 0.0
+        while at < stop and trains.time[unsigned(at)] <= latest:
+            stops = _stops(trains, routes, first_stop, at)
             if stops:
-                walking, j, i = 0.0, 0, unsigned(count)
-                while j < feeding:
-                    column = _column(
-                        lookup, trains.time[unsigned(at)] - p.time[before, unsigned(j)]
-                    )
-                    walking += p.board[before, unsigned(j)] * lookup.table[walk, column]
-                    j += 1
-                p.reach[now, i] = p.board[now, i] = max(on_the_way - walking, 0.0)
-                p.departure[now, i] = at
-                p.time[now, i] = trains.arrival[unsigned(trains.call[unsigned(at)] + stops)]
-                on_the_way, reached = walking, reached + p.reach[now, i]
-                earliest, count = min(earliest, p.time[now, i]), count + 1
+                arrives = trains.arrival[unsigned(trains.call[unsigned(at)] + stops)]
+                walking = _after_walk(lookup, walk, trains.time[unsigned(at)], p, first, end)
+                reach, i = max(on_the_way - walking, 0.0), unsigned(train)
+                p.reach[i], p.board[i], p.departure[i], p.time[i] = reach, reach, at, arrives
+                on_the_way, reached = walking, reached + reach
+                earliest, train = min(earliest, arrives), train + 1
             at += 1
-        if not count:
+        stage, first, end, on_the_way = stage + 1, end + 1, train, reached
+        if first == end:
             return -1.0
-        p.trains[now], on_the_way = count, reached
-        depth = lookup.depth[unsigned(link)]
+        p.starts[unsigned(stage + 1)], depth = end + 1, lookup.depth[unsigned(link)]
         if depth > 1:
-            on_the_way = 0.0
-            for train in range(count):
-                board = 0.0
-                for k in range(min(depth, train + 1)):
-                    met = unsigned(train - k)
-                    board += _eta(trains, lookup, p.departure[now, met], k) * p.reach[now, met]
-                p.board[now, train], on_the_way = board, on_the_way + board
-    density, egress, last = 0.0, unsigned(lookup.after_path[unsigned(path)]), unsigned(stage)
-    for train in range(count):
-        column = _column(lookup, tap_out - p.time[last, train])
-        density += p.board[last, train] * lookup.table[egress, column]
-    return density
+            on_the_way = _leave_behind(trains, lookup, depth, p, first, end)
+    egress = lookup.table[unsigned(lookup.after_path[unsigned(path)])]
+    return _after_walk(lookup, egress, tap_out, p, first, end)
+
+
+@inlined
+def _after_walk(lookup: Lookup, walk: Array, time: int, p: _Pass, train: int, end: int) -> float:
+    """A walk's table at a time, averaged over the one or more trains that the walk starts from."""
+    total = 0.0
+    while True:
+        total += p.board[unsigned(train)] * walk[_column(lookup, time - p.time[unsigned(train)])]
+        train += 1
+        if train >= end:
+            return float(total)
+
+
+@inlined
+def _leave_behind(
+    trains: Departures, lookup: Lookup, depth: int, p: _Pass, first: int, end: int
+) -> float:
+    """Spread each train's `reach` over it and the next ones. Returns the sum that boards."""
+    boarded = 0.0
+    for k in range(depth - 1):
+        p.board[unsigned(first + k)] = 0.0
+    for train in range(first, end):
+        eta = lookup.eta[_cell(trains, lookup, p.departure[unsigned(train)])]
+        p.board[unsigned(train + depth - 1)] = 0.0
+        for k in range(depth):
+            p.board[unsigned(train + k)] += eta[k] * p.reach[unsigned(train)]
+        boarded += p.board[unsigned(train)]
+    return boarded
 
 
 @inlined
@@ -219,26 +238,23 @@ def _backward(
     trains: Departures, routes: Routes, lookup: Lookup, path: int, tap_out: int, p: _Pass
 ) -> None:
     """After `_forward`, the density's derivatives by each `board` and `reach`."""
-    first = routes.step_starts[path]
-    legs = routes.step_starts[path + 1] - first
-    for i in range(p.trains[legs]):
-        column = _column(lookup, tap_out - p.time[legs, i])
-        p.by_board[legs, i] = lookup.table[lookup.after_path[path], column]
+    legs = routes.step_starts[path + 1] - routes.step_starts[path]
+    for i in range(*_stage(p, legs)):
+        p.by_board[i] = lookup.table[lookup.after_path[path], _column(lookup, tap_out - p.time[i])]
     for stage in range(legs, 0, -1):
-        count, step = p.trains[stage], first + stage - 1
-        for i in range(count):
-            total = 0.0
-            for k in range(min(lookup.depth[routes.link[step]], count - i)):
-                total += _eta(trains, lookup, p.departure[stage, i], k) * p.by_board[stage, i + k]
-            p.by_reach[stage, i] = total
-        p.by_reach[stage, count] = 0.0
-        for j in range(p.trains[stage - 1]):
-            total = p.by_reach[stage, 0]
-            for i in range(count):
-                column = _column(lookup, trains.time[p.departure[stage, i]] - p.time[stage - 1, j])
-                walking = lookup.table[lookup.before_step[step], column]
-                total += (p.by_reach[stage, i + 1] - p.by_reach[stage, i]) * walking
-            p.by_board[stage - 1, j] = total
+        (first, end), step = _stage(p, stage), routes.step_starts[path] + stage - 1
+        for i in range(first, end):
+            total, eta = 0.0, lookup.eta[_cell(trains, lookup, p.departure[i])]
+            for k in range(min(lookup.depth[routes.link[step]], end - i)):
+                total += eta[k] * p.by_board[i + k]
+            p.by_reach[i] = total
+        p.by_reach[end], walk = 0.0, lookup.table[lookup.before_step[step]]
+        for j in range(*_stage(p, stage - 1)):
+            total = p.by_reach[first]
+            for i in range(first, end):
+                walking = walk[_column(lookup, trains.time[p.departure[i]] - p.time[j])]
+                total += (p.by_reach[i + 1] - p.by_reach[i]) * walking
+            p.by_board[j] = total
 
 
 @compiled
@@ -310,14 +326,14 @@ def _add_table_derivatives(
     stage = 0
     for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
         stage += 1
-        for i in range(p.trains[stage]):
-            slope = weight * (p.by_reach[stage, i + 1] - p.by_reach[stage, i])
-            for j in range(p.trains[stage - 1]):
-                column = _column(lookup, trains.time[p.departure[stage, i]] - p.time[stage - 1, j])
-                by_table[lookup.before_step[step], column] += slope * p.board[stage - 1, j]
-    for i in range(p.trains[stage]):
-        column = _column(lookup, tap_out - p.time[stage, i])
-        by_table[lookup.after_path[path], column] += weight * p.board[stage, i]
+        for i in range(*_stage(p, stage)):
+            slope = weight * (p.by_reach[i + 1] - p.by_reach[i])
+            for j in range(*_stage(p, stage - 1)):
+                column = _column(lookup, trains.time[p.departure[i]] - p.time[j])
+                by_table[lookup.before_step[step], column] += slope * p.board[j]
+    for i in range(*_stage(p, stage)):
+        column = _column(lookup, tap_out - p.time[i])
+        by_table[lookup.after_path[path], column] += weight * p.board[i]
 
 
 @compiled
@@ -343,9 +359,9 @@ def _denial_evidence(
             likelihood += weight * w
             _backward(trains, routes, lookup, path, tap_out, p)
             for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
-                stage = step - routes.step_starts[path] + 1
-                for i in range(p.trains[stage]):
-                    window = lookup.window_of_moment[trains.moment[p.departure[stage, i]]]
+                first, end = _stage(p, step - routes.step_starts[path] + 1)
+                for i in range(first, end):
+                    window = lookup.window_of_moment[trains.moment[p.departure[i]]]
                     number, slot = routes.link[step] * windows + window, met - 1
                     while slot >= 0 and cells[slot] != number:
                         slot -= 1
@@ -355,10 +371,10 @@ def _denial_evidence(
                         for k in range(depth):
                             exactly[slot, k] = 0.0
                     if slot >= 0:
-                        reach = weight * p.reach[stage, i]
-                        through[slot] += reach * p.by_reach[stage, i]
-                        for k in range(min(depth, p.trains[stage] - i)):
-                            exactly[slot, k] += reach * p.by_board[stage, i + k]
+                        reach = weight * p.reach[i]
+                        through[slot] += reach * p.by_reach[i]
+                        for k in range(min(depth, end - i)):
+                            exactly[slot, k] += reach * p.by_board[i + k]
         for slot in range(met):
             if rows < room:
                 telling = False
