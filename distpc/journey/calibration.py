@@ -131,14 +131,7 @@ def fit_walks(
     spreads = _Groups.of(walks, ~walks.spread_given, by_station=False)
     splits = np.cumsum([len(terms), medians.size])
     power = np.array([term.power for term in terms.values()])
-    start = np.concatenate(
-        [
-            np.array([getattr(model.terms, name) for name in terms]) ** (1 / power),
-            medians.mean(np.log(walks.median)),
-            spreads.mean(np.log(walks.spread)),
-        ]
-    )
-    if not len(start):
+    if not splits[-1] + spreads.size:
         return model
     prior_sd = np.concatenate(
         [
@@ -162,6 +155,11 @@ def fit_walks(
     limits += [(np.log(5), np.log(900))] * medians.size + [
         (np.log(0.1), np.log(1.5))
     ] * spreads.size
+
+    def values_of(guess: JourneyModel) -> Array:
+        roots = np.array([getattr(guess.terms, name) for name in terms]) ** (1 / power)
+        logs = medians.mean(np.log(guess.walks.median)), spreads.mean(np.log(guess.walks.spread))
+        return np.concatenate([roots, *logs])
 
     def model_at(values: Array) -> JourneyModel:
         roots, log_median, log_spread = np.split(values, splits)
@@ -187,22 +185,37 @@ def fit_walks(
             off[own], pull[own] = (median - medians.mean_of_kind(median)) / sd, median / sd
         return off @ off / 2 - total[0], (off * pull - gradient) / scale
 
-    result = optimize.minimize(
-        objective,
-        start * scale,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=np.array(limits) * scale[:, None],
-        # Variables are in standard errors, so this stops within about half of one.
-        options={
-            "maxiter": iterations,
-            "maxfun": 2 * iterations,
-            "gtol": 0.3,
-            "ftol": 0,
-            "maxcor": 30,
-        },
+    # Variables are in standard errors, so this stops within about half of one.
+    stop = {"maxiter": iterations, "maxfun": 2 * iterations, "gtol": 0.3, "ftol": 0, "maxcor": 30}
+    bounds = np.array(limits) * scale[:, None]
+    climbs = (
+        optimize.minimize(
+            objective,
+            values_of(start) * scale,
+            method="L-BFGS-B",
+            jac=True,
+            bounds=bounds,
+            options=stop,
+        )
+        for start in ([model] if by_station else _along_the_ridge(model, free, set(terms)))
     )
-    return model_at(result.x / scale)
+    return model_at(min(climbs, key=lambda climb: climb.fun).x / scale)
+
+
+def _along_the_ridge(model: JourneyModel, free: Array, free_terms: set[str]) -> list[JourneyModel]:
+    """The model, and one whose walks are a minute longer and whose offsets take that back.
+
+    The two fit about as well, but the longer walks are less skewed, and on real taps there is a
+    maximum near each.
+    """
+    median, moved = model.walks.median.copy(), {}
+    for kind, offset in ((ACCESS, "entry_offset"), (EGRESS, "exit_offset")):
+        if offset in free_terms and free[model.walks.kind == kind].all():
+            median[model.walks.kind == kind] += 60
+            moved[offset] = getattr(model.terms, offset) - 60
+    terms = Terms(**vars(model.terms) | moved)
+    other = replace(model, walks=replace(model.walks, median=median), terms=terms)
+    return [model, other] if moved else [model]
 
 
 class _Groups(NamedTuple):
