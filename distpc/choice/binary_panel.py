@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpc.arrays import Array, compiled, inlined, prefetch, unsigned
+from distpc.arrays import Array, compiled, inlined, unsigned
 from distpc.choice.kernel import MOST_ALPHA, RESCALE_BELOW, Products, Sums, fold, unfold
 from distpc.choice.lanes import WIDTH, empty, full, least, load, store
 from distpc.choice.packing import TERMS, Packing
+from distpc.choice.path_sums import gather, scatter
 from distpc.choice.quadrature import Nodes
 
 _LEAST_ALPHA = 1e-17  # as good as 0, and kappa is finite
-_AHEAD = 12  # trips, whose scattered rows are sent for in time
 
 
 class Sides(NamedTuple):
@@ -94,71 +94,11 @@ def _batches(
         steps = packing.pack_starts[end] - packing.pack_starts[first]
         # Walking the paths costs more than the sums do, so each walk serves two classes.
         for k in range(0, len(odds), 2):
-            _gather(trips, steps, w, odds[k : k + 2], memory.terms[k : k + 2])
+            gather(trips, steps, w, odds[k : k + 2], memory.terms[k : k + 2])
         log_likelihood += _packs(packing, first, end, prior, sides, memory, sums)
         for k in range(0, len(odds), 2):
-            _scatter(trips, w, memory.terms[k : k + 2], sums.surplus[k : k + 2], sums.by_trip)
+            scatter(trips, w, memory.terms[k : k + 2], sums.surplus[k : k + 2], sums.by_trip)
     return log_likelihood
-
-
-@compiled
-def _gather(trips: Array, steps: int, w: Array, odds: Array, terms: Array) -> None:
-    """Fill in a, b, c and d for one or two classes."""
-    odds_1, odds_2, terms_1, terms_2, one = odds[0], odds[-1], terms[0], terms[-1], unsigned(1)
-    # A lane without a trip has probability 1.
-    for step in range(steps if len(trips) < steps * WIDTH else 0):
-        for term in range(step * TERMS, step * TERMS + 4):
-            store(terms_1, term, 1.0)
-            store(terms_2, term, 1.0)
-    for trip in range(len(trips)):
-        row, entry = unsigned(trips[trip, 0]), unsigned(trips[trip, 1])
-        at, pattern = trips[trip, 2], trips[trip, 3]
-        soon = min(trip + _AHEAD, len(trips) - 1)
-        prefetch(odds_1, trips[soon, 0])
-        prefetch(odds_2, trips[soon, 0])
-        prefetch(w, trips[soon, 1])
-        a1 = b1 = c1 = d1 = a2 = b2 = c2 = d2 = 0.0
-        while pattern > 1:
-            density, first, second = w[entry], odds_1[row], odds_2[row]
-            if pattern & 1:
-                b1, d1, b2, d2 = (
-                    b1 + density * first,
-                    d1 + first,
-                    b2 + density * second,
-                    d2 + second,
-                )
-            else:
-                a1, c1, a2, c2 = (
-                    a1 + density * first,
-                    c1 + first,
-                    a2 + density * second,
-                    c2 + second,
-                )
-            row, entry, pattern = row + one, entry + one, pattern >> 1
-        b, c, d = at + WIDTH, at + 2 * WIDTH, at + 3 * WIDTH
-        terms_1[at], terms_1[b], terms_1[c], terms_1[d] = a1, b1, c1, d1
-        terms_2[at], terms_2[b], terms_2[c], terms_2[d] = a2, b2, c2, d2
-
-
-@compiled
-def _scatter(trips: Array, w: Array, slopes: Array, surplus: Array, by_trip: bool) -> None:
-    """Pass the derivatives by a, b, c and d on to the rows, for one or two classes."""
-    slopes_1, slopes_2, surplus_1, surplus_2 = slopes[0], slopes[-1], surplus[0], surplus[-1]
-    one, target = unsigned(1), unsigned(by_trip)
-    for trip in range(len(trips)):
-        row, entry = unsigned(trips[trip, target]), unsigned(trips[trip, 1])
-        at, pattern = trips[trip, 2], trips[trip, 3]
-        soon = min(trip + _AHEAD, len(trips) - 1)
-        prefetch(surplus_1, trips[soon, target])
-        prefetch(surplus_2, trips[soon, target])
-        while pattern > 1:
-            above = unsigned(at + (pattern & 1) * WIDTH)
-            below = above + unsigned(2 * WIDTH)
-            surplus_1[row], surplus_2[row] = (  # read before written, as they may be one
-                surplus_1[row] + (w[entry] * slopes_1[above] + slopes_1[below]),
-                surplus_2[row] + (w[entry] * slopes_2[above] + slopes_2[below]),
-            )
-            row, entry, pattern = row + one, entry + one, pattern >> 1
 
 
 @compiled
@@ -189,13 +129,18 @@ def _packs(
             for step in range(k * room + first, k * room + end):
                 slope += _differentiate(memory, sides, k, step, sums.expected)
             store(memory.by_sigma, k, slope)
+        joint = 1.0  # the cards share a log, but for those that might make it underflow
         for lane in range(WIDTH):
-            card = packing.card[pack, lane]
+            card, likelihood = packing.card[pack, lane], memory.likelihood[lane]
             if card >= 0:
-                log_likelihood += np.log(memory.likelihood[lane])
+                if likelihood > 1e-30:
+                    joint *= likelihood
+                else:
+                    log_likelihood += np.log(likelihood)
                 for k in range(classes):
                     sums.posterior[k, unsigned(card)] = memory.posterior[k * WIDTH + lane]
                     sums.by_sigma[k, unsigned(card)] = memory.by_sigma[k * WIDTH + lane]
+        log_likelihood += np.log(joint)
     return log_likelihood
 
 
