@@ -48,7 +48,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     known = list(known)
     if close := nearest(name, known):
         return f"Did you mean {' or '.join(map(repr, close))}?"
-    return f"Known: {listing(known, 12)}."
+    return f"Known: {listing(known, 30)}."
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

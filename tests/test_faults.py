@@ -143,12 +143,14 @@ def assert_all_end(processes):
 @pytest.mark.parametrize(
     ("stop", "marker", "resumed"),
     [
+        (signal.SIGKILL, "parts", "Finished"),
         (signal.SIGKILL, "reading.npz", "Resuming after reading"),
         (signal.SIGKILL, "bfgs-2.npz", "Resuming BFGS"),
+        (signal.SIGKILL, "outputs", "Resuming after fit-2"),
         (signal.SIGTERM, "densities.npz", "Resuming after densities"),
         (signal.SIGINT, "fit-1.npz", "Resuming after fit-1"),
     ],
-    ids=["killed early", "killed in bfgs", "terminated", "ctrl-c"],
+    ids=["in the shuffle", "after reading", "in bfgs", "while writing", "terminated", "ctrl-c"],
 )
 def test_a_stopped_driver_leaves_no_process_and_resumes(
     town, town_run, tmp_path, stop, marker, resumed

@@ -151,6 +151,21 @@ def test_a_page_for_every_pair_of_301_stations_is_small(browser, town_run, tmp_p
         assert len(look_up(page, "Station 300", "Station 17")) == 3
 
 
+def test_beijing_has_its_names_and_thin_crowding_does_not_pass_as_measured(
+    browser, cases, tmp_path
+):
+    run = estimate(cases / "beijing/config.yaml", "left_behind.estimate=true", out=tmp_path)
+    crowded = run.left_behind.query("times == 0 and probability < 1")
+    measured = crowded[crowded["method"] != "borrowed"]
+    with opened(browser, run.folder, 375) as page:
+        assert look_up(page, *run.path_shares.nlargest(1, "trips").iloc[0, :2])
+        assert "西直门" in page.locator("#map text").all_text_contents()
+        assert page.locator(".track .borrowed").count() > 0
+        shown = {int(share) for share in re.findall(r"up to (\d+)%", page.inner_text("main"))}
+    assert shown
+    assert shown <= set((100 * (1 - measured["probability"])).round())
+
+
 def test_a_feed_gives_a_true_map_and_a_choices_table_a_page_without_one(browser, cases, tmp_path):
     feed = {"data": {"gtfs": str(next((cases / "gtfs").glob("washington*")))}}
     feed |= {"model": {"shared": ["in_vehicle", "transfers"]}}

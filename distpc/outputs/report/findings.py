@@ -159,14 +159,12 @@ def _crowding(summary: Summary, left_behind: pd.DataFrame) -> str:
         return "No platform shows riders left behind by full trains."
     boarding = left_behind[left_behind["times"] == 0]
     measured = boarding[boarding["method"] != "borrowed"]
-    worst = (
-        (measured if (measured["probability"] < 1).any() else boarding)
-        .nsmallest(1, "probability")
-        .iloc[0]
-    )
+    where = f"at {counts['crowded_platforms']} of {counts['platforms']} platforms"
+    if not (measured["probability"] < 1).any():
+        return f"Riders seem to be left behind {where}, but too few trips there say how often."
+    worst = measured.nsmallest(1, "probability").iloc[0]
     return (
-        f"Riders are left behind at {counts['crowded_platforms']} of {counts['platforms']} "
-        f"platforms, most of all at {worst['station']} towards {worst['towards']}: "
-        f"{1 - worst['probability']:.0%} of them from {worst['start']} to {worst['end']} on "
-        f"{worst['days']}."
+        f"Riders are left behind {where}, most of all at {worst['station']} towards "
+        f"{worst['towards']}: {1 - worst['probability']:.0%} of them from {worst['start']} to "
+        f"{worst['end']} on {worst['days']}."
     )
