@@ -45,7 +45,7 @@ def test_every_command_in_the_manual_parses():
 
 def test_the_scenario_in_the_manual_loads(tmp_path):
     (tmp_path / "s.yaml").write_text(re.search(r"```yaml\n(.*?)```", page("forecasts"), re.S)[1])
-    assert len(read_scenario(Location.at(tmp_path / "s.yaml"), []).changes) == 4
+    assert len(read_scenario(Location.at(tmp_path / "s.yaml"), []).changes) == 5
 
 
 def test_every_key_reason_and_warning_is_documented():

@@ -1,18 +1,23 @@
 """Path shares against the simulator's, and forecasts against riders simulated afresh."""
 
+import datetime as dt
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import yaml
 
+import distpc
 from distpc.choice.parameters import Specification
 from distpc.choice.shares import ChoiceSets, prior_choices
-from distpc.config import Panel
+from distpc.clock import Clock, day_number
+from distpc.config import Panel, Period
 from distpc.forecast import predict as forecasting
+from distpc.forecast.matching import matching_days
 from distpc.outputs.csv_files import read_csv
 from distpc.storage import Location
 from tests.helpers import ROOT, command, estimate, shuttle, simulated
@@ -158,6 +163,72 @@ def test_a_new_line_with_a_new_station_draws_riders_on_given_paths_and_fares(
     np.testing.assert_allclose(untouched["share"], untouched["share_before"], atol=1e-9)
 
 
+def test_a_closed_line_and_longer_transfers(town_run, tmp_path):
+    summary, _, loads = predict(town_run.folder, tmp_path / "a", {"changes": {"close_line": "Red"}})
+    red = loads.query("line == 'Red'")
+    assert red["trips"].sum() == 0 < red["trips_before"].sum()
+    assert summary["trips_without_path"] > 0
+    scenario = {"journey": {"transfer": {"median": 600}}}
+    summary, *_ = predict(town_run.folder, tmp_path / "b", scenario)
+    assert summary["scenario"] == ["journey.transfer.median is 600.0."]
+    assert summary["surplus_minutes"]["all"]["upper_95"] < 0
+
+
+def test_the_same_trains_a_year_on_and_renamed_change_nothing_once_matched(
+    town, town_run, tmp_path
+):
+    trains = pd.read_csv(town.parent / "trains.csv", parse_dates=["arrival", "departure"])
+    trains[["arrival", "departure"]] += pd.Timedelta(weeks=52)
+    trains.replace("Red 3", "Market").to_csv(tmp_path / "later.csv", index=False)
+    data = {"trains": str(tmp_path / "later.csv")}
+    summary, *_ = predict(town_run.folder, tmp_path / "a", {"data": data})
+    (warning,) = (w["message"] for w in summary["warnings"] if w["code"] == "stations_gone")
+    assert "do not call at Red 3" in warning
+    assert "New stations: Market" in warning
+
+    (tmp_path / "names.csv").write_text("alias,station\nMarket,Red 3\n")
+    data["stations"] = str(tmp_path / "names.csv")
+    summary, shares, _ = predict(town_run.folder, tmp_path / "b", {"data": data})
+    assert summary["other_days"] == ["2026-03-02"]
+    np.testing.assert_allclose(shares["share"], shares["share_before"], atol=1e-9)
+
+    (tmp_path / "names.csv").write_text("alias,station\nRed 1,Blue 1\n")
+    with pytest.raises(distpc.DataError, match="makes one station of"):
+        predict(town_run.folder, tmp_path / "c", {"data": data})
+
+
+@pytest.mark.parametrize(
+    ("run", "served", "start", "found", "missed"),
+    [
+        (range(3, 12), range(1, 32), "2025-03-03", range(3, 12), False),
+        ([5], range(1, 32), "2025-03-15", [19], False),
+        ([5], [17], None, [17], False),
+        (range(2, 10), range(17, 24), None, range(17, 24), False),
+        ([7, 8], range(17, 22), None, [21], True),
+        ([7, 8], [7], None, [7, 8], True),
+    ],
+)
+def test_a_timetable_is_laid_on_like_days(run, served, start, found, missed):
+    """Days of March 2025, which began on a Saturday."""
+    eve, notices = day_number(dt.date(2025, 2, 28)), []
+    schedule = SimpleNamespace(days=lambda: eve + np.array(served), clock=Clock(None))
+    days = matching_days(eve + np.array(run), schedule, Period(start=start), notices)
+    assert (list(days - eve), bool(notices)) == (list(found), missed)
+
+
+def test_a_positive_cost_is_warned_of_and_a_lost_file_is_traced(town, tmp_path):
+    city = shutil.copytree(town.parent, tmp_path / "city")
+    model = "model={classes: 1, panel: null, fixed: {'transfers[1]': 1}}"
+    run = estimate(city / "config.yaml", model, out=tmp_path / "run")
+    summary, *_ = predict(run.folder, tmp_path, {"changes": []})
+    assert "transfers[1] above 0" in summary["warnings"][0]["message"]
+    (city / "trains.csv").unlink()
+    with pytest.raises(
+        distpc.DistpcError, match=r"config\.fitted\.yaml: data\.trains: there is no"
+    ):
+        predict(run.folder, tmp_path, {"changes": []})
+
+
 def test_a_run_of_the_first_format_can_be_forecast_and_drawn(tmp_path):
     run = shutil.copytree(ROOT / "tests/formats/1", tmp_path / "saved") / "run"
     summary, *_ = predict(run, tmp_path, {"changes": {"line": "red", "headway": 2, "run_time": 2}})
@@ -186,8 +257,10 @@ def test_a_run_of_the_first_format_can_be_forecast_and_drawn(tmp_path):
         ("data: {period: {days: weekends}}", "Take out `data.period.days`"),
         ("data: {trains: nowhere.csv}", "there is no file at"),
         ("model: {classes: 1}", "unknown key `model`"),
+        ("data: {period: {start: 2031-01-01}}", "none in that period"),
+        ("journey: {walk_speed: {mean: 0.6}}", "needs `data.walks`"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_a_faulty_scenario_exits_2(town_run, tmp_path, scenario, message):
     (tmp_path / "s.yaml").write_text(scenario)

@@ -21,6 +21,8 @@ def changed_timetable(schedule: Schedule, days: Array, wanted: Sequence[Change])
             line = _code(schedule.lines, change.line, place)
             on_line = calls.line == line
             scales[line] *= change.run_time or 1, change.headway or 1
+        if change.close_line:
+            calls = calls.take(calls.line != _code(schedule.lines, change.close_line, place))
         if change.close_station:
             station = _code(schedule.stations, change.close_station, place)
             calls = _without_stop(calls, on_line & (calls.station == station), place)

@@ -10,10 +10,10 @@ import pandas as pd
 from distpc.arrays import Array
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import FIRST_NODES
-from distpc.clock import MINUTES
+from distpc.clock import MINUTES, date_of
 from distpc.config import Config, Panel
 from distpc.config_file import load_config
-from distpc.errors import FolderError
+from distpc.errors import ConfigError, DataError, FolderError
 from distpc.forecast import summary
 from distpc.forecast.assignment import Demand, assign
 from distpc.forecast.scenario import Scenario, read_scenario
@@ -24,6 +24,7 @@ from distpc.outputs.csv_files import write_csv
 from distpc.outputs.report.pages import FORECAST, write_forecast_report
 from distpc.outputs.results import Results, read_parts, to_json
 from distpc.progress import log
+from distpc.stages.supply import MetroTables, read_metro
 from distpc.storage import Location
 
 FORMAT_VERSION = 1
@@ -44,10 +45,10 @@ def predict(
         "scenario": summary.words(scenario),
     }
     _require_free(folder, heading, scenario, force=force)
-    config, frame = _fitted_config(root, results), read_parts(root / "demand.parquet")
+    (config, old), frame = _as_fitted(root, results), read_parts(root / "demand.parquet")
     moments = np.bincount(frame["moment"], frame.filter(like="class_").sum(axis=1), 2 * MINUTES)
     log.info("Finding the paths before and after")
-    services = build_services(config, scenario, results.summary, moments)
+    services = build_services(config, old, scenario, results.summary, moments)
     demand = _demand(frame, services.before.network.stations)
     model, points = _model(results)
     log.info("Assigning %s trips", f"{results.summary['trips']['used']:,}")
@@ -59,6 +60,7 @@ def predict(
     )
     found = heading | {
         "trips": results.summary["trips"]["used"],
+        "other_days": [str(date_of(day)) for day in services.days],
         "trips_without_path": round(demand.trips[~outcome.served].sum()),
         "trips_on_other_paths": summary.moved(made["path_shares"]),
         "surplus_minutes": summary.surplus(model, points, demand, outcome, notices),
@@ -92,8 +94,8 @@ def _require_free(
         )
 
 
-def _fitted_config(root: Location, results: Results) -> Config:
-    """Less the riders, and less the attributes unless they hold the user's own values."""
+def _as_fitted(root: Location, results: Results) -> tuple[Config, MetroTables]:
+    """The run's config and tables, less the riders, and less attributes but the user's own."""
     unwanted = ["trips", "taps", "passengers"]
     unwanted += [] if "path_attributes" in results.summary["inputs"] else ["path_attributes"]
     config = load_config((root / "config.fitted.yaml").url, [f"data.{name}=" for name in unwanted])
@@ -103,7 +105,11 @@ def _fitted_config(root: Location, results: Results) -> Config:
     ):
         raise FolderError(f"The run's trains were a DataFrame. Save it as {root / 'trains.csv'}.")
     data = config.data.model_copy(update={"storage_options": dict(root.options)})
-    return config.model_copy(update={"data": data})
+    config = config.model_copy(update={"data": data})
+    try:
+        return config, read_metro(config, [])
+    except (ConfigError, DataError) as error:
+        raise type(error)(f"In the run's {root / 'config.fitted.yaml'}: {error}") from None
 
 
 def _demand(frame: pd.DataFrame, stations: Directory) -> Demand:

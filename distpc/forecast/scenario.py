@@ -14,12 +14,14 @@ from distpc.storage import Location
 Factor = Annotated[float, Field(ge=0.1, le=10)]
 _OF_THE_RIDERS = (
     *("trips", "taps", "choices", "passengers", "join_within", "timezone"),
-    *("select.origins", "select.destinations", "select.cards", "period.hours", "period.days"),
+    *("select.origins", "select.destinations", "select.cards", "period.dates"),
+    *("period.hours", "period.days"),
 )
 
 
 class Change(Section):
     line: str | None = None
+    close_line: str | None = None
     close_station: str | None = None
     close_link: tuple[str, str] | None = None
     headway: Factor | None = None
@@ -28,10 +30,10 @@ class Change(Section):
     @model_validator(mode="after")
     def _says_one_thing(self) -> Self:
         scales = self.headway or self.run_time
-        if sum(map(bool, (self.close_station, self.close_link, scales))) != 1:
+        if sum(map(bool, (self.close_line, self.close_station, self.close_link, scales))) != 1:
             raise ValueError(
-                "each change is one of {close_station: A}, {close_link: [A, B]} and "
-                "{line: L, headway: FACTOR, run_time: FACTOR}"
+                "each change is one of {close_line: L}, {close_station: A}, {close_link: [A, B]} "
+                "and {line: L, headway: FACTOR, run_time: FACTOR}"
             )
         if scales and not self.line:
             raise ValueError("`headway` and `run_time` need a `line`")
@@ -39,6 +41,8 @@ class Change(Section):
 
     def __str__(self) -> str:
         on = f" on line {self.line}" if self.line else ""
+        if self.close_line:
+            return f"Line {self.close_line} does not run."
         if self.close_station:
             return f"Trains{on} do not stop at {self.close_station}."
         if self.close_link:
@@ -66,6 +70,11 @@ def read_scenario(file: Location, overrides: Iterable[str]) -> Scenario:
     for name in _OF_THE_RIDERS:
         if attrgetter(name)(scenario.data) != attrgetter(name)(Data()):
             raise ConfigError(f"{file}: a forecast keeps the run's riders. Take out `data.{name}`.")
+    if "walk_speed" in scenario.journey.model_fields_set and not scenario.data.walks:
+        raise ConfigError(
+            f"{file}: the run's walks are in seconds, so journey.walk_speed needs `data.walks` in "
+            "metres. Add that, or set journey.transfer.median."
+        )
     data = anchored(Config(data=scenario.data), file.url.removesuffix(file.name)).data
     return scenario.model_copy(update={"data": data})
 

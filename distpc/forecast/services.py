@@ -10,13 +10,14 @@ import pandas as pd
 
 from distpc.arrays import Array
 from distpc.clock import DAY, MINUTES, day_number
-from distpc.config import Config
+from distpc.config import Config, Journey
 from distpc.errors import Notice
 from distpc.forecast import choice_sets
 from distpc.forecast.changes import changed_timetable
 from distpc.forecast.choice_sets import recoding
+from distpc.forecast.matching import is_weekend, match_stations, matching_days
 from distpc.forecast.scenario import Scenario, laid_over
-from distpc.inputs.given import Given, Knowledge
+from distpc.inputs.given import WALK_KINDS, Given, Knowledge
 from distpc.inputs.schedule import Schedule
 from distpc.journey.densities import Journeys, covered
 from distpc.network.attributes import Attributes
@@ -47,24 +48,27 @@ class Services:
     before: Service
     after: Service
     source: Array  # of each path after: its number before, or -1
+    days: Array  # of the timetable after, if they are not the run's
     coordinates: dict[str, list[float]]
     notices: list[Notice]
 
 
 def build_services(
-    config: Config, scenario: Scenario, summary: Mapping[str, Any], moments: Array
+    config: Config,
+    old: supplies.MetroTables,
+    scenario: Scenario,
+    summary: Mapping[str, Any],
+    moments: Array,
 ) -> Services:
-    """`config` is the run's fitted one, and `moments` counts its trips."""
+    """`config` and `old` are the run's fitted ones, and `moments` counts its trips."""
     notices: list[Notice] = []
-    old, later = supplies.read_metro(config, []), laid_over(config, scenario)
-    schedule = old.schedule
+    schedule, later = old.schedule, laid_over(config, scenario)
     if scenario.data.model_fields_set & {"trains", "gtfs", "runs", "stations", "select"}:
         schedule = supplies.read_schedule(later, notices)
+        match_stations(old.schedule.stations, schedule.stations, notices)
     days = np.array([day_number(dt.date.fromisoformat(day)) for day in summary.get("days", [])])
     days = days if len(days) else supplies.typical_days(config, old.schedule)
-    new_days, served = days, schedule.days()
-    if scenario.data.period.start or not (served is None or np.isin(days, served).any()):
-        new_days = supplies.typical_days(later, schedule)
+    new_days = matching_days(days, schedule, scenario.data.period, notices)
     timetable = changed_timetable(schedule, new_days, scenario.changes)
 
     old_timetable = old.timetable(days)
@@ -74,7 +78,8 @@ def build_services(
         for n in supplies.KNOWLEDGE
         if getattr(scenario.data, n)
     }
-    walks = own.get("walks") or _recoded(old.knowledge.walks, old.schedule, schedule)
+    kept = _with_walks(_recoded(old.knowledge.walks, old.schedule, schedule), scenario.journey)
+    walks = own.get("walks") or kept
     if listed := own.pop("paths", None):
         network = given_paths(timetable, listed)
         source = choice_sets.matching(network, before.network)
@@ -97,6 +102,7 @@ def build_services(
         Service(before.network, were, _day_starts(before.network, old.schedule, days), longest),
         Service(network, are, _day_starts(network, schedule, new_days), longest),
         source,
+        new_days[:0] if np.array_equal(days, new_days) else new_days,
         summary.get("coordinates", {}) | after.coordinates(),
         notices,
     )
@@ -133,6 +139,17 @@ def _recoded(given: Given | None, old: Schedule, new: Schedule) -> Given | None:
     return Given(frame, given.rows).where(keep)
 
 
+def _with_walks(walks: Given | None, journey: Journey) -> Given | None:
+    """A scenario's walk for every station outranks the run's table, which lists them all."""
+    if walks is None:
+        return None
+    frame = walks.frame.copy()
+    for kind, name in enumerate(WALK_KINDS):
+        for column, value in getattr(journey, name).model_dump(exclude_none=True).items():
+            frame[column] = frame[column].mask(frame["kind"] == kind, value)
+    return Given(frame, walks.rows)
+
+
 def _on_platforms(left_behind: Given | None, network: Network) -> Given | None:
     if left_behind is None:
         return None
@@ -147,5 +164,5 @@ def _day_starts(network: Network, schedule: Schedule, days: Array) -> Array:
     midnights = schedule.clock.instants(days * DAY)
     edges = np.append(midnights, midnights[-1] + DAY) - network.epoch
     trains = np.histogram(network.departures.time, edges)[0]
-    kinds = [trains * (schedule.clock.moments(midnights) // MINUTES == kind) for kind in (0, 1)]
+    kinds = [trains * (is_weekend(schedule, days) == kind) for kind in (0, 1)]
     return np.array([midnights[kind.argmax()] if kind.any() else -1 for kind in kinds])

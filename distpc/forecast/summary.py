@@ -1,6 +1,7 @@
 """The parts of forecast.json."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,13 +9,16 @@ import pandas as pd
 from distpc.arrays import Array
 from distpc.choice.parameters import Specification
 from distpc.config import Config
-from distpc.errors import Notice
+from distpc.errors import Notice, listing
 from distpc.forecast.assignment import Demand, Outcome
 from distpc.forecast.scenario import Scenario
 from distpc.forecast.tables import margin
+from distpc.inputs.given import WALK_KINDS
 from distpc.outputs.results import Results
 from distpc.stages.job import provenance
 from distpc.storage import without_credentials
+
+_COSTS = ("in_vehicle", "out_of_vehicle", "wait", "walk", "transfers", "denied_wait")
 
 
 def words(scenario: Scenario) -> list[str]:
@@ -22,8 +26,14 @@ def words(scenario: Scenario) -> list[str]:
         f"The {name} table is {', '.join(map(without_credentials, source.path))}."
         for name, source in scenario.data.sources().items()
     ]
-    sections = scenario.model_dump(include={"journey", "paths"}, exclude_unset=True)
-    said += [f"{name}.{key} is {v}." for name, keys in sections.items() for key, v in keys.items()]
+    shown: Any = {"data": {"period", "select"}, "journey": True, "paths": True}
+    settings = pd.json_normalize(
+        scenario.model_dump(mode="json", include=shown, exclude_unset=True)
+    )
+    said += [
+        f"{key} is {listing(value, 99) if isinstance(value, list) else value}."
+        for key, (value,) in settings.items()
+    ]
     return said + [str(change) for change in scenario.changes]
 
 
@@ -65,7 +75,10 @@ def unvalued(model: Specification, scenario: Scenario) -> list[Notice]:
     needs = {
         "headways": (new_trains or any(c.headway for c in changes), ["out_of_vehicle", "wait"]),
         "run times": (new_trains or any(c.run_time for c in changes), ["in_vehicle"]),
-        "walks": (scenario.data.walks, ["out_of_vehicle", "walk"]),
+        "walks": (
+            scenario.data.walks or scenario.journey.model_fields_set & {*WALK_KINDS},
+            ["out_of_vehicle", "walk"],
+        ),
         "crowding": (scenario.data.left_behind, ["denied_wait"]),
     }
     return [
@@ -84,6 +97,13 @@ def cautions(results: Results, config: Config) -> list[Notice]:
     for warning in results.warnings:
         if warning["code"] in ("not_converged", "not_identified"):
             notices.append(Notice(warning["code"], f"In the run: {warning['message']}"))
+    positive = results.estimates.query("estimate > 0").index
+    if liked := [name for name in positive if name.partition("[")[0] in _COSTS]:
+        message = (
+            f"The run has {listing(liked)} above 0, as if riders liked it, so a worse service "
+            "may show as a gain. Fix it at 0 or drop it, and run again."
+        )
+        notices.append(Notice("wrong_sign", message))
     trains = "gtfs" if config.data.gtfs else "trains"
     if sorted(provenance(config)["inputs"][trains].values()) != sorted(then[trains].values()):
         message = f"data.{trains} is not as it was in the run, so neither is the service before."

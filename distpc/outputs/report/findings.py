@@ -91,6 +91,9 @@ def forecast_findings(summary: Summary) -> list[str]:
             f"Riders {verb} the equal of {abs(surplus['total']):,.0f} minutes aboard (95% "
             f"interval {low:,.0f} to {high:,.0f}), or {abs(surplus['per_trip']):.2f} a trip."
         )
+    if days := summary.get("other_days"):
+        span = f"{days[0]} to {days[-1]}" if days[1:] else days[0]
+        said.append(f"The trains after the change are those of {span}.")
     return [*said, HELD_FIXED]
 
 
