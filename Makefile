@@ -16,7 +16,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/.has-bench
-	for name in likelihood densities reading whole_run; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in likelihood densities reading whole_run scaling month; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distpc needs Python 3.11+: make PYTHON=python3.11")'

@@ -86,7 +86,7 @@ def compare(python: str, trips: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("python", help="of an environment with Biogeme")
-    parser.add_argument("--trips", type=int, nargs="+", default=[8_100, 81_000, 243_000])
+    parser.add_argument("--trips", type=int, nargs="+", default=[8_100, 32_400, 44_550, 81_000])
     options = parser.parse_args()
     for trips in options.trips:
         print(compare(str(Path(options.python).absolute()), trips), flush=True)
