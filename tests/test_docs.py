@@ -69,9 +69,8 @@ def test_every_key_reason_and_warning_is_documented():
 def test_links_lead_somewhere():
     for file in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", file.read_text()):
-            headings = re.findall(
-                r"(?m)^#+ (.*)", (file.parent / path if path else file).read_text()
-            )
+            target = file.parent / path if path else file
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(errors="replace"))
             assert anchor in [
                 "",
                 *(re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings),
