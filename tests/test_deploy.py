@@ -114,8 +114,11 @@ def test_values_that_no_schema_checks(name):
     ],
 )
 def test_linters_pass_and_catch_a_fault(tmp_path, linter, file, fault):
+    program = shutil.which(linter, path=BIN) or shutil.which(linter)
+    if not program:
+        pytest.skip(f"needs {linter}")
     (tmp_path / "faulty").write_text(f"{(DEPLOY / file).read_text()}\n{fault}\n")
-    checked = [subprocess.run([BIN / linter, f]) for f in (DEPLOY / file, tmp_path / "faulty")]
+    checked = [subprocess.run([program, f]) for f in (DEPLOY / file, tmp_path / "faulty")]
     assert [result.returncode for result in checked] == [0, 1]
 
 
