@@ -99,7 +99,7 @@ def projection(scaling: Scaling, trips: int) -> str:
 
 
 def main() -> None:
-    options = whole_numbers(__doc__, trips=10_000_000, size=7, days=30, rounds=11)
+    options = whole_numbers(__doc__, trips=10_000_000, size=7, days=30, rounds=61)
     with tempfile.TemporaryDirectory() as scratch:
         city = simulated_city(Path(scratch), options.trips, options.size, options.days)
         scaling = measure(city, options.rounds)
