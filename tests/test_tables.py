@@ -77,6 +77,15 @@ def workbook():
     return buffer.getvalue()
 
 
+def claiming(cells):
+    """A workbook that understates its size, as some exporters' do."""
+    with zipfile.ZipFile(io.BytesIO(workbook())) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    sheet = "xl/worksheets/sheet2.xml"
+    assert b'ref="A1:D6"' in parts[sheet]
+    return zipped(parts | {sheet: parts[sheet].replace(b"A1:D6", cells.encode())})
+
+
 STAMPS = (
     *("%d/%m/%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%d.%m.%y %H:%M:%S", "%Y/%m/%d %H:%M:%S.000"),
     *("%Y-%m-%dT%H:%M:%S+08:00", "%d-%b-%Y %H:%M:%S", "%Y%m%d%H%M%S", "%Y年%m月%d日 %H:%M:%S"),
@@ -104,6 +113,7 @@ FORMS = {
     "bzip2": bz2.compress(text().encode()),
     "zip": zipped({"export/t.csv": text(), "__MACOSX/._t.csv": "junk"}),
     "xlsx": workbook(),
+    **{f"xlsx that claims {cells}": claiming(cells) for cells in ("A1", "A1:D5")},
     "parquet": pd.DataFrame(ROWS, columns=SCHEMA.required).to_parquet(),
     **{stamp: text(stamp=stamp) for stamp in STAMPS},
 }

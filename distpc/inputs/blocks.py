@@ -195,13 +195,8 @@ def _worksheet(file: File, schema: Schema) -> Block:
 
     with file.open() as stream:
         try:
-            sheets = {
-                sheet.title: [
-                    [_cell_text(cell) for cell in row]
-                    for row in itertools.islice(sheet.iter_rows(), BLOCK_ROWS)
-                ]
-                for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            }
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            sheets = {sheet.title: _sheet_rows(sheet) for sheet in book}
         except (KeyError, ValueError, TypeError, SyntaxError):
             raise DataError(f"{file} is a damaged workbook. Save it again.") from None
     headers = [(title, n) for title, rows in sheets.items() for n in range(len(rows[:50]))]
@@ -209,8 +204,14 @@ def _worksheet(file: File, schema: Schema) -> Block:
         raise DataError(f"{file} is empty. Export it again, or leave it out.")
     title, number = max(headers, key=lambda h: schema.likeness(sheets[h[0]][h[1]]))
     header, *rows = sheets[title][number:]
-    frame = pd.DataFrame(rows).reindex(columns=range(len(header)))
+    frame = pd.DataFrame(rows).reindex(columns=range(len(header))).fillna("")
     return FrameBlock(f"{file}, sheet {title}", header, frame, number + 2, len(frame))
+
+
+def _sheet_rows(sheet: Any) -> list[list[str]]:
+    sheet.reset_dimensions()  # some exporters understate them, which would cut rows off
+    rows = itertools.islice(sheet.iter_rows(), BLOCK_ROWS)
+    return [[_cell_text(cell) for cell in row] for row in rows]
 
 
 def _cell_text(cell: Any) -> str:
