@@ -197,6 +197,18 @@ def test_the_same_trains_a_year_on_and_renamed_change_nothing_once_matched(
         predict(town_run.folder, tmp_path / "c", {"data": data})
 
 
+@pytest.mark.parametrize("name", ["RED 3", "Market"])
+def test_a_matched_station_keeps_its_name_and_its_trips(town, town_run, tmp_path, name):
+    trains = pd.read_csv(town.parent / "trains.csv")
+    trains.replace("Red 3", name).to_csv(tmp_path / "trains.csv", index=False)
+    (tmp_path / "names.csv").write_text("alias,station\nRed 3,Market\n")
+    data = {"trains": "../trains.csv"} | ({"stations": "../names.csv"} if name == "Market" else {})
+    summary, shares, links = predict(town_run.folder, tmp_path / "a", {"data": data})
+    assert shares["trips"].sum() == pytest.approx(summary["trips"])
+    assert set(shares["origin"]) == set(town_run.path_shares["origin"])
+    np.testing.assert_allclose(links["trips"], links["trips_before"], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("run", "served", "start", "found", "missed"),
     [

@@ -45,8 +45,11 @@ def is_weekend(schedule: Schedule, days: Array) -> Array:
     return np.asarray(schedule.clock.moments(schedule.clock.instants(days * DAY)) >= MINUTES)
 
 
-def match_stations(old: Directory, new: Directory, notices: list[Notice]) -> None:
-    """Stations are matched by name, so a renamed one would pass for one that has closed."""
+def match_stations(old: Directory, new: Directory, notices: list[Notice]) -> Directory:
+    """The new stations, spelled as in the run, since before and after are joined by name.
+
+    A renamed one would pass for one that has closed.
+    """
     code, remedy = recoding(old, new), "If they were renamed, match them in data.stations."
     if (code < 0).all():
         raise DataError(
@@ -66,3 +69,6 @@ def match_stations(old: Directory, new: Directory, notices: list[Notice]) -> Non
             f"no path. New stations: {listing(added)}. {remedy}"
         )
         notices.append(Notice("stations_gone", message))
+    spelling = dict(zip(code.tolist(), old.names, strict=True))
+    names = [spelling.get(number, name) for number, name in enumerate(new.names)]
+    return Directory(new.noun, names, new.aliases | {n: new.code(n) for n in new.names})

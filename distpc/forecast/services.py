@@ -65,7 +65,8 @@ def build_services(
     schedule, later = old.schedule, laid_over(config, scenario)
     if scenario.data.model_fields_set & {"trains", "gtfs", "runs", "stations", "select"}:
         schedule = supplies.read_schedule(later, notices)
-        match_stations(old.schedule.stations, schedule.stations, notices)
+        stations = match_stations(old.schedule.stations, schedule.stations, notices)
+        schedule = replace(schedule, stations=stations)
     days = np.array([day_number(dt.date.fromisoformat(day)) for day in summary.get("days", [])])
     days = days if len(days) else supplies.typical_days(config, old.schedule)
     new_days = matching_days(days, schedule, scenario.data.period, notices)
