@@ -68,3 +68,8 @@ class Simulation(Section):
     """Of the layout."""
     format: Annotated[Literal["csv", "parquet"], AnyCase] = "csv"
     """`csv` or `parquet`."""
+
+    @property
+    def trips(self) -> int:
+        """About how many, at most."""
+        return round(self.cards * (self.trips_per_card + 2 * self.commuters * self.days))

@@ -115,11 +115,11 @@ def _smooth(
             log_likelihood[run] += np.log(total)
         behind[:] = 1
         for stop in range(calls - 1 if len(grid) else -1, -1, -1):
-            total, day_minute = 0.0, 0.0
+            total, moment = 0.0, 0.0
             for point in range(POINTS):
                 weight = ahead[stop, point] * behind[point] * evidence[first + stop, point]
-                total, day_minute = total + weight, day_minute + weight * grid[point]
-            mean[first + stop] = day_minute / total
+                total, moment = total + weight, moment + weight * grid[point]
+            mean[first + stop] = moment / total
             _step(behind, evidence[first + stop], steps, False, padded, behind)
     return mean, log_likelihood
 

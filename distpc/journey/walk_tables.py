@@ -72,8 +72,8 @@ def _lognormal(
             off = z - at
             if as_density:
                 decay = off * (at + off / 2)
-                log_likelihood = normal[point, 1] * (1 - decay * (1 - decay / 2 * (1 - decay / 3)))
-                table[walk, column] = log_likelihood * precision / seconds[column]
+                bell = normal[point, 1] * (1 - decay * (1 - decay / 2 * (1 - decay / 3)))
+                table[walk, column] = bell * precision / seconds[column]
             else:
                 slope = 1 - at * off / 2 + (at * at - 1) * off * off / 6
                 table[walk, column] = normal[point, 0] - normal[point, 1] * off * slope

@@ -42,8 +42,7 @@ def simulate(
     network, suffix = world.supply.network, options.format
     files = {"trips": f"trips.{suffix}", "passengers": f"passengers.{suffix}"}
     files |= {n: f"{n}.{suffix if n in ('trains', 'timetable') else 'csv'}" for n in city.tables}
-    trips_a_card = options.trips_per_card + 2 * options.commuters * options.days
-    parts = -(-round(options.cards * trips_a_card) // _TRIPS_PER_FILE)
+    parts = -(-options.trips // _TRIPS_PER_FILE)
     if options.crowding == "capacity":
         parts = 1  # all riders compete for the same trains
     if parts > 1:

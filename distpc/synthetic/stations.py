@@ -40,5 +40,5 @@ class GateQueues:
 
     def __call__(self, station: IntArray, instant: IntArray) -> FloatArray:
         hours = self.clock.day_minutes(instant) % MINUTES / 60
-        log_likelihood = np.exp(-(((hours[:, None] - PEAKS) / _PEAK_HOURS) ** 2) / 2).sum(axis=1)
-        return np.asarray(self.rng.gamma(2, self.longest[station] * log_likelihood / 2))
+        height = np.exp(-(((hours[:, None] - PEAKS) / _PEAK_HOURS) ** 2) / 2).sum(axis=1)
+        return np.asarray(self.rng.gamma(2, self.longest[station] * height / 2))

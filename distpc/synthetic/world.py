@@ -1,18 +1,20 @@
 """A simulated world: its trains, walks and riders, and the crowding that they settle on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from distpc.choice.products import Products
 from distpc.config import Config, Model, Panel, Source
-from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.clock import Windows, day_number
+from distpc.core.arrays import FloatArray, IntArray, changes, take_rows
+from distpc.core.clock import Windows, day_number, weekday
 from distpc.core.errors import ConfigError, listing, suggestion
 from distpc.inputs import trips as trip_rules
 from distpc.inputs.schedule import Schedule
 from distpc.job.metro_tables import attribute_names, read_metro
-from distpc.journey.boarding import UNLIMITED
+from distpc.journey.boarding import UNLIMITED, Boarded
 from distpc.journey.left_behind.probabilities import GIVEN, Crowding
 from distpc.journey.model import JourneyModel
 from distpc.journey.riding import Outcome, Rules, ride
@@ -54,6 +56,7 @@ PAPER_VALUES = {
 }
 _FIRST_DAY = 20_150  # Monday 2025-03-03
 _SETTLING_ROUNDS = 6
+_TRIPS_AT_ONCE = 2_000_000
 _FULL_SHARE = 0.015  # of departures, when the capacity is left to the simulator
 
 
@@ -70,26 +73,49 @@ class World:
     capacity: int = UNLIMITED
 
     def live(
-        self, cards: int, seed: list[int]
+        self, cards: int, seed: list[int], days: IntArray | None = None
     ) -> tuple[demand.Travel, demand.Tastes, IntArray, Outcome]:
+        """The cards' trips, on all days or on some. A large city is worked through in pieces."""
         rng, network, clock = np.random.default_rng(seed), self.supply.network, self.market.clock
         options = self.config.simulation
         travel = self.market.draw(cards, options, rng)
+        if days is not None:
+            travel = take_rows(travel, np.isin(clock.service_days(travel.tap_in), days))
         tastes = demand.draw_tastes(cards, self.config.choice_model, self.products, self.truth, rng)
-        path = demand.choose_paths(
-            travel, tastes, network, self.attributes, self.products, self.config, clock, rng
-        )
-        pace = rng.normal(size=cards)[travel.card] if self.journey.terms.pace_spread else None
+        pieces = len(travel.card) // _TRIPS_AT_ONCE + 1
+        path = np.empty(len(travel.card), np.int32)
+        for rows in _rows_by(travel.card * pieces // cards):  # habit ties a card's trips together
+            choosing = take_rows(travel, rows), tastes, network, self.attributes, self.products
+            path[rows] = demand.choose_paths(*choosing, self.config, clock, rng)
+        pace = rng.normal(size=cards) if self.journey.terms.pace_spread else None
         queues = GateQueues.of(len(network.stations), options.queues, options.city_seed, clock, rng)
         rules = Rules(
             clock, self.capacity, options.push_in or UNLIMITED, queues if options.queues else None
         )
-        return (
-            travel,
-            tastes,
-            path,
-            ride(network, self.journey, travel.tap_in, path, rng, rules, pace),
-        )
+
+        def outcome_of(rows: IntArray) -> Outcome:
+            own = None if pace is None else pace[travel.card[rows]]
+            return ride(network, self.journey, travel.tap_in[rows], path[rows], rng, rules, own)
+
+        by_day = _rows_by(clock.service_days(travel.tap_in) * (pieces > 1))
+        return travel, tastes, path, _in_all(by_day, outcome_of)
+
+
+def _rows_by(group: IntArray) -> list[IntArray]:
+    order = np.argsort(group.astype(np.uint16), kind="stable")  # by counting
+    return np.split(order, np.flatnonzero(changes(group[order]))[1:])
+
+
+def _in_all(pieces: list[IntArray], outcome_of: Callable[[IntArray], Outcome]) -> Outcome:
+    """The outcome of all riders, from those of pieces that share no train."""
+    by_rider = [np.empty(sum(map(len, pieces)), kind) for kind in (int, int, bool, float)]
+    counts: list[Any] = [0, 0, 0]
+    for rows in pieces:
+        tap_in, tap_out, finished, (arrival, *own) = outcome_of(rows)
+        for column, values in zip(by_rider, (tap_in, tap_out, finished, arrival), strict=True):
+            column[rows] = values
+        counts = [total + more for total, more in zip(counts, own, strict=True)]
+    return Outcome(by_rider[0], by_rider[1], by_rider[2], Boarded(by_rider[3], *counts))
 
 
 def build_world(config: Config) -> tuple[World, City]:
@@ -180,23 +206,32 @@ def _settled(world: World) -> World:
     options, platforms = world.config.simulation, len(world.supply.network.platforms)
     calm = Crowding.none(platforms, Windows.every(world.config.left_behind.window))
     world = replace(world, journey=replace(world.journey, crowding=calm))
-    free_flow = world.live(options.cards, [options.seed, 3])[3].boarded.load
+    supply, network, days = world.supply, world.supply.network, _settling_days(world)
+    day = world.market.clock.service_days(network.departures.time + np.int64(network.epoch))
+    on_the_days = np.flatnonzero(np.isin(day, world.market.days if days is None else days))
+    free_flow = world.live(options.cards, [options.seed, 3], days)[3].boarded.load
+    free_flow = free_flow if days is None else free_flow[on_the_days]
     capacity = options.capacity or max(int(np.quantile(free_flow, 1 - _FULL_SHARE)), 1)
     world, denials, loads = replace(world, capacity=capacity), np.zeros(1), np.zeros(1)
-    supply, network = world.supply, world.supply.network
-    day = world.market.clock.service_days(network.departures.time + np.int64(network.epoch))
-    on_the_days = np.flatnonzero(np.isin(day, world.market.days))
     capacities = np.full(len(network.lines), float(capacity))
     for number in range(_SETTLING_ROUNDS):
         # Commuters meet the same people every day, so they learn the crowding of those very people.
         seed = [options.seed, 2, 0] if options.commuters else [options.seed, 4, number]
-        boarded, weight = world.live(options.cards, seed)[3].boarded, (number + 1) ** 2
+        boarded, weight = world.live(options.cards, seed, days)[3].boarded, (number + 1) ** 2
         denials = denials + weight * boarded.denials
         loads = loads + weight * np.array(PlatformLoads.of(network, on_the_days, *boarded[2:]))
         occupancy = PlatformLoads(*loads).occupancy(network, capacities, supply.window_minutes)
         expected = replace(world.journey, crowding=observed_crowding(world, denials))
         world = replace(world, attributes=replace(supply, occupancy=occupancy).attributes(expected))
     return world
+
+
+def _settling_days(world: World) -> IntArray | None:
+    """In a large city, three weekdays and a day of the weekend stand for all."""
+    if world.config.simulation.trips <= _TRIPS_AT_ONCE:
+        return None
+    days = world.market.days
+    return np.append(days[weekday(days) < 5][:3], days[weekday(days) >= 5][:1])
 
 
 def observed_crowding(world: World, denials: FloatArray) -> Crowding:
