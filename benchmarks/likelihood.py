@@ -68,8 +68,8 @@ def compare(shard: Shard, rounds: int) -> dict[str, Race]:
     """Against each form of the rival. Each side makes as many calls in a row."""
     from benchmarks.jax_rival import FORMS, jax_likelihood
 
-    shard, races = shard.shortest_first(), {}  # as a worker holds it
-    ours = partial(log_likelihood, shard, MODEL, VALUES)
+    races = {}
+    ours = partial(log_likelihood, shard.for_sums(), MODEL, VALUES)
     for form in FORMS:
         rival = partial(jax_likelihood(shard, MODEL, form), VALUES)
         np.testing.assert_allclose(ours(), rival(), rtol=1e-8)

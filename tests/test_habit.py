@@ -84,7 +84,7 @@ def test_scores_are_summed_by_real_card():
         .reshape(3, DRAWS, -1)
         .mean(axis=1)
     )
-    likelihood = LocalLikelihood([drawn.shortest_first()])
+    likelihood = LocalLikelihood([drawn.for_sums()])
     np.testing.assert_allclose(likelihood.evaluate(MODEL, VALUES[None])[0], by_card.sum(axis=0))
     scores = by_card[:, 1:]
     np.testing.assert_allclose(likelihood.score_products(MODEL, VALUES), scores.T @ scores)

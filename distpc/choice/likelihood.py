@@ -6,18 +6,20 @@ Log-likelihoods here leave out the constant that `Shard` took from w.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from distpc.choice._kernels import logit
 from distpc.choice._kernels.binary_panel import binary_panel
 from distpc.choice._kernels.general_panel import general_panel
-from distpc.choice._kernels.sums import Sums
+from distpc.choice._kernels.packing import Packing
+from distpc.choice._kernels.sums import Detail, Sums
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import quadrature
 from distpc.choice.shard import Shard
-from distpc.core.arrays import FloatArray, members
+from distpc.core.arrays import FloatArray
+
+Summable = Shard | Packing  # see `Shard.for_sums`
 
 
 class Likelihood(Protocol):
@@ -40,7 +42,7 @@ class Likelihood(Protocol):
 class LocalLikelihood:
     """The likelihood of shards in this process."""
 
-    shards: Sequence[Shard]
+    shards: Sequence[Summable]
 
     @property
     def cards(self) -> int:
@@ -61,43 +63,27 @@ class LocalLikelihood:
         return products
 
     def class_sizes(self, model: Specification, values: FloatArray) -> FloatArray:
-        sizes = [class_posteriors(shard, model, values).sum(axis=0) for shard in self.shards]
+        sizes = [_run(shard, model, values).classes[0] / shard.draws for shard in self.shards]
         return np.asarray(np.sum(sizes, axis=0))
 
 
-class _Result(NamedTuple):
-    log_likelihood: float
-    odds: FloatArray
-    prior: FloatArray
-    sums: Sums
-
-
-def log_likelihood(shard: Shard, model: Specification, values: FloatArray) -> FloatArray:
+def log_likelihood(shard: Summable, model: Specification, values: FloatArray) -> FloatArray:
     """The log-likelihood, then its gradient."""
-    total, odds, prior, sums = _run(shard, model, values)
-    by_beta = np.zeros((model.classes, shard.z.shape[1]))
-    logit.by_beta(sums.surplus, odds, shard.z.T, by_beta)
-    by_theta = (sums.posterior - prior) @ shard.x
-    by_place = by_beta.ravel(), sums.by_sigma.sum(axis=1), by_theta.ravel()
-    return np.asarray(np.append(total, np.concatenate(by_place) @ model.chain) / shard.draws)
+    sums = _run(shard, model, values)
+    return np.asarray(np.append(sums.log_likelihood, sums.by_place @ model.chain) / shard.draws)
 
 
-def card_scores(shard: Shard, model: Specification, values: FloatArray) -> FloatArray:
+def card_scores(shard: Summable, model: Specification, values: FloatArray) -> FloatArray:
     """The gradient of each card's log-likelihood."""
-    _, odds, prior, sums = _run(shard, model, values, by_trip=True)
-    rows, starts = members(shard.situation_starts, shard.situation)
-    by_beta = logit.by_card_and_beta(sums.surplus, odds, shard.z.T, rows, starts[shard.card_starts])
-    by_theta = [excess[:, None] * shard.x for excess in sums.posterior - prior]
-    by_place = [*by_beta.swapaxes(0, 1), sums.by_sigma.T, *by_theta]
-    return _mean_over_draws(shard, np.hstack(by_place) @ model.chain)
+    return _mean_over_draws(shard, _run(shard, model, values, Detail.CARDS).by_place @ model.chain)
 
 
-def class_posteriors(shard: Shard, model: Specification, values: FloatArray) -> FloatArray:
+def class_posteriors(shard: Summable, model: Specification, values: FloatArray) -> FloatArray:
     """Given the taps, the probability of each card's classes."""
-    return _mean_over_draws(shard, _run(shard, model, values).sums.posterior.T)
+    return _mean_over_draws(shard, _run(shard, model, values, Detail.CARDS).classes)
 
 
-def _mean_over_draws(shard: Shard, by_card: FloatArray) -> FloatArray:
+def _mean_over_draws(shard: Summable, by_card: FloatArray) -> FloatArray:
     return np.asarray(by_card.reshape(shard.cards, shard.draws, by_card.shape[1]).mean(axis=1))
 
 
@@ -105,31 +91,17 @@ def posteriors(
     shard: Shard, model: Specification, values: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Given the taps, the probability of each card's classes, and of the path of each w."""
-    _, odds, _, sums = _run(shard, model, values, expected=0.0, by_trip=True)
-    rows, _ = members(shard.situation_starts, shard.situation)
-    paths = sum(
-        surplus * row_odds[rows] for surplus, row_odds in zip(sums.surplus, odds, strict=True)
-    )
-    return sums.posterior.T, np.clip(paths, 0, 1)  # rounding may overshoot
+    sums = _run(shard, model, values, Detail.PATHS)
+    return sums.classes, np.clip(sums.paths, 0, 1)  # rounding may overshoot
 
 
 def _run(
-    shard: Shard,
-    model: Specification,
-    values: FloatArray,
-    *,
-    expected: float = 1.0,
-    by_trip: bool = False,
-) -> _Result:
+    shard: Summable, model: Specification, values: FloatArray, detail: Detail = Detail.SUMS
+) -> Sums:
     beta, sigma, theta = model.spread(values)
-    odds = np.empty((model.classes, len(shard.z)))
-    logit.path_odds(beta, shard.z.T, shard.situation_starts, odds)
-    prior = logit.class_priors(theta, shard.x)
-    surplus = np.zeros((model.classes, len(shard.w if by_trip else shard.z)))
-    sums = Sums(np.empty(prior.shape), np.zeros(prior.shape), surplus, expected, by_trip)
     nodes = quadrature(model.panel, model.nodes, sigma)
-    if shard.packing:
-        total = binary_panel(shard.packing, shard.w, odds, prior, nodes, sums)
-    else:
-        total = general_panel(shard, odds, prior, nodes, sums)
-    return _Result(total, odds, prior, sums)
+    if isinstance(shard, Shard):
+        if not shard.is_binary:
+            return general_panel(shard, beta, theta, nodes, detail)
+        shard = shard.packing
+    return binary_panel(shard, beta, theta, nodes, detail)

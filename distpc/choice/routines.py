@@ -15,8 +15,6 @@ from distpc.core.arrays import (
     FloatArray,
     IntArray,
     changes,
-    compiled,
-    inlined,
     keyed_draws,
     members,
     owners,
@@ -24,10 +22,12 @@ from distpc.core.arrays import (
     starts_of,
     take_rows,
 )
+from distpc.core.compiler import in_place, inlined
 
 DRAWS = 4
 _DRAW_SALT = 8
 _RESCALE_BELOW = 1e-100
+_NEGLIGIBLE = 1e-12  # the posterior of a class and node
 
 
 class Ends(NamedTuple):
@@ -102,7 +102,7 @@ def habit_log_likelihood(
 ) -> float:
     """When each trip keeps its routine's usual path with probability `share`, and else chooses
     afresh. At 0 it is the likelihood of every trip."""
-    return _cards(routines, *_terms(shard, model, values), float(share), np.zeros(0))
+    return _cards(routines, *_terms(shard, routines, model, values), float(share), np.zeros(0))
 
 
 def habit_posteriors(
@@ -110,7 +110,7 @@ def habit_posteriors(
 ) -> FloatArray:
     """The probability of the path of each w, given all of the card's taps."""
     posterior = np.zeros(len(shard.w))
-    _cards(routines, *_terms(shard, model, values), float(share), posterior)
+    _cards(routines, *_terms(shard, routines, model, values), float(share), posterior)
     return np.minimum(posterior, 1)  # rounding may overshoot
 
 
@@ -120,37 +120,36 @@ class _Choices(NamedTuple):
     loading: FloatArray
 
 
+class _Memory(NamedTuple):
+    joint: FloatArray  # class, node
+    usual: FloatArray  # see `_routine`
+    fresh: FloatArray
+
+
 def _terms(
-    shard: Shard, model: Specification, values: FloatArray
-) -> tuple[_Choices, FloatArray, Nodes]:
+    shard: Shard, routines: Routines, model: Specification, values: FloatArray
+) -> tuple[_Choices, FloatArray, Nodes, _Memory]:
     beta, sigma, theta = model.spread(values)
     odds = np.empty((model.classes, len(shard.z)))
     logit.path_odds(beta, shard.z.T, shard.situation_starts, odds)
     nodes = Nodes(*map(np.ascontiguousarray, quadrature(model.panel, model.nodes, sigma)))
-    return _Choices(shard.w, odds, shard.loading), logit.class_priors(theta, shard.x), nodes
+    longest, widest = np.diff(routines.starts).max(initial=1), routines.paths.max(initial=1)
+    memory = _Memory(np.empty(nodes.alpha.shape), np.empty(widest), np.empty((longest, widest + 1)))
+    return _Choices(shard.w, odds, shard.loading), logit.class_priors(theta, shard.x), nodes, memory
 
 
-@compiled
+@in_place
 def _cards(
     routines: Routines,
     choices: _Choices,
     prior: FloatArray,
     nodes: Nodes,
+    memory: _Memory,
     share: float,
     posterior: FloatArray,
 ) -> float:
     """The log-likelihood. Fills `posterior`, unless that is empty."""
-    classes, count = nodes.alpha.shape
-    longest, widest = 1, 1
-    for routine in range(len(routines.paths)):
-        longest = max(longest, routines.starts[routine + 1] - routines.starts[routine])
-        widest = max(widest, routines.paths[routine])
-    joint, usual, fresh = (
-        np.empty((classes, count)),
-        np.empty(widest),
-        np.empty((longest, widest + 1)),
-    )
-    total = 0.0
+    (classes, count), (joint, usual, fresh), total = nodes.alpha.shape, memory, 0.0
     for card in range(len(routines.card_starts) - 1):
         own, best, likelihood = (
             range(routines.card_starts[card], routines.card_starts[card + 1]),
@@ -172,7 +171,7 @@ def _cards(
         total += best + np.log(likelihood)
         for k in range(classes if len(posterior) else 0):
             for q in range(count):
-                for routine in own:
+                for routine in own if joint[k, q] > _NEGLIGIBLE * likelihood else range(0):
                     _routine(routines, routine, choices, k, nodes.alpha[k, q], share, usual, fresh)
                     _add_paths(
                         routines,

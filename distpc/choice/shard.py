@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from distpc.choice._kernels.packing import BYTES_A_TRIP, MOST_PATHS, Packing, pack
+from distpc.choice._kernels.packing import Packing, pack, packed_bytes
 from distpc.core.arrays import (
     Array,
     BoolArray,
@@ -80,9 +80,10 @@ class Shard:
 
     @property
     def nbytes(self) -> int:
-        """In a worker's memory, with its packing."""
-        arrays = sum(np.asarray(getattr(self, name)).nbytes for name in self.__dataclass_fields__)
-        return int(arrays) + BYTES_A_TRIP * self.trips
+        """Of what `for_sums` returns."""
+        if self.is_binary:
+            return packed_bytes(self)
+        return sum(np.asarray(getattr(self, name)).nbytes for name in self.__dataclass_fields__)
 
     @property
     def w_starts(self) -> IntArray:
@@ -96,11 +97,9 @@ class Shard:
         return trips, rows
 
     @cached_property
-    def packing(self) -> Packing | None:
-        """For the binary kernel, or None if only the general one will do."""
-        if not self.is_binary or np.diff(self.situation_starts).max(initial=0) > MOST_PATHS:
-            return None
-        return pack(self.card_starts, self.situation, self.situation_starts, self.loading)
+    def packing(self) -> Packing:
+        """Only if it `is_binary`."""
+        return pack(self)
 
     @cached_property
     def is_binary(self) -> bool:
@@ -160,16 +159,16 @@ class Shard:
             self.draws,
         )
 
-    def ignoring(self, trips: BoolArray) -> "Shard":
+    def ignoring(self, trips: BoolArray) -> "Shard | Packing":
         """With the marked trips made to say nothing: every path explains them equally well."""
-        w = np.where(np.repeat(trips, np.diff(self.situation_starts)[self.situation]), 1, self.w)
-        other = replace(self, w=w)
-        vars(other)["packing"] = self.packing  # it does not depend on w, and is slow to make
-        return other
+        entries = np.repeat(trips, np.diff(self.situation_starts)[self.situation])
+        if self.is_binary:
+            return self.packing.ignoring(entries)
+        return replace(self, w=np.where(entries, 1, self.w))
 
-    def shortest_first(self) -> "Shard":
-        """The cards in the order that the kernel packs them, so that it reads memory in order."""
-        return self.take(np.argsort(np.diff(self.card_starts), kind="stable"))
+    def for_sums(self) -> "Shard | Packing":
+        """No more than a worker must hold to evaluate the likelihood."""
+        return self.packing.for_sums() if self.is_binary else self
 
     @classmethod
     def join(cls, shards: Sequence["Shard"]) -> "Shard":

@@ -8,7 +8,8 @@ import numpy as np
 from distpc.choice._kernels.sums import MOST_ALPHA
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import Nodes, quadrature
-from distpc.core.arrays import FloatArray, IntArray, compiled
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import in_place
 
 
 class ChoiceSets(NamedTuple):
@@ -28,15 +29,22 @@ def prior_choices(
         loading = sets.z[:, [*model.attributes, model.panel.loading].index(model.panel.loading)]
     utility = beta @ sets.z[:, : len(model.attributes)].T
     nodes = quadrature(model.panel, model.nodes, sigma)
-    return _logit(utility, np.ascontiguousarray(loading), sets.starts, nodes)
+    found = np.zeros(utility.shape), np.zeros((len(utility), len(sets.starts) - 1))
+    memory = np.empty(len(loading)), np.empty(len(loading))
+    _logit(utility, np.ascontiguousarray(loading), sets.starts, nodes, memory, found)
+    return found
 
 
-@compiled
+@in_place
 def _logit(
-    utility: FloatArray, loading: FloatArray, starts: IntArray, nodes: Nodes
-) -> tuple[FloatArray, FloatArray]:
-    probability, logsum = np.zeros(utility.shape), np.zeros((len(utility), len(starts) - 1))
-    plain, odds = np.empty(len(loading)), np.empty(len(loading))
+    utility: FloatArray,
+    loading: FloatArray,
+    starts: IntArray,
+    nodes: Nodes,
+    memory: tuple[FloatArray, FloatArray],
+    found: tuple[FloatArray, FloatArray],
+) -> None:
+    (plain, odds), (probability, logsum) = memory, found
     for k in range(len(utility)):
         for number in range(len(starts) - 1):
             first, end, best = starts[number], starts[number + 1], -np.inf
@@ -53,4 +61,3 @@ def _logit(
                 for row in range(first, end):
                     probability[k, row] += weight * odds[row] / total
                 logsum[k, number] += weight * (best + np.log(total))
-    return probability, logsum

@@ -1,16 +1,11 @@
-"""Array types, the compiler, and helpers for ragged arrays.
+"""Array types, and helpers for ragged arrays.
 
 A ragged array is a flat array and its `starts`: group i is flat[starts[i]:starts[i + 1]].
 """
 
-import tempfile
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic, register_jitable
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]  # text, records, or numbers of either kind
@@ -18,50 +13,6 @@ BoolArray = NDArray[np.bool_]
 FloatArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.integer[Any]]
 Columns = TypeVar("Columns", bound=tuple[Any, ...])
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# An index that compiled code need not test for being negative.
-unsigned = cast(Callable[[Any], int], np.uint64)
-
-# Sums may be reordered so that loops vectorise; infinities and NaN keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-_OPTIONS |= {"no_cfunc_wrapper": True}  # nothing calls them from C, and it is slow to compile
-# Inlined loops are a few turns long, and vectorising them would cost more than it saves.
-_INLINED = _OPTIONS | {"fastmath": {"contract", "nsz"}, "forceinline": True, "_nrt": False}
-
-
-def compiled(function: Function) -> Function:
-    """Compile with Numba, and keep the machine code for later processes."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither the install nor the home folder can be written
-        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="distpc-numba-")
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-
-
-def inlined(function: Function) -> Function:
-    """Compile into each caller. It must not allocate: counting references to the arrays that
-    it is passed would cost more than most such functions do, and is turned off.
-
-    From Python it runs as plain Python, as a wrapper for that would take long to compile.
-    """
-    return cast(Function, register_jitable(**_INLINED)(function))
-
-
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(array)(context, builder, args[0]).data
-        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        address = builder.bitcast(builder.gep(data, [args[1]]), pointer)
-        builder.call(function, [address, word(0), word(3), word(1)])  # read, keep, data
-
-    return numba.types.none(array, numba.types.intp), emit
-
-
-# In compiled code: start to bring array[index] into the cache. Any index is safe.
-prefetch: Callable[[Array, int], None] = intrinsic(_prefetch)
 
 
 def starts_of(sizes: ArrayLike) -> Array:

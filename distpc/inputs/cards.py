@@ -7,29 +7,30 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distpc.core.arrays import IntArray, changes, compiled, scramble
+from distpc.core.arrays import IntArray, changes, scramble
+from distpc.core.compiler import in_place
 from distpc.core.errors import DataError
 from distpc.inputs.rows import Rows, text_buffers
 
 Kinds = Mapping[str, bool]  # whether each column that describes cards is numeric
 
 
-@compiled
-def _fnv1a(starts: IntArray, content: IntArray) -> IntArray:
-    hashes = np.empty(len(starts) - 1, np.uint64)
+@in_place
+def _fnv1a(starts: IntArray, content: IntArray, hashes: IntArray) -> None:
     for row in range(len(hashes)):
         value = np.uint64(0xCBF29CE484222325)
         for position in range(starts[row], starts[row + 1]):
             value = (value ^ np.uint64(content[position])) * np.uint64(0x100000001B3)
         hashes[row] = value
-    return hashes
 
 
 def card_keys(cards: pa.Array) -> IntArray:
     """A hash of each card number. Unlike Python's, it is the same in every process."""
     if not len(cards):
         return np.zeros(0, np.uint64)
-    return scramble(_fnv1a(*text_buffers(cards)))
+    hashes = np.empty(len(cards), np.uint64)
+    _fnv1a(*text_buffers(cards), hashes)
+    return scramble(hashes)
 
 
 def number_cards(cards: pa.ChunkedArray) -> tuple[IntArray, pa.Array, IntArray]:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core import limits
-from distpc.core.arrays import FloatArray, IntArray, compiled
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import compiled
 from distpc.journey.left_behind.probabilities import Crowding
 from distpc.network.paths import Network, Routes
 from distpc.network.timetable import Departures
@@ -33,6 +34,17 @@ class Boarded(NamedTuple):
     left_behind: IntArray
 
 
+class _Queues(NamedTuple):
+    """The first four are by rider. Each link's queue is a linked list."""
+
+    row: IntArray
+    met: IntArray  # the first train at this platform
+    missed: IntArray
+    behind: IntArray
+    front: IntArray
+    back: IntArray
+
+
 def board_trains(
     network: Network, riders: Riders, crowding: Crowding, capacity: FloatArray | int, push_in: int
 ) -> Boarded:
@@ -43,7 +55,10 @@ def board_trains(
     left = np.zeros(len(trains.time), np.int32)
     first, last = riders.ready.min(initial=np.inf), riders.ready.max(initial=0)
     met = np.flatnonzero((trains.time >= first) & (trains.time <= last + limits.JOURNEY_SECONDS))
-    arrival, aboard = _operate(
+    count, links = len(riders.ready), len(trains.link_starts)
+    arrival, aboard = np.full(count, np.inf), np.zeros(len(trains.arrival), np.int32)
+    lists = (np.full(size, -1) for size in (count, count, count, links, links))
+    _operate(
         trains,
         met[np.argsort(trains.time[met], kind="stable")],
         link.copy(),
@@ -54,8 +69,8 @@ def board_trains(
         crowding.windows.of_day_minute,
         np.broadcast_to(capacity, len(network.lines))[line].astype(float),
         push_in,
-        denials,
-        left,
+        _Queues(riders.starts[:-1].copy(), *lists),
+        Boarded(arrival, denials, aboard, left),
     )
     return Boarded(arrival, denials, aboard[trains.call], left)
 
@@ -72,18 +87,12 @@ def _operate(
     window_of_day_minute: IntArray,
     capacity: FloatArray,
     push_in: int,
-    denials: FloatArray,
-    left: IntArray,
-) -> tuple[FloatArray, IntArray]:
+    queues: _Queues,
+    found: Boarded,
+) -> None:
+    """Fill in `found`, with its loads by call."""
+    (row, met, missed, behind, front, back), (arrival, denials, aboard, left) = queues, found
     count = len(riders.ready)
-    arrival, aboard = np.full(count, np.inf), np.zeros(len(trains.arrival), np.int32)
-    row = riders.starts[:-1].copy()
-    met, missed = (
-        np.full(count, -1),
-        np.zeros(count, np.int64),
-    )  # the first train, and how many left
-    behind = np.full(count, -1)  # each link's queue is a linked list
-    front, back = np.full(len(trains.link_starts), -1), np.full(len(trains.link_starts), -1)
     walking, entered = [(np.inf, -1)], 0
     for train in in_order:
         now = trains.time[train]
@@ -139,4 +148,3 @@ def _operate(
             else:
                 ahead = rider
             rider = following
-    return arrival, aboard

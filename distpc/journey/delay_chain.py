@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from distpc.core.arrays import FloatArray, IntArray, compiled, group_sums, members, unsigned
+from distpc.core.arrays import FloatArray, IntArray, group_sums, members
+from distpc.core.compiler import in_place, unsigned, vectorised
 from distpc.inputs.given import CARD_GROUPS
 from distpc.journey.delay_evidence import ABSENT, GRID, POINTS, STEP
 
@@ -78,23 +79,28 @@ def improved(lateness: Lateness, evidence: FloatArray, run_starts: IntArray) -> 
     return Lateness(*(values + move * _PRIOR_SD).tolist())
 
 
-@compiled
 def _pooled(evidence: FloatArray, without: int) -> FloatArray:
     """The product over the other groups, scaled so that each call's largest is 1."""
-    pooled, product = np.empty((len(evidence), POINTS), np.float32), np.empty(POINTS)
-    for call in range(len(evidence)):
-        product[:] = 1
-        for group in range(CARD_GROUPS):
-            if group != without:
-                for point in range(POINTS):
-                    product[point] *= evidence[call, group, point]
-        scale = 1 / product.max()
-        for point in range(POINTS):
-            pooled[call, point] = max(product[point] * scale, 1e-15)
+    pooled = np.empty((len(evidence), POINTS), np.float32)
+    _pool(evidence, without, np.empty(POINTS), pooled)
     return pooled
 
 
-@compiled
+@in_place
+def _pool(evidence: FloatArray, without: int, product: FloatArray, pooled: FloatArray) -> None:
+    for call in range(len(evidence)):
+        for point in range(len(product)):
+            product[point] = 1
+        for group in range(evidence.shape[1]):
+            for point in range(len(product) if group != without else 0):
+                product[point] *= evidence[call, group, point]
+        largest = 0.0
+        for point in range(len(product)):
+            largest = max(largest, product[point])
+        for point in range(len(product)):
+            pooled[call, point] = max(product[point] * (1 / largest), 1e-15)
+
+
 def _smooth(
     evidence: FloatArray,
     run_starts: IntArray,
@@ -103,28 +109,50 @@ def _smooth(
     grid: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
     """Each call's mean of `grid`, unless that is empty, and each run's log-likelihood."""
+    ahead = np.empty((np.diff(run_starts).max() + 1, POINTS), np.float32)
+    ahead[0] = start
+    chain = _Chain(steps, ahead, *(np.zeros(POINTS + n, np.float32) for n in (0, 2 * _REACH)))
     mean, log_likelihood = np.zeros(len(evidence)), np.zeros(len(run_starts) - 1)
-    ahead = np.empty((np.diff(run_starts).max(), POINTS), np.float32)
-    padded, behind = np.zeros(POINTS + 2 * _REACH, np.float32), np.empty(POINTS, np.float32)
+    _smooth_runs(evidence, run_starts, grid, chain, mean, log_likelihood)
+    return mean, log_likelihood
+
+
+class _Chain(NamedTuple):
+    """The chances of each step, and working memory."""
+
+    steps: FloatArray
+    ahead: FloatArray  # by stop: the belief from the stops before it
+    behind: FloatArray
+    padded: FloatArray
+
+
+@in_place
+def _smooth_runs(
+    evidence: FloatArray,
+    run_starts: IntArray,
+    grid: FloatArray,
+    chain: _Chain,
+    mean: FloatArray,
+    log_likelihood: FloatArray,
+) -> None:
+    steps, ahead, behind, padded = chain
     for run in range(len(run_starts) - 1):
         first, calls = run_starts[run], run_starts[run + 1] - run_starts[run]
-        ahead[0] = start
         for stop in range(calls):
-            following = ahead[stop + 1] if stop + 1 < calls else behind
-            total = _step(ahead[stop], evidence[first + stop], steps, True, padded, following)
+            total = _step(ahead[stop], evidence[first + stop], steps, True, padded, ahead[stop + 1])
             log_likelihood[run] += np.log(total)
-        behind[:] = 1
+        for point in range(len(behind)):
+            behind[point] = 1
         for stop in range(calls - 1 if len(grid) else -1, -1, -1):
             total, moment = 0.0, 0.0
-            for point in range(POINTS):
+            for point in range(len(grid)):
                 weight = ahead[stop, point] * behind[point] * evidence[first + stop, point]
                 total, moment = total + weight, moment + weight * grid[point]
             mean[first + stop] = moment / total
             _step(behind, evidence[first + stop], steps, False, padded, behind)
-    return mean, log_likelihood
 
 
-@compiled
+@vectorised
 def _step(
     belief: FloatArray,
     evidence: FloatArray,
@@ -136,16 +164,17 @@ def _step(
     """Weigh a belief by the evidence, and carry it to the next stop or the one before.
     Returns the weights' sum."""
     total, belief[ABSENT] = np.float32(0), 0
-    for point in range(POINTS):
+    points = len(belief)  # as a constant it would have the loops unrolled, which takes long
+    for point in range(points):
         padded[_REACH + point] = belief[point] * evidence[point]
         total += padded[_REACH + point]
     held, hold = np.float32(_ANYWHERE), np.float32(_HOLD / POINTS) / total
-    for turn in range(POINTS):
+    for turn in range(points):
         point = unsigned(turn if forwards else POINTS - 1 - turn)
         held += hold * padded[unsigned(_REACH + point)]
         out[point] = held
-    for move in range(2 * _REACH + 1):
+    for move in range(len(steps)):
         chance = steps[2 * _REACH - move if forwards else move] / total
-        for point in range(POINTS):
+        for point in range(points):
             out[point] += chance * padded[unsigned(point + move)]
     return float(total)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core import limits
-from distpc.core.arrays import FloatArray, IntArray, compiled, inlined, unsigned
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import in_place, inlined, unsigned
 from distpc.inputs.given import CARD_GROUPS
 from distpc.journey import passes
 from distpc.journey.journeys import Journeys, Weighted, next_trip
@@ -64,7 +64,7 @@ def delay_evidence(
     return evidence[:-1]
 
 
-@compiled
+@in_place
 def _weigh(
     trains: Departures,
     routes: Routes,
@@ -74,10 +74,9 @@ def _weigh(
     p: Pass,
     sums: _Sums,
 ) -> None:
-    terms = np.zeros(limits.PATHS_PER_PAIR)
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, turn)
-        likelihood, _ = passes.path_terms(trains, routes, lookup, journeys, share, trip, p, terms)
+        likelihood, _ = passes.path_terms(trains, routes, lookup, journeys, share, trip, p)
         rider = passes.rider_of(journeys, lookup, trip)
         for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
             path, weight = journeys.path[row], (1 - lookup.stray_share) * share[row] / likelihood
@@ -114,7 +113,8 @@ def _add_leg(
         at_stake = weight * (p.board[i] + p.reach[i] + most)
         if at_stake * _HIGHEST_DENSITY < _TELLING:
             continue
-        caught[:], onward[:] = 0, 0
+        for point in range(len(caught)):
+            caught[point] = onward[point] = 0
         stops = passes.stops_ridden(trains, routes, routes.first_stop[step], p.departure[i])
         alights = trains.call[p.departure[i]] + stops
         late = passes.delay_of(lookup, rider, alights)
@@ -138,7 +138,7 @@ def _add_leg(
         low, high = np.float32(-p.reach[i]), np.float32(most)
         caught[ABSENT], onward[ABSENT] = low, -sharper
         evidence = sums.evidence[sums.row[alights], rider.group]
-        for point in range(POINTS):
+        for point in range(len(caught)):
             more, change = min(max(caught[point], low), high), onward[point] + sharper
             ratio = max(_ONE + aboard * change + more * (gain + gets_on * change), _LEAST_RATIO)
             evidence[point] = min(max(evidence[point] * ratio, _ONE / _RANGE), _RANGE)
@@ -162,6 +162,6 @@ def _add_walk(
     start = min(max(now + sign * (EARLIEST - late), _MARGIN), last)
     value: float = walks[row, now % STEP, now // STEP]
     values, at = walks[row, start % STEP], start // STEP
-    for point in range(POINTS):
+    for point in range(len(change)):
         change[point] += np.float32(factor) * (values[unsigned(at + sign * point)] - value)
     return value

@@ -5,7 +5,8 @@ See docs/method.md, The density of a tap-out.
 
 import numpy as np
 
-from distpc.core.arrays import Array, BoolArray, FloatArray, compiled, group_sums, owners, prefetch
+from distpc.core.arrays import BoolArray, FloatArray, group_sums, owners
+from distpc.core.compiler import in_place, prefetch
 from distpc.journey.journeys import Journeys, Weighted, next_trip
 from distpc.journey.model import Lookup
 from distpc.journey.passes import (
@@ -24,12 +25,16 @@ NOT_COVERED = -1.0
 
 def tap_out_densities(network: Network, lookup: Lookup, journeys: Journeys) -> FloatArray:
     """w for each row, or NOT_COVERED where the trains on record do not complete the path."""
-    return _densities(network.departures, network.routes, lookup, journeys, Pass.empty())
+    w = np.empty(len(journeys.path))
+    _densities(network.departures, network.routes, lookup, journeys, Pass.empty(), w)
+    return w
 
 
 def covered(network: Network, journeys: Journeys, max_journey: int) -> BoolArray:
     """Whether a rider who needs no time to walk gets through. The tap-out has no say in it."""
-    return _covered(network.departures, network.routes, journeys, max_journey)
+    known = np.empty(len(journeys.path), bool)
+    _covered(network.departures, network.routes, journeys, max_journey, known)
+    return known
 
 
 def posterior_paths(
@@ -42,9 +47,10 @@ def posterior_paths(
     return np.log(likelihood), joint / likelihood[owners(journeys.starts)]
 
 
-@compiled
-def _covered(trains: Departures, routes: Routes, journeys: Journeys, max_journey: int) -> BoolArray:
-    known: Array = np.empty(len(journeys.path), np.bool_)
+@in_place
+def _covered(
+    trains: Departures, routes: Routes, journeys: Journeys, max_journey: int, known: BoolArray
+) -> None:
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, turn)
         tap_in = journeys.tap_in[trip]
@@ -52,14 +58,12 @@ def _covered(trains: Departures, routes: Routes, journeys: Journeys, max_journey
             known[row] = gets_through(
                 trains, routes, journeys.path[row], tap_in, tap_in + max_journey
             )
-    return known
 
 
-@compiled
+@in_place
 def _densities(
-    trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, p: Pass
-) -> FloatArray:
-    w: Array = np.empty(len(journeys.path))
+    trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, p: Pass, w: FloatArray
+) -> None:
     stray = lookup.stray_share / lookup.max_journey
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, turn)
@@ -76,4 +80,3 @@ def _densities(
                 trains, routes, path, rider.tap_in, rider.tap_in + lookup.max_journey
             ):
                 w[row] = NOT_COVERED
-    return w

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core import limits
-from distpc.core.arrays import FloatArray, IntArray, compiled, inlined
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import in_place, inlined
 from distpc.inputs.given import CARD_GROUPS
 from distpc.journey import passes
 from distpc.journey.journeys import Journeys, Weighted, next_trip
@@ -89,7 +89,7 @@ def _summed(
     return sums
 
 
-@compiled
+@in_place
 def _count(
     trains: Departures,
     routes: Routes,
@@ -100,15 +100,13 @@ def _count(
     p: Pass,
     sums: _Sums,
 ) -> None:
-    terms, stray = np.zeros(limits.PATHS_PER_PAIR), lookup.stray_share / lookup.max_journey
+    terms, stray = p.terms, lookup.stray_share / lookup.max_journey
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, turn)
         rider, first = passes.rider_of(journeys, lookup, trip), journeys.starts[trip]
         likelihood, held, density = 1.0, -1, 0.0
         if not given_tap_outs:
-            likelihood, held = passes.path_terms(
-                trains, routes, lookup, journeys, share, trip, p, terms
-            )
+            likelihood, held = passes.path_terms(trains, routes, lookup, journeys, share, trip, p)
             sums.totals[0] += np.log(likelihood)
         for row in range(first, journeys.starts[trip + 1]):
             term = share[row] if given_tap_outs else terms[row - first]

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core import limits
-from distpc.core.arrays import FloatArray, compiled, inlined
+from distpc.core.arrays import FloatArray
+from distpc.core.compiler import in_place, inlined
 from distpc.journey import passes
 from distpc.journey.journeys import Journeys, Weighted, next_trip
 from distpc.journey.model import Lookup
@@ -29,11 +29,12 @@ def table_gradient(network: Network, lookup: Lookup, trips: Weighted) -> TableGr
     by_shift = (np.zeros((2, size)) for size in (lookup.position.shape[1], len(lookup.peak)))
     by_entry = np.zeros_like(lookup.table), np.zeros_like(lookup.lingering)
     sums = TableGradient(np.zeros(2), *by_entry, *by_shift)
-    _table_gradient(network.departures, network.routes, lookup, *trips, Pass.empty(), sums)
+    memory = Pass.empty(), np.zeros(lookup.position.shape[1])
+    _table_gradient(network.departures, network.routes, lookup, *trips, *memory, sums)
     return sums
 
 
-@compiled
+@in_place
 def _table_gradient(
     trains: Departures,
     routes: Routes,
@@ -41,14 +42,14 @@ def _table_gradient(
     journeys: Journeys,
     share: FloatArray,
     p: Pass,
+    score: FloatArray,
     sums: TableGradient,
 ) -> None:
-    terms, score = np.zeros(limits.PATHS_PER_PAIR), np.zeros(lookup.position.shape[1])
+    """`score` is working memory for one trip's derivatives by the walks' log medians."""
+    terms = p.terms
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, turn)
-        likelihood, held = passes.path_terms(
-            trains, routes, lookup, journeys, share, trip, p, terms
-        )
+        likelihood, held = passes.path_terms(trains, routes, lookup, journeys, share, trip, p)
         rider, first = passes.rider_of(journeys, lookup, trip), journeys.starts[trip]
         density, entering, leaving = 0.0, 0.0, 0.0
         for row in range(first, journeys.starts[trip + 1]):
@@ -69,7 +70,8 @@ def _table_gradient(
         if lookup.rungs:
             _add_score(sums.by_peak, journeys.traits[trip].entry, entering)
             _add_score(sums.by_peak, journeys.traits[trip].exit, leaving)
-            for path in journeys.path[first : journeys.starts[trip + 1]]:
+            for row in range(first, journeys.starts[trip + 1]):
+                path = journeys.path[row]
                 for step in range(routes.step_starts[path], routes.step_starts[path + 1] + 1):
                     at_end = step == routes.step_starts[path + 1]
                     walk = lookup.after_path[path] if at_end else lookup.before_step[step]

@@ -5,17 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import (
-    Array,
-    FloatArray,
-    IntArray,
-    inlined,
-    members,
-    prefetch,
-    scramble,
-    unsigned,
-)
+from distpc.core.arrays import Array, FloatArray, IntArray, members, scramble
 from distpc.core.clock import Clock
+from distpc.core.compiler import inlined, prefetch, unsigned
 from distpc.inputs.given import CARD_GROUPS
 from distpc.inputs.trips import Trips
 from distpc.journey.model import JourneyModel

@@ -5,9 +5,11 @@ daily full train, cannot pass for slow walking.
 """
 
 import numpy as np
+from scipy import sparse
 
-from distpc.core.arrays import FloatArray, IntArray, compiled
+from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import Clock
+from distpc.core.compiler import in_place
 from distpc.inputs.trips import Trips
 from distpc.journey import passes
 from distpc.journey.journeys import Journeys, next_trip, traits_of
@@ -19,6 +21,7 @@ from distpc.network.timetable import Departures
 _NODES = np.linspace(-PACE_REACH, PACE_REACH, 17)
 _LOG_PRIOR = -(_NODES**2) / 2 - np.log(np.exp(-(_NODES**2) / 2).sum())
 _KNOWN = len(UNKNOWN_PACE) - 1
+_NEGLIGIBLE = -16.0  # a log weight, which single precision would lose
 _FLOOR = 1e-7  # of a trip's density, so that no one trip settles a pace
 
 
@@ -31,7 +34,8 @@ def paced_journeys(
     if spread:
         by_trip = _log_densities(network, lookup, journeys, spread)
         card = traits["card"].copy()
-        mean, variance = _given_other_trips(by_trip, _by_card(by_trip, card), card)
+        mean, variance = np.empty((2, len(card)))
+        _given_other_trips(by_trip, _by_card(by_trip, card) + _LOG_PRIOR, card, mean, variance)
         certainty = np.searchsorted(-(UNKNOWN_PACE[1:] + UNKNOWN_PACE[:-1]) / 2, -variance)
         traits["certainty"], traits["pace"] = certainty, spread * mean * (certainty > 0)
     return journeys
@@ -55,61 +59,61 @@ def _log_densities(
 ) -> FloatArray:
     """By trip and node: of the tap-out, were the egress walked at that pace."""
     shifts = lookup.rungs * spread * _NODES
-    density = _by_pace(network.departures, network.routes, lookup, journeys, shifts, Pass.empty())
+    stray = lookup.stray_share / lookup.max_journey
+    density = np.full((len(journeys.tap_in), len(shifts)), _FLOOR + stray, np.float32)
+    _add_exits(network.departures, network.routes, lookup, journeys, shifts, Pass.empty(), density)
     return np.log(density, out=density)
 
 
-@compiled
-def _by_pace(
+@in_place
+def _add_exits(
     trains: Departures,
     routes: Routes,
     lookup: Lookup,
     journeys: Journeys,
     shifts: FloatArray,
     p: Pass,
-) -> FloatArray:
-    density = np.empty((len(journeys.tap_in), len(shifts)), np.float32)
+    density: FloatArray,
+) -> None:
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, turn)
         rider, own = passes.rider_of(journeys, lookup, trip), density[trip]
-        own[:] = _FLOOR + lookup.stray_share / lookup.max_journey
-        paths = journeys.path[journeys.starts[trip] : journeys.starts[trip + 1]]
-        for path in paths:
+        paths = journeys.starts[trip + 1] - journeys.starts[trip]
+        for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
+            path = journeys.path[row]
             if passes.forward(trains, routes, lookup, path, rider, p) < _FLOOR / 10:
                 continue
-            legs = routes.step_starts[path + 1] - routes.step_starts[path]
+            legs, walk = (
+                routes.step_starts[path + 1] - routes.step_starts[path],
+                lookup.after_path[path],
+            )
             for i in range(*passes.trains_of(p, legs)):
+                seconds, weight = rider.tap_out - p.time[i], p.board[i] / paths
                 for node in range(len(shifts) if p.board[i] > 1e-6 else 0):
-                    shift = rider.exit_shift + shifts[node]
-                    rung = passes.rung_of(lookup, _KNOWN, lookup.after_path[path], shift)
-                    leaving = passes.exit_density(lookup, rung, rider.tap_out - p.time[i])
-                    own[node] += p.board[i] * leaving / len(paths)
-    return density
+                    rung = passes.rung_of(lookup, _KNOWN, walk, rider.exit_shift + shifts[node])
+                    own[node] += weight * passes.exit_density(lookup, rung, seconds)
 
 
-@compiled
 def _by_card(by_trip: FloatArray, card: IntArray) -> FloatArray:
-    sums = np.zeros((card.max() + 1 if len(card) else 0, by_trip.shape[1]))
-    for trip in range(len(card)):
-        for node in range(by_trip.shape[1]):
-            sums[card[trip], node] += by_trip[trip, node]
-    return sums
+    trips = np.arange(len(card) + 1)
+    shape = card.max(initial=-1) + 1, len(card)
+    return np.asarray(sparse.csc_array((np.ones(len(card)), card, trips), shape) @ by_trip)
 
 
-@compiled
+@in_place
 def _given_other_trips(
-    by_trip: FloatArray, by_card: FloatArray, card: IntArray
-) -> tuple[FloatArray, FloatArray]:
-    """The mean and variance of each trip's pace, in standard deviations."""
-    mean, variance, others = np.empty(len(card)), np.empty(len(card)), np.empty(len(_NODES))
+    by_trip: FloatArray, by_card: FloatArray, card: IntArray, mean: FloatArray, variance: FloatArray
+) -> None:
+    """Fill in the mean and variance of each trip's pace, in standard deviations."""
     for trip in range(len(card)):
         best, total, first, second = -np.inf, 0.0, 0.0, 0.0
         for node in range(len(_NODES)):
-            others[node] = _LOG_PRIOR[node] + by_card[card[trip], node] - by_trip[trip, node]
-            best = max(best, others[node])
+            best = max(best, by_card[card[trip], node] - by_trip[trip, node])
         for node in range(len(_NODES)):
-            weight = np.exp(others[node] - best)
-            total, first = total + weight, first + weight * _NODES[node]
-            second += weight * _NODES[node] ** 2
-        mean[trip], variance[trip] = first / total, second / total - (first / total) ** 2
-    return mean, variance
+            log_weight = by_card[card[trip], node] - by_trip[trip, node] - best
+            if log_weight > _NEGLIGIBLE:
+                weight = np.exp(log_weight)
+                total, first = total + weight, first + weight * _NODES[node]
+                second += weight * _NODES[node] * _NODES[node]
+        mean[trip] = first / total
+        variance[trip] = second / total - mean[trip] * mean[trip]

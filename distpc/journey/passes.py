@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core import limits
-from distpc.core.arrays import Array, FloatArray, IntArray, inlined, unsigned
+from distpc.core.arrays import Array, FloatArray, IntArray
+from distpc.core.compiler import inlined, unsigned
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import Lookup
 from distpc.network.legs import BREAK_IN_SERVICE
@@ -49,13 +50,15 @@ class Pass(NamedTuple):
     board: FloatArray
     by_board: FloatArray  # derivatives of the density
     by_reach: FloatArray
+    terms: FloatArray  # by path: see `path_terms`
 
     @classmethod
     def empty(cls) -> "Pass":
         size = _STAGES * (_MOST_TRAINS + 1) + limits.TIMES_LEFT_BEHIND
         departure, leaves, time = (np.zeros(size, np.int64) for _ in range(3))
         starts = np.zeros(_STAGES + 1, np.int64)
-        return cls(starts, departure, leaves, time, *(np.zeros(size) for _ in range(4)))
+        by_train = (np.zeros(size) for _ in range(4))
+        return cls(starts, departure, leaves, time, *by_train, np.zeros(limits.PATHS_PER_PAIR))  # type: ignore[call-arg]
 
 
 @inlined
@@ -346,12 +349,11 @@ def path_terms(
     share: FloatArray,
     trip: int,
     p: Pass,
-    terms: FloatArray,
 ) -> tuple[float, int]:
-    """Fill `terms` with share times density for each of a trip's paths. Returns the trip's
+    """Fill `p.terms` with share times density for each of a trip's paths. Returns the trip's
     likelihood, and the row whose forward pass is still in `p`."""
     rider, first = rider_of(journeys, lookup, trip), journeys.starts[trip]
-    density, held = 0.0, -1
+    terms, density, held = p.terms, 0.0, -1
     # Best paths come first and matter most, so they go last.
     for row in range(journeys.starts[trip + 1] - 1, first - 1, -1):
         terms[row - first] = 0.0

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core.arrays import BoolArray, FloatArray, compiled
+from distpc.core.arrays import BoolArray, FloatArray
+from distpc.core.compiler import in_place
 from distpc.journey.gradient import table_gradient
 from distpc.journey.journeys import Weighted
 from distpc.journey.model import JourneyModel, table_rows, tabulate
@@ -40,17 +41,21 @@ class Slopes(NamedTuple):
         return cls(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
 
 
-@compiled
 def _row_products(first: FloatArray, second: FloatArray) -> FloatArray:
     """Unlike einsum's, a row's rounding does not depend on the other rows, and so not on which
     parts a worker holds. Along the ridge of walks and offsets, it would grow to another answer."""
-    sums = np.zeros(len(first))
+    sums = np.empty(len(first))
+    _multiply_rows(first, second, sums)
+    return sums
+
+
+@in_place
+def _multiply_rows(first: FloatArray, second: FloatArray, sums: FloatArray) -> None:
     for row in range(len(first)):
         total = 0.0
         for column in range(first.shape[1]):
             total += first[row, column] * second[row, column]
         sums[row] = total
-    return sums
 
 
 def slopes(

@@ -4,7 +4,8 @@ density of a tap-out)."""
 import numpy as np
 from scipy import special
 
-from distpc.core.arrays import Array, FloatArray, IntArray, compiled, unsigned
+from distpc.core.arrays import Array, FloatArray, IntArray
+from distpc.core.compiler import compiled, in_place, unsigned
 from distpc.journey.terms import Terms
 from distpc.journey.walks import ACCESS, EGRESS
 
@@ -47,24 +48,32 @@ def walk_tables(
     return table
 
 
-@compiled
 def _lognormal(
+    seconds: FloatArray, median: FloatArray, spread: FloatArray, *, as_density: bool
+) -> FloatArray:
+    """The survival function or the density, by walk and time, to eight digits."""
+    table, first = np.empty((len(median), len(seconds))), np.count_nonzero(seconds <= 0)
+    table[:, :first] = not as_density
+    logs = np.log(np.maximum(seconds, 1e-30))
+    _fill_lognormal(seconds, logs, int(first), median, spread, _NORMAL, as_density, table)
+    return table
+
+
+@in_place
+def _fill_lognormal(
     seconds: FloatArray,
+    logs: FloatArray,
+    first: int,
     median: FloatArray,
     spread: FloatArray,
     normal: FloatArray,
     as_density: bool,
-) -> FloatArray:
-    """The survival function or the density, by walk and time, to eight digits.
-
-    A short Taylor series about the nearest point of `normal` is several times as fast as erfc,
-    and calibration needs millions of values at every step.
-    """
-    table: Array = np.zeros((len(median), len(seconds)))
-    logs, first = np.log(np.maximum(seconds, 1e-30)), np.count_nonzero(seconds <= 0)
+    table: FloatArray,
+) -> None:
+    """A short Taylor series about the nearest point of `normal` is several times as fast as erfc,
+    and calibration needs millions of values at every step."""
     for walk in range(len(median)):
         centre, precision = np.log(median[walk]), 1 / spread[walk]
-        table[walk, :first] = not as_density
         for column in range(first, len(seconds)):
             z = min(max((logs[column] - centre) * precision, -_REACH), _REACH)
             point = unsigned((z + _REACH) * _POINTS + 0.5)
@@ -77,11 +86,10 @@ def _lognormal(
             else:
                 slope = 1 - at * off / 2 + (at * at - 1) * off * off / 6
                 table[walk, column] = normal[point, 0] - normal[point, 1] * off * slope
-    return table
 
 
 def _survival(seconds: FloatArray, median: FloatArray, spread: FloatArray) -> FloatArray:
-    return _lognormal(seconds, median, spread, _NORMAL, False)
+    return _lognormal(seconds, median, spread, as_density=False)
 
 
 def _still_walking(
@@ -115,24 +123,28 @@ def _exit_density(
         survival = _survival(np.arange(len(seconds) + resolution) + seconds[0], median, spread)
         density = (survival[:, :-resolution] - survival[:, resolution:]) / resolution
     else:
-        density = _lognormal(seconds, median, spread, _NORMAL, True)
+        density = _lognormal(seconds, median, spread, as_density=True)
     if terms.train_time_error:
-        return _with_laplace_noise(density, float(terms.train_time_error))
+        return _with_laplace_noise(density, terms.train_time_error)
     return np.asarray(density)
 
 
-@compiled
 def _with_laplace_noise(density: FloatArray, scale: float) -> FloatArray:
     """Convolve with the Laplace mass of each second. Its tails are geometric: two passes do it."""
     half = np.exp(-0.5 / scale)
-    beside = (half - half**3) / 2  # the mass of the second next to the centre
     noisy: Array = density * (1 - half)
+    _add_tails(density, (half - half**3) / 2, half**2, noisy)
+    return noisy
+
+
+@in_place
+def _add_tails(density: FloatArray, beside: float, decay: float, noisy: FloatArray) -> None:
+    """`beside` is the mass of the second next to the centre."""
     for row in range(len(density)):
         before = after = 0.0
         for early in range(density.shape[1]):
             late = density.shape[1] - 1 - early
             noisy[row, early] += before
             noisy[row, late] += after
-            before = before * half**2 + beside * density[row, early]
-            after = after * half**2 + beside * density[row, late]
-    return noisy
+            before = before * decay + beside * density[row, early]
+            after = after * decay + beside * density[row, late]

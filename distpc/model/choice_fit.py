@@ -11,7 +11,7 @@ import numpy as np
 from distpc.choice.bfgs import Optimum
 from distpc.choice.fit import Fit, Fitter
 from distpc.choice.inference import information_criteria
-from distpc.choice.likelihood import LocalLikelihood
+from distpc.choice.likelihood import LocalLikelihood, Summable
 from distpc.choice.parameters import Specification
 from distpc.choice.shard import Shard
 from distpc.choice.starts import dispersed_starts, neutral_start, run_start, start_count
@@ -175,8 +175,8 @@ def _check_size(work: Workspace, totals: Totals) -> None:
         )
 
 
-def load_for_sums(source: ShardSource, stored: StoredShard) -> Shard:
-    return source.load(stored).shortest_first()
+def load_for_sums(source: ShardSource, stored: StoredShard) -> Summable:
+    return source.load(stored).for_sums()
 
 
 def _hold(work: Workspace, prepared: Prepared, source: ShardSource, cards: int) -> SharedLikelihood:
@@ -185,7 +185,10 @@ def _hold(work: Workspace, prepared: Prepared, source: ShardSource, cards: int) 
 
 
 def _partial_sum(
-    method: Callable[..., FloatArray], model: Specification, values: FloatArray, shards: list[Shard]
+    method: Callable[..., FloatArray],
+    model: Specification,
+    values: FloatArray,
+    shards: list[Summable],
 ) -> FloatArray:
     return method(LocalLikelihood(shards), model, values)
 

@@ -8,17 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distpc.core.arrays import (
-    FloatArray,
-    IntArray,
-    compiled,
-    group_sums,
-    members,
-    owners,
-    prefetch,
-    starts_of,
-)
+from distpc.core.arrays import FloatArray, IntArray, group_sums, members, owners, starts_of
 from distpc.core.clock import MINUTES, Windows
+from distpc.core.compiler import in_place, prefetch
 from distpc.core.errors import DataError
 from distpc.inputs.given import Given
 from distpc.inputs.schemas import PATH_ATTRIBUTES
@@ -77,9 +69,9 @@ class Attributes:
         With `tap_in`, times follow the actual trains.
         """
         day_minute = self.windows.first_day_minute[window]
-        times = _period_times(
-            self.service, network.step_starts, network.step_leg, self.step_walk, path, day_minute
-        )
+        times, steps = np.zeros((len(path), len(_TIMES))), (network.step_starts, network.step_leg)
+        path = path.astype(np.int32, copy=False)
+        _period_times(self.service, *steps, self.step_walk, path, day_minute, times)
         if tap_in is not None:
             start = tap_in - network.epoch
             _trip_times(
@@ -202,7 +194,7 @@ def _fastest(network: Network, attributes: Attributes, demand: FloatArray) -> Fl
     return np.isin(paths, order[network.pair_starts[:-1]]).astype(float)
 
 
-@compiled
+@in_place
 def _period_times(
     service: FloatArray,
     step_starts: IntArray,
@@ -210,10 +202,10 @@ def _period_times(
     step_walk: FloatArray,
     path: IntArray,
     day_minute: IntArray,
-) -> FloatArray:
+    times: FloatArray,
+) -> None:
     """Sum the legs' mean times, each for the window in which riders get to it."""
-    times, last = np.zeros((len(path), 4)), len(path) - 1
-    flat = service.reshape(-1)
+    last = len(path) - 1
     for row in range(len(path)):
         # Paths and legs lie scattered in memory, so those of later rows are sent for.
         prefetch(step_starts, path[min(row + 24, last)])
@@ -222,7 +214,7 @@ def _period_times(
         soon = min(row + 8, last)
         for step in range(step_starts[path[soon]], step_starts[path[soon] + 1]):
             slot = step_leg[step] * service.shape[1] + day_minute[soon] // BIN_MINUTES
-            prefetch(flat, slot * service.shape[2] + 4)
+            prefetch(service, slot * service.shape[2] + 4)
         day, minute = day_minute[row] // MINUTES, float(day_minute[row] % MINUTES)
         for step in range(step_starts[path[row]], step_starts[path[row] + 1]):
             minute += step_walk[step]
@@ -230,10 +222,9 @@ def _period_times(
             for kind in range(service.shape[2]):
                 times[row, kind] += service[step_leg[step], slot, kind]
                 minute += service[step_leg[step], slot, kind] * (kind < 3)
-    return times
 
 
-@compiled
+@in_place
 def _trip_times(
     departures: Departures,
     routes: Routes,

@@ -10,16 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core import limits
-from distpc.core.arrays import (
-    FloatArray,
-    IntArray,
-    compiled,
-    inlined,
-    prefetch,
-    starts_of,
-    unsigned,
-)
+from distpc.core.arrays import FloatArray, IntArray, starts_of
 from distpc.core.clock import MINUTES
+from distpc.core.compiler import in_place, inlined, prefetch, unsigned
 from distpc.network.timetable import Departures, Timetable, Variant
 
 BREAK_IN_SERVICE = 3600  # seconds; a longer gap is not a headway
@@ -152,51 +145,69 @@ def build_legs(timetable: Timetable, rides: Sequence[Ride]) -> Legs:
 
 
 def leg_service(
-    departures: Departures, legs: Legs, window: int = MINUTES, denials: FloatArray | None = None
+    departures: Departures, legs: Legs, window: int = 0, denials: FloatArray | None = None
 ) -> Service:
-    """Mean times over `window` minutes. `denials` is the mean, by platform and day minute."""
+    """Mean times overall, and by time over any `window` of minutes. `denials` is the mean, by
+    platform and day minute."""
     if denials is None:
         denials = np.zeros((int(departures.platform.max()) + 1, 2 * MINUTES), np.float32)
     bins = -(-window // BIN_MINUTES)
-    return Service(
-        *_service(departures, legs.link, legs.stop_starts, legs.stops_by_variant, denials, bins)
+    service = Service(
+        np.empty((len(legs), 2 * BINS if window else 0, 3), np.float32),
+        np.empty((len(legs), 3), np.float32),
+        np.zeros(len(legs)),
+        np.full(len(legs), 2**30, np.int32),
     )
+    memory = _Memory(
+        np.empty((_LEGS_AT_ONCE, 2 * BINS, 7)), np.empty(_LEGS_AT_ONCE, np.int64), *np.empty((2, 7))
+    )
+    stops = legs.stop_starts, legs.stops_by_variant
+    _serve(departures, legs.link, *stops, denials, bins, memory, service)
+    return service
+
+
+class _Memory(NamedTuple):
+    """For some legs that start on one link."""
+
+    sums: FloatArray  # leg, bin, column
+    previous: IntArray  # by leg: when its last train left
+    total: FloatArray  # by column, as is the next
+    window: FloatArray
 
 
 def _commonest(counts: Counter[tuple[int, ...]]) -> tuple[int, ...]:
     return max(counts, key=lambda key: (counts[key], key))
 
 
-@compiled
-def _service(
+@in_place
+def _serve(
     departures: Departures,
     link: IntArray,
     stop_starts: IntArray,
     stops: IntArray,
     denials: FloatArray,
     bins: int,
-) -> tuple[FloatArray, FloatArray, FloatArray, IntArray]:
-    by_time = np.empty((len(link), 2 * BINS, 3), np.float32)
-    overall = np.empty((len(link), 3), np.float32)
-    trains, quickest = np.zeros(len(link)), np.full(len(link), 2**30, np.int32)
-    total, window = np.empty(7), np.empty(7)
-    together, first, end = np.empty((_LEGS_AT_ONCE, 2 * BINS, 7)), 0, 0
+    memory: _Memory,
+    service: Service,
+) -> None:
+    (by_time, overall, trains, quickest), (together, _, total, window) = service, memory
+    first = end = 0
     for leg in range(len(link)):
         if leg == end:
             first = leg
             while end < min(len(link), first + _LEGS_AT_ONCE) and link[end] == link[first]:
                 end += 1
             starts = stop_starts[first:end]
-            _sum_trains(departures, link[leg], starts, stops, denials, together, quickest[first:])
+            _sum_trains(departures, link[leg], starts, stops, denials, memory, quickest[first:])
         sums = together[leg - first]
-        total[:] = 0
+        _clear(total)
         for slot in range(2 * BINS):
             _add(total, sums, 0, slot, 2 * BINS)
         trains[leg] = total[_SCALED]
         _mean_times(total, overall[leg])
-        for start in range(2 * BINS):
+        for start in range(by_time.shape[1]):
             day = start // BINS * BINS
-            window[:] = 0
+            _clear(window)
             for slot in range(start, start + bins):
                 _add(window, sums, day, slot, BINS)
             widened = 0
@@ -205,27 +216,25 @@ def _service(
                 _add(window, sums, day, start - widened, BINS)
                 _add(window, sums, day, start + bins - 1 + widened, BINS)
             _mean_times(window if window[_HEADWAYS] else total, by_time[leg, start])
-    return by_time, overall, trains, quickest
 
 
-@compiled
+@inlined
 def _sum_trains(
     departures: Departures,
     link: int,
     stop_starts: IntArray,
     stops: IntArray,
     denials: FloatArray,
-    sums: FloatArray,
+    memory: _Memory,
     quickest: IntArray,
 ) -> None:
     """Sums by leg and bin, for legs that start on one link. A train's calls lie together in memory,
     so each train is visited once for them all."""
-    previous = np.empty(len(stop_starts), np.int64)
+    sums, previous = memory.sums, memory.previous
     for leg in range(len(stop_starts)):
         previous[leg] = -2 * BREAK_IN_SERVICE
         for slot in range(2 * BINS):
-            for column in range(sums.shape[2]):
-                sums[leg, slot, column] = 0
+            _clear(sums[leg, slot])
     for at in range(departures.link_starts[link], departures.link_starts[link + 1]):
         time, call, variant = departures.time[at], departures.call[at], departures.variant[at]
         prefetch(departures.arrival, departures.call[min(at + 8, len(departures.call) - 1)])
@@ -247,6 +256,12 @@ def _sum_trains(
                     sums[leg, slot, _HEADWAY] += headway
                     sums[leg, slot, _HEADWAY_SQUARED] += headway * headway
                 previous[leg] = time
+
+
+@inlined
+def _clear(sums: FloatArray) -> None:
+    for column in range(len(sums)):
+        sums[column] = 0
 
 
 @inlined

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distpc.core.arrays import Array, FloatArray, IntArray, compiled, owners
+from distpc.core.arrays import Array, FloatArray, IntArray, owners
+from distpc.core.compiler import in_place
 from distpc.network.paths import Network
 
 
@@ -35,7 +36,7 @@ class Loads:
         )
 
 
-@compiled
+@in_place
 def _add_to_legs(
     step_starts: IntArray,
     step_leg: IntArray,

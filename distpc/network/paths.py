@@ -17,13 +17,13 @@ from distpc.core.arrays import (
     FloatArray,
     IntArray,
     changes,
-    compiled,
     group_sums,
     members,
     owners,
     scramble,
     starts_of,
 )
+from distpc.core.compiler import in_place
 from distpc.core.errors import DataError
 from distpc.inputs.given import Given
 from distpc.inputs.stations import UNKNOWN, Directory
@@ -104,12 +104,9 @@ def generate_paths(
     rides = all_rides(timetable)
     graph = _graph(timetable, build_legs(timetable, rides), options, transfer_minutes)
     origin, destination = np.divmod(pairs, len(timetable.stations))
-    found: IntArray = np.empty((len(pairs), options.most, options.max_transfers + 1), np.int32)
-    for station in np.unique(destination):
-        rows = np.flatnonzero(destination == station)
-        found[rows] = best_paths(
-            graph, origin[rows], station, options.most, float(options.slack), found.shape[2]
-        )
+    found = best_paths(
+        graph, origin, destination, options.most, float(options.slack), options.max_transfers + 1
+    )
     found = _without_forbidden_changes(found, rides, timetable)
     steps = (found >= 0).sum(axis=2)
     if not steps.any():
@@ -305,14 +302,14 @@ def _path_size(
     entries, starts = members(legs.route_starts, step_leg)
     link, starts = legs.route[entries], starts[step_starts]
     seconds = link_seconds[link]
-    users = _users(link, starts[pair_starts], len(link_seconds))
+    users = np.empty(len(link), np.int8)
+    _count_users(link, starts[pair_starts], np.zeros(len(link_seconds), np.int8), users)
     return np.asarray(group_sums(seconds / users, starts) / group_sums(seconds, starts))
 
 
-@compiled
-def _users(link: IntArray, starts: IntArray, links: int) -> IntArray:
-    """How often each entry's link occurs in its group."""
-    users, counts = np.empty(len(link), np.int8), np.zeros(links, np.int8)
+@in_place
+def _count_users(link: IntArray, starts: IntArray, counts: IntArray, users: IntArray) -> None:
+    """How often each entry's link occurs in its group. `counts` is working memory, by link."""
     for group in range(len(starts) - 1):
         for entry in range(starts[group], starts[group + 1]):
             counts[link[entry]] += 1
@@ -320,4 +317,3 @@ def _users(link: IntArray, starts: IntArray, links: int) -> IntArray:
             users[entry] = counts[link[entry]]
         for entry in range(starts[group], starts[group + 1]):
             counts[link[entry]] = 0
-    return users

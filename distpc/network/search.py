@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, IntArray, compiled
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import compiled
 
 _MOST_NODES = 200_000  # partial paths for one pair; real networks need a few hundred
 
@@ -24,21 +25,52 @@ class Graph(NamedTuple):
     change: FloatArray  # the cost of changing trains at each station; infinite where it never pays
 
 
-@compiled
+class _Nodes(NamedTuple):
+    """Working memory, by partial path."""
+
+    leg: IntArray
+    parent: IntArray
+    depth: IntArray
+    signature: IntArray
+    settled: IntArray
+    spent: FloatArray
+
+
 def best_paths(
-    graph: Graph, origins: IntArray, destination: int, most: int, slack: float, most_legs: int
+    graph: Graph, origin: IntArray, destination: IntArray, most: int, slack: float, most_legs: int
 ) -> IntArray:
-    """The legs of the paths from each origin, best first, padded with -1.
+    """The legs of the paths of each pair, best first, padded with -1.
 
     Paths over the same links are one path, the cheapest: riders who change trains at different
     stations of a shared section do not take different routes.
     """
-    found = np.full((len(origins), most, most_legs), -1, np.int32)
-    to_go = _cost_to_go(graph, destination, most_legs)
-    leg, parent = np.empty(_MOST_NODES, np.int64), np.empty(_MOST_NODES, np.int64)
-    depth, spent = np.zeros(_MOST_NODES, np.int64), np.zeros(_MOST_NODES)
-    signature, settled = np.zeros(_MOST_NODES, np.int64), np.empty(_MOST_NODES, np.int64)
-    visited, stamp = np.zeros(len(graph.change), np.int64), 0
+    found = np.empty((len(origin), most, most_legs), np.int32)
+    memory = _Nodes(*np.zeros((5, _MOST_NODES), np.int64), np.zeros(_MOST_NODES))  # type: ignore[call-arg]
+    for station in np.unique(destination).tolist():
+        rows = np.flatnonzero(destination == station)
+        own, visited = (
+            np.full((len(rows), most, most_legs), -1, np.int32),
+            np.zeros(len(graph.change), np.int64),
+        )
+        to_go = _cost_to_go(graph, station, most_legs)
+        _search(graph, origin[rows], station, slack, to_go, memory, visited, own)
+        found[rows] = own
+    return found
+
+
+@compiled
+def _search(
+    graph: Graph,
+    origins: IntArray,
+    destination: int,
+    slack: float,
+    to_go: FloatArray,
+    memory: _Nodes,
+    visited: IntArray,
+    found: IntArray,
+) -> None:
+    (leg, parent, depth, signature, settled, spent), stamp = memory, 0
+    _, most, most_legs = found.shape
     for row in range(len(origins)):
         heap, nodes, paths, closed, limit = [(0.0, 0)], 1, 0, 0, np.inf
         while heap and paths < most:
@@ -75,17 +107,12 @@ def best_paths(
                     spent[nodes], signature[nodes] = cost, signature[node] + graph.signature[ride]
                     heapq.heappush(heap, (estimate, nodes))
                     nodes += 1
-    return found
 
 
-@compiled
 def _cost_to_go(graph: Graph, destination: int, most_legs: int) -> FloatArray:
     """The least cost after alighting at each station, by the number of legs still allowed."""
     to_go = np.full((most_legs, len(graph.change)), np.inf)
-    to_go[:, destination] = 0
+    to_go[:, destination], boarding = 0, graph.change[graph.board] + graph.cost
     for legs in range(1, most_legs):
-        for leg in range(len(graph.cost)):
-            board = graph.board[leg]
-            cost = graph.change[board] + graph.cost[leg] + to_go[legs - 1, graph.alight[leg]]
-            to_go[legs, board] = min(to_go[legs, board], cost)
+        np.minimum.at(to_go[legs], graph.board, boarding + to_go[legs - 1, graph.alight])
     return to_go

@@ -12,16 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import (
-    BoolArray,
-    FloatArray,
-    IntArray,
-    changes,
-    inlined,
-    members,
-    starts_of,
-    unsigned,
-)
+from distpc.core.arrays import BoolArray, FloatArray, IntArray, changes, members, starts_of
+from distpc.core.compiler import inlined, unsigned
 from distpc.core.errors import DataError
 from distpc.inputs.avl import merge_repeats
 from distpc.inputs.run_ids import LONGEST_LAYOVER, chains

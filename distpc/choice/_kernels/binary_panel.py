@@ -14,19 +14,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distpc.choice._kernels import packed_logit
 from distpc.choice._kernels.lanes import WIDTH, empty, full, least, load, store
-from distpc.choice._kernels.packing import TERMS, Packing
-from distpc.choice._kernels.path_sums import gather, scatter
+from distpc.choice._kernels.packed_logit import TERMS, Odds
+from distpc.choice._kernels.packing import Packing
 from distpc.choice._kernels.sums import (
     MOST_ALPHA,
     RESCALE_BELOW,
+    Detail,
     RunningProducts,
     Sums,
     fold,
     unfold,
 )
 from distpc.choice.quadrature import Nodes
-from distpc.core.arrays import FloatArray, IntArray, compiled, inlined, unsigned
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import in_place, inlined, unsigned
 
 _LEAST_ALPHA = 1e-17  # as good as 0, and kappa is finite
 
@@ -48,6 +51,8 @@ class Memory(NamedTuple):
     # By class and step: a, b, c and d; then their shares, 1 / (a + b) and 1 / (c + d); and at
     # last the derivatives by a, b, c and d.
     terms: FloatArray
+    first_odds: FloatArray  # by class, these are its `Odds`
+    other_odds: FloatArray
     running: RunningProducts  # by node; later their posterior
     prior: FloatArray  # by class, as are the next two
     posterior: FloatArray
@@ -55,23 +60,50 @@ class Memory(NamedTuple):
     likelihood: FloatArray
 
 
+class _Totals(NamedTuple):
+    """In groups of lanes. The first two are by pack, or else have one row for all packs."""
+
+    by_place: FloatArray
+    posterior: FloatArray  # class
+    by_slot: FloatArray  # empty unless the paths' posteriors are wanted
+
+
 def binary_panel(
-    packing: Packing, w: FloatArray, odds: FloatArray, prior: FloatArray, nodes: Nodes, sums: Sums
-) -> float:
-    sides = Sides(*_sides(nodes))
+    packing: Packing, beta: FloatArray, theta: FloatArray, nodes: Nodes, detail: Detail
+) -> Sums:
+    sides, classes = _sides(nodes), len(beta)
+    by_class = packing.most_steps * TERMS, packing.most_steps, packing.most_slots
     memory = Memory(
-        empty(len(odds) * packing.most_steps * TERMS).reshape(len(odds), -1),
+        *(empty(classes * size).reshape(classes, -1) for size in by_class),  # type: ignore[call-arg]
         RunningProducts.sized(len(sides.kappa)),
-        *map(empty, (len(odds), len(odds), len(odds), 1)),
+        *map(empty, (classes, classes, classes, 1)),
     )
-    return _batches(packing, w, odds, prior, sides, memory, sums)
+    rows = max(len(packing.x), 1) if detail else 1
+    totals = _Totals(
+        np.zeros((rows, beta.size + classes + theta.size, WIDTH)),
+        np.zeros((rows, classes, WIDTH)),
+        np.zeros((len(packing.w) if detail is Detail.PATHS else 0, WIDTH)),
+    )
+    log_likelihood = _packs(packing, beta, theta, sides, memory, totals)
+    if not detail:
+        return Sums(log_likelihood, totals.by_place.sum(axis=2), totals.posterior.sum(axis=2))
+    pack, lane = np.divmod(packing.card_places, WIDTH)
+    paths = totals.by_slot.reshape(-1)[packing.w_places] if detail is Detail.PATHS else np.zeros(0)
+    by_place, posterior = (table[pack, :, lane] for table in totals[:2])
+    return Sums(log_likelihood, by_place, posterior, paths)
 
 
-@compiled
-def _sides(nodes: Nodes) -> tuple[IntArray, FloatArray, FloatArray, FloatArray, FloatArray, float]:
+def _sides(nodes: Nodes) -> Sides:
     classes, count = nodes.alpha.shape
     starts, table = np.zeros(2 * classes + 1, np.int64), np.zeros((4, classes * (count + 2)))
-    at, worst = 0, 0.5
+    worst = _list_sides(nodes, starts, table)
+    kappa, kappa_slope, weight, log_weight_slope = table[:, : starts[-1]]
+    return Sides(starts, kappa, kappa_slope, weight, log_weight_slope, worst)
+
+
+@in_place
+def _list_sides(nodes: Nodes, starts: IntArray, table: FloatArray) -> float:
+    (classes, count), at, worst = nodes.alpha.shape, 0, 0.5
     for k in range(classes):
         for side in range(2):
             for node in range(count):
@@ -79,80 +111,63 @@ def _sides(nodes: Nodes) -> tuple[IntArray, FloatArray, FloatArray, FloatArray, 
                     size = min(max(abs(nodes.alpha[k, node]), _LEAST_ALPHA), MOST_ALPHA)
                     kappa = table[0, at] = 1 / np.expm1(size)
                     table[1, at] = (1 - 2 * side) * kappa * (1 + kappa) * nodes.alpha_slope[k, node]
-                    table[2, at], table[3, at] = (
-                        nodes.weight[k, node],
-                        nodes.log_weight_slope[k, node],
-                    )
+                    table[2, at] = nodes.weight[k, node]
+                    table[3, at] = nodes.log_weight_slope[k, node]
                     at, worst = at + 1, min(worst, min(kappa, 1.0) / (1 + kappa))
             if at % 2:
                 table[0, at], at = 1.0, at + 1
             starts[2 * k + side + 1] = at
-    return starts, table[0, :at], table[1, :at], table[2, :at], table[3, :at], worst
+    return worst
 
 
-@compiled
-def _batches(
-    packing: Packing,
-    w: FloatArray,
-    odds: FloatArray,
-    prior: FloatArray,
-    sides: Sides,
-    memory: Memory,
-    sums: Sums,
-) -> float:
-    log_likelihood = 0.0
-    for batch in range(len(packing.batch_packs) - 1):
-        trips = packing.trips[packing.batch_trips[batch] : packing.batch_trips[batch + 1]]
-        first, end = packing.batch_packs[batch], packing.batch_packs[batch + 1]
-        steps = packing.pack_starts[end] - packing.pack_starts[first]
-        # Walking the paths costs more than the sums do, so each walk serves two classes.
-        for k in range(0, len(odds), 2):
-            gather(trips, steps, w, odds[k : k + 2], memory.terms[k : k + 2])
-        log_likelihood += _packs(packing, first, end, prior, sides, memory, sums)
-        for k in range(0, len(odds), 2):
-            scatter(trips, w, memory.terms[k : k + 2], sums.surplus[k : k + 2], sums.by_trip)
-    return log_likelihood
-
-
-@compiled
+@in_place
 def _packs(
     packing: Packing,
-    first_pack: int,
-    end_pack: int,
-    prior: FloatArray,
+    beta: FloatArray,
+    theta: FloatArray,
     sides: Sides,
     memory: Memory,
-    sums: Sums,
+    totals: _Totals,
 ) -> float:
-    classes, starts, log_likelihood = len(prior), packing.pack_starts, 0.0
-    room = memory.terms.shape[1] // (TERMS * WIDTH)
-    for pack in range(first_pack, end_pack):
-        first, end = starts[pack] - starts[first_pack], starts[pack + 1] - starts[first_pack]
-        folded = False
+    (classes, columns), features, log_likelihood = beta.shape, theta.shape[1], 0.0
+    # The posterior of a path is the derivative by its utility, but for what the model expects.
+    expected = 0.0 if len(totals.by_slot) else 1.0
+    for pack in range(len(packing.x)):
+        first, end, folded = packing.pack_starts[pack], packing.pack_starts[pack + 1], False
+        cards = min(len(packing.card_places) - pack * WIDTH, WIDTH)
+        packed_logit.class_priors(packing, pack, theta, memory.prior)
         for k in range(classes):
-            for lane in range(WIDTH):
-                memory.prior[k * WIDTH + lane] = prior[k, packing.card[pack, lane]]
-            folded |= _multiply(memory, sides, k, k * room + first, k * room + end)
+            odds = Odds(memory.first_odds[k], memory.other_odds[k])
+            packed_logit.path_sums(packing, first, end, beta[k], odds, memory.terms[k])
+            folded |= _multiply(memory.terms[k], memory.running, sides, k, end - first)
         for lane in range(WIDTH if folded else 0):
-            scale = unfold(memory.running, sides.weight, lane, WIDTH)
-            log_likelihood += scale * (packing.card[pack, lane] >= 0)
+            log_likelihood += unfold(memory.running, sides.weight, lane, WIDTH) * (lane < cards)
         _weigh(memory, sides, classes)
+
+        row = min(pack, len(totals.by_place) - 1)
+        scores, posterior = totals.by_place[row], totals.posterior[row]
         for k in range(classes):
+            odds, terms = Odds(memory.first_odds[k], memory.other_odds[k]), memory.terms[k]
             slope = load(memory.by_sigma, k)
-            for step in range(k * room + first, k * room + end):
-                slope += _differentiate(memory, sides, k, step, sums.expected)
-            store(memory.by_sigma, k, slope)
+            for step in range(end - first):
+                slope += _differentiate(terms, memory, sides, k, step, expected)
+            packed_logit.by_utility(packing, first, end, terms, odds, totals.by_slot)
+            packed_logit.add_by_beta(packing, first, end, odds, scores, k * columns)
+            at = classes * columns + k
+            store(scores, at, load(scores, at) + slope)
+            excess = load(memory.posterior, k) - load(memory.prior, k)
+            for feature in range(features):
+                at = classes * (columns + 1) + k * features + feature
+                x = load(packing.x, pack * features + feature)
+                store(scores, at, load(scores, at) + excess * x)
+            for lane in range(cards):
+                posterior[k, lane] += memory.posterior[k * WIDTH + lane]
         joint = 1.0  # the cards share a log, but for those that might make it underflow
-        for lane in range(WIDTH):
-            card, likelihood = packing.card[pack, lane], memory.likelihood[lane]
-            if card >= 0:
-                if likelihood > 1e-30:
-                    joint *= likelihood
-                else:
-                    log_likelihood += np.log(likelihood)
-                for k in range(classes):
-                    sums.posterior[k, unsigned(card)] = memory.posterior[k * WIDTH + lane]
-                    sums.by_sigma[k, unsigned(card)] = memory.by_sigma[k * WIDTH + lane]
+        for lane in range(cards):
+            if memory.likelihood[lane] > 1e-30:
+                joint *= memory.likelihood[lane]
+            else:
+                log_likelihood += np.log(memory.likelihood[lane])
         log_likelihood += np.log(joint)
     return log_likelihood
 
@@ -174,9 +189,9 @@ def _normalise(terms: FloatArray, step: int) -> Any:
 
 
 @inlined
-def _multiply(memory: Memory, sides: Sides, k: int, first: int, end: int) -> bool:
-    """The product of some steps' probabilities at a class's nodes. Returns whether it folded."""
-    terms, product, folded = memory.terms, memory.running.product, False
+def _multiply(terms: FloatArray, running: RunningProducts, sides: Sides, k: int, end: int) -> bool:
+    """The product of the steps' probabilities at a class's nodes. Returns whether it folded."""
+    product, first, folded = running.product, 0, False
     while True:
         stop, common, reach, safe = first, full(1.0), 1.0, True
         while stop < end and safe:
@@ -195,7 +210,7 @@ def _multiply(memory: Memory, sides: Sides, k: int, first: int, end: int) -> boo
                 store(product, node + 1, above_two / below_two)
         if safe:
             return folded
-        fold(memory.running, sides.starts[2 * k] * WIDTH, sides.starts[2 * k + 2] * WIDTH)
+        fold(running, sides.starts[2 * k] * WIDTH, sides.starts[2 * k + 2] * WIDTH)
         first, folded = stop, True
 
 
@@ -222,9 +237,11 @@ def _weigh(memory: Memory, sides: Sides, classes: int) -> None:
 
 
 @inlined
-def _differentiate(memory: Memory, sides: Sides, k: int, step: int, expected: float) -> Any:
+def _differentiate(
+    terms: FloatArray, memory: Memory, sides: Sides, k: int, step: int, expected: float
+) -> Any:
     """Replace a step's terms by the derivatives by a, b, c and d, and return the one by sigma."""
-    terms, posterior, at = memory.terms, memory.running.product, step * TERMS
+    posterior, at = memory.running.product, step * TERMS
     by_x, by_y, by_sigma = full(0.0), full(0.0), full(0.0)  # loaded side less plain side
     for side in range(2):
         x, y = load(terms, at + side), load(terms, at + side + 2)

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpc.choice._kernels import logit
 from distpc.choice._kernels.lanes import WIDTH, dot, empty, full, load, store
 from distpc.choice._kernels.sums import (
     MOST_ALPHA,
     RESCALE_BELOW,
+    Detail,
     RunningProducts,
     Sums,
     fold,
@@ -18,7 +20,8 @@ from distpc.choice._kernels.sums import (
 )
 from distpc.choice.quadrature import Nodes
 from distpc.choice.shard import Shard
-from distpc.core.arrays import FloatArray, IntArray, compiled, inlined
+from distpc.core.arrays import FloatArray, IntArray, members
+from distpc.core.compiler import in_place, inlined
 
 
 class _Panels(NamedTuple):
@@ -33,9 +36,44 @@ class _Panels(NamedTuple):
     prior: FloatArray  # class, card
 
 
+class _Counts(NamedTuple):
+    """What the loop over cards fills in."""
+
+    posterior: FloatArray  # class, card
+    by_sigma: FloatArray  # class, card
+    # Class, row. Times `odds`, it is the posterior count of trips on the row, less `expected`
+    # times the count that the model expects: with 1, that is the derivative by its utility.
+    surplus: FloatArray
+    expected: float
+    by_trip: bool  # whether `surplus` has an entry for each w, and not for each row
+
+
 def general_panel(
-    shard: Shard, odds: FloatArray, prior: FloatArray, nodes: Nodes, sums: Sums
-) -> float:
+    shard: Shard, beta: FloatArray, theta: FloatArray, nodes: Nodes, detail: Detail
+) -> Sums:
+    odds, z = np.empty((len(beta), len(shard.z))), shard.z.T
+    logit.path_odds(beta, z, shard.situation_starts, odds)
+    prior = logit.class_priors(theta, shard.x)
+    surplus = np.zeros((len(beta), len(shard.w if detail else shard.z)))
+    expected = float(detail is not Detail.PATHS)
+    counts = _Counts(np.empty(prior.shape), np.zeros(prior.shape), surplus, expected, bool(detail))
+    total, excess = _count(shard, odds, prior, nodes, counts), counts.posterior - prior
+    if not detail:
+        by_beta = np.zeros(beta.shape)
+        logit.by_beta(surplus, odds, z, by_beta)
+        blocks = by_beta.ravel(), counts.by_sigma.sum(axis=1), (excess @ shard.x).ravel()
+        return Sums(total, np.concatenate(blocks)[None], counts.posterior.sum(axis=1)[None])
+    rows, starts = members(shard.situation_starts, shard.situation)
+    if detail is Detail.PATHS:
+        paths = np.sum([own * each[rows] for own, each in zip(surplus, odds, strict=True)], axis=0)
+        return Sums(total, np.zeros(0), counts.posterior.T, paths)
+    by_card = logit.by_card_and_beta(surplus, odds, z, rows, starts[shard.card_starts])
+    by_theta = [own[:, None] * shard.x for own in excess]
+    by_place = np.hstack([*by_card.swapaxes(0, 1), counts.by_sigma.T, *by_theta])
+    return Sums(total, by_place, counts.posterior.T)
+
+
+def _count(shard: Shard, odds: FloatArray, prior: FloatArray, nodes: Nodes, sums: _Counts) -> float:
     nodes = nodes.in_groups(WIDTH)
     arrays = shard.card_starts, shard.situation, shard.w, shard.situation_starts, shard.loading
     size, (most_trips, most_rows) = len(nodes.alpha) // WIDTH, shard.longest_card
@@ -47,7 +85,7 @@ def general_panel(
 
 
 @inlined
-def _weigh(card: int, prior: FloatArray, nodes: Nodes, product: FloatArray, sums: Sums) -> float:
+def _weigh(card: int, prior: FloatArray, nodes: Nodes, product: FloatArray, sums: _Counts) -> float:
     """Turn a card's products into the posterior of each class and node; return its likelihood."""
     groups, likelihood = len(product) // WIDTH // len(prior), 0.0
     for k in range(len(prior)):
@@ -76,7 +114,7 @@ def _tilt(panels: _Panels, nodes: Nodes, level: IntArray, tilts: FloatArray, row
     return load(tilts, 0)
 
 
-@compiled
+@in_place
 def _cards(
     panels: _Panels,
     nodes: Nodes,
@@ -85,7 +123,7 @@ def _cards(
     worst: float,
     running: RunningProducts,
     kept: FloatArray,
-    sums: Sums,
+    sums: _Counts,
 ) -> float:
     """`tilts` holds exp(alpha * loading) by `level` of the loading, class and
     node, unless the loading has too many values and `level` is empty.

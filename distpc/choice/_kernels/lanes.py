@@ -5,6 +5,7 @@ than the work. Lanes stay in registers, and LLVM picks whatever vector instructi
 has.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,9 @@ from distpc.core.arrays import FloatArray
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_STORED = {types.float64: _VECTOR, types.float32: ir.VectorType(ir.FloatType(), WIDTH)}
+_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
+_ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in a double's lowest bits
 _FLAGS = ("contract",)  # no reordering: products rely on their order to stay in range
 
 
@@ -49,15 +53,17 @@ def _as_lanes(builder: Any, value: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, group: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [group], source_etype=_VECTOR)
+    data, stored = context.make_array(kind)(context, builder, array).data, _STORED[kind.dtype]
+    return builder.gep(builder.bitcast(data, stored.as_pointer()), [group], source_etype=stored)
 
 
 def _load(_: Any, array: Any, group: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args), align=8, typ=_VECTOR)
+        address = _address(context, builder, array, *args)
+        value = builder.load(address, align=4, typ=_STORED[array.dtype])
+        return value if value.type == _VECTOR else builder.fpext(value, _VECTOR)
 
-    fits = array.dtype == types.float64 and array.layout == "C"
+    fits = array.dtype in _STORED and array.layout == "C"
     return (_LANES(array, types.intp), emit) if fits else None
 
 
@@ -101,6 +107,35 @@ def _least(_: Any, lanes: Any) -> Any:
     return types.float64(_LANES), emit
 
 
+def _maximum(_: Any, left: Any, right: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b = (_as_lanes(builder, value) for value in args)
+        return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+    return _LANES(_LANES, right), emit
+
+
+def _exp(_: Any, lanes: Any) -> Any:
+    """To 14 digits for |x| < 700, as 2 ** n times a Taylor series of what is left."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def constant(value: float) -> Any:
+            return ir.Constant(_VECTOR, [value] * WIDTH)
+
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=_FLAGS), c, flags=_FLAGS)
+
+        rounded = fused(args[0], constant(1 / math.log(2)), constant(_ROUNDER))
+        rest = fused(builder.fsub(rounded, constant(_ROUNDER)), constant(-math.log(2)), args[0])
+        value = constant(1 / math.factorial(11))
+        for power in range(10, -1, -1):
+            value = fused(value, rest, constant(1 / math.factorial(power)))
+        n = builder.shl(builder.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [52] * WIDTH))
+        return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), n), _VECTOR)
+
+    return _LANES(_LANES), emit
+
+
 def _define(operators: tuple[Any, Any], instruction: str) -> None:
     operands = (_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)
 
@@ -121,6 +156,8 @@ store: Callable[..., None] = intrinsic(_store)  # store(array, n, lanes or one n
 full: Callable[[float], Any] = intrinsic(_full)
 dot: Callable[[Any, Any], float] = intrinsic(_dot)
 least: Callable[[Any], float] = intrinsic(_least)
+maximum: Callable[[Any, Any], Any] = intrinsic(_maximum)
+exp: Callable[[Any], Any] = intrinsic(_exp)
 _define((operator.add, operator.iadd), "fadd")
 _define((operator.sub, operator.isub), "fsub")
 _define((operator.mul, operator.imul), "fmul")

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from distpc.core.arrays import Array, FloatArray, IntArray, compiled, inlined
+from distpc.core.arrays import Array, FloatArray, IntArray
+from distpc.core.compiler import compiled, in_place, inlined, vectorised
 
 # A utility this far below its set's best is cut off. That leaves any sensible model alone, and
 # keeps every product in range when BFGS tries a wild one.
 LEAST_UTILITY = -100.0
-_SAFE_UTILITY = 40.0
+SAFE_UTILITY = 40.0
 _TILE = 2048  # rows that stay in the first-level cache
 
 
@@ -22,7 +23,7 @@ def _exp(x: float) -> float:
     return value
 
 
-@compiled
+@vectorised
 def _linear(coefficients: FloatArray, columns: FloatArray, first: int, out: FloatArray) -> None:
     for i in range(len(out)):
         out[i] = 0.0
@@ -32,13 +33,13 @@ def _linear(coefficients: FloatArray, columns: FloatArray, first: int, out: Floa
             out[i] += coefficient * values[i]
 
 
-@compiled
+@vectorised
 def _exponentiate(utilities: FloatArray) -> None:
     for i in range(len(utilities)):
         utilities[i] = _exp(max(utilities[i], LEAST_UTILITY))
 
 
-@compiled
+@in_place
 def path_odds(
     beta: FloatArray, z: FloatArray, situation_starts: IntArray, odds: FloatArray
 ) -> None:
@@ -49,7 +50,7 @@ def path_odds(
             tile = utility[first : first + _TILE]
             _linear(beta[k], z, first, tile)
             for i in range(len(tile)):
-                extreme += abs(tile[i]) > _SAFE_UTILITY
+                extreme += abs(tile[i]) > SAFE_UTILITY
         # Each situation's first row has utility 0, so only wild values need its best taken off.
         for situation in range(len(situation_starts) - 1 if extreme else 0):
             best = 0.0
@@ -60,7 +61,7 @@ def path_odds(
         _exponentiate(utility)
 
 
-@compiled
+@in_place
 def by_beta(surplus: FloatArray, odds: FloatArray, z: FloatArray, gradient: FloatArray) -> None:
     """Add to `gradient`, by class and attribute, the sum over rows of surplus * odds * z."""
     for first in range(0, z.shape[1], _TILE):
@@ -91,7 +92,6 @@ def by_card_and_beta(
 def class_priors(theta: FloatArray, x: FloatArray) -> FloatArray:
     """The softmax of theta . x, by class and card."""
     prior = theta @ x.T
-    prior -= prior.max(axis=0)
-    _exponentiate(prior.reshape(-1))
+    prior = np.exp(np.maximum(prior - prior.max(axis=0), LEAST_UTILITY))
     prior /= prior.sum(axis=0)
     return np.asarray(prior)

@@ -1,78 +1,141 @@
-"""The order in which the binary kernel visits a shard.
+"""A shard as the binary kernel reads it.
 
 Cards with about as many trips are *packed* side by side, one to a lane, so that every operation
-serves them all. A pack's *steps* are its cards' first trips, their second trips, and so on.
+serves them all. A pack's *steps* are its cards' first trips, their second trips, and so on, and a
+step's *slots* are those trips' first paths, their second paths, and so on. Each card's trips go
+from most paths to fewest, so that few lanes of a slot are empty.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from distpc.choice._kernels.lanes import WIDTH
-from distpc.core.arrays import FloatArray, IntArray, compiled, starts_of
+from distpc.core.arrays import BoolArray, FloatArray, IntArray, owners, starts_of
+from distpc.core.compiler import in_place
 
-TERMS = 6  # groups of lanes that a step has in the kernel's working memory
-BYTES_A_TRIP = 16
-MOST_PATHS = 31  # that a `pattern` has bits for
-_NEIGHBOURS = 2048  # cards are only packed with those near them in memory
-_BATCH_STEPS = 32  # keeps the working memory in the first-level cache
+_WITH_EMPTY_LANES = 1.1
+
+
+class Panels(Protocol):
+    """What is read of a `Shard`."""
+
+    @property
+    def x(self) -> FloatArray: ...
+    @property
+    def card_starts(self) -> IntArray: ...
+    @property
+    def situation(self) -> IntArray: ...
+    @property
+    def w(self) -> FloatArray: ...
+    @property
+    def situation_starts(self) -> IntArray: ...
+    @property
+    def z(self) -> FloatArray: ...
+    @property
+    def loading(self) -> FloatArray: ...
+    @property
+    def draws(self) -> int: ...
 
 
 class Packing(NamedTuple):
-    """Packs are grouped in batches. A batch's trips are sorted by their pattern, so that the
-    processor foresees every turn of the loop over their paths."""
+    """The last axis of each table is the lanes. Where a card has no trip left, its lane holds one
+    with a single path, whose probability is 1."""
 
-    card: IntArray  # pack, lane; -1 where the last pack is not full
     pack_starts: IntArray  # the steps of each pack
-    batch_packs: IntArray  # starts
-    batch_trips: IntArray  # starts
-    # By trip: its first row, its first w, its place in the working memory, and its pattern:
-    # a bit for the loading of each path, from the lowest, and then a closing 1.
-    trips: IntArray
-    most_steps: int  # of a batch
+    step_starts: IntArray  # the slots of each step
+    x: FloatArray  # pack, feature
+    w: FloatArray  # slot
+    side: FloatArray  # slot, then 1 if the path is plain, and 1 if it is loaded; 0 and 0 if none
+    z: FloatArray  # slot, attribute; first paths have only zeros, and are left out
+    most_steps: int  # of a pack
+    most_slots: int
+    draws: int
+    card_places: IntArray  # of each card in the flattened lanes
+    w_places: IntArray  # of each of the shard's w
+
+    @property
+    def cards(self) -> int:
+        return len(self.card_places) // self.draws
+
+    def ignoring(self, entries: BoolArray) -> "Packing":
+        """With some of the shard's w set to 1."""
+        w = self.w.copy()
+        w.reshape(-1)[self.w_places[entries]] = 1
+        return self._replace(w=w)
+
+    def for_sums(self) -> "Packing":
+        return self._replace(w_places=self.w_places[:0].copy())
 
 
-def pack(
-    card_starts: IntArray, situation: IntArray, situation_starts: IntArray, loading: FloatArray
-) -> Packing:
-    lengths = np.diff(card_starts)
-    order = np.lexsort((lengths, np.arange(len(lengths)) // _NEIGHBOURS))
-    card = np.append(order, np.full(-len(order) % WIDTH, -1)).astype(np.int32).reshape(-1, WIDTH)
-    pack_starts = starts_of(np.append(lengths, 0)[card].max(axis=1))
-    firsts = np.unique(pack_starts[:-1] // _BATCH_STEPS, return_index=True)[1]
-    batch_packs = np.append(firsts, len(card))
-    batch_trips = starts_of(np.append(lengths, 0)[card].sum(axis=1))[batch_packs]
-    trips = np.empty((len(situation), 4), np.uint32)
-    most_steps = int(np.diff(pack_starts[batch_packs]).max(initial=0))
-    packing = Packing(card, pack_starts, batch_packs, batch_trips, trips, most_steps)
-    w_starts = starts_of(np.diff(situation_starts)[situation])
-    _list_trips(packing, card_starts, situation, situation_starts, w_starts, loading)
-    batch = np.repeat(np.arange(len(firsts), dtype=np.uint64), np.diff(batch_trips))
-    in_order = np.argsort(batch << np.uint64(32) | trips[:, 3], kind="stable")
-    return packing._replace(trips=trips.take(in_order, axis=0))
+def packed_bytes(shard: Panels) -> int:
+    """About how many `pack(shard).for_sums()` takes."""
+    others, features = len(shard.w) - len(shard.situation), shard.x.shape[1]
+    by_slot = 12 * len(shard.w) + 4 * shard.z.shape[1] * others
+    return int(
+        _WITH_EMPTY_LANES * by_slot + len(shard.situation) + len(shard.x) * 8 * (features + 1)
+    )
 
 
-@compiled
-def _list_trips(
+def pack(shard: Panels) -> Packing:
+    lengths, paths = np.diff(shard.card_starts), np.diff(shard.situation_starts)[shard.situation]
+    card, w_starts = owners(shard.card_starts), starts_of(paths)
+    order = np.lexsort((np.diff(w_starts[shard.card_starts]), lengths))
+    card_places = np.empty(len(order), np.int64)
+    card_places[order] = np.arange(len(order))
+    packs = -(-len(order) // WIDTH)
+    last_cards = order[np.minimum(np.arange(1, packs + 1) * WIDTH, len(order)) - 1]
+    pack_starts = starts_of(lengths[last_cards])
+
+    turn = np.empty(len(card), np.int64)
+    by_paths = np.argsort(card * (paths.max(initial=0) + np.int64(1)) - paths, kind="stable")
+    turn[by_paths] = np.arange(len(card)) - shard.card_starts[card]
+    step, slots = (
+        pack_starts[card_places // WIDTH][card] + turn,
+        np.zeros(pack_starts[-1], np.int64),
+    )
+    np.maximum.at(slots, step, paths)
+    step_starts = starts_of(slots)
+
+    x = np.zeros((packs * WIDTH, shard.x.shape[1]))
+    x[card_places] = shard.x
+    w, side = (np.zeros((step_starts[-1], *size, WIDTH), np.float32) for size in ((), (2,)))
+    w[step_starts[:-1]] = side[step_starts[:-1], 0] = 1
+    packing = Packing(
+        pack_starts,
+        step_starts,
+        np.ascontiguousarray(x.reshape(packs, WIDTH, x.shape[1]).swapaxes(1, 2)),
+        w,
+        side,
+        np.zeros((step_starts[-1] - len(slots), shard.z.shape[1], WIDTH), np.float32),
+        int(np.diff(pack_starts).max(initial=0)),
+        int(np.diff(step_starts[pack_starts]).max(initial=0)),
+        shard.draws,
+        card_places,
+        np.empty(len(shard.w), np.uint32),
+    )
+    rows = shard.situation_starts[shard.situation], np.ascontiguousarray(shard.z.T), shard.loading
+    _fill(packing, step, (card_places % WIDTH)[card], w_starts, shard.w, *rows)
+    return packing
+
+
+@in_place
+def _fill(
     packing: Packing,
-    card_starts: IntArray,
-    situation: IntArray,
-    situation_starts: IntArray,
+    step: IntArray,
+    lane: IntArray,
     w_starts: IntArray,
+    w: FloatArray,
+    first_row: IntArray,
+    z: FloatArray,
     loading: FloatArray,
 ) -> None:
-    at, trips = 0, packing.trips
-    for batch in range(len(packing.batch_packs) - 1):
-        first_pack = packing.batch_packs[batch]
-        for number in range(first_pack, packing.batch_packs[batch + 1]):
-            first_step = packing.pack_starts[number] - packing.pack_starts[first_pack]
-            for lane in range(WIDTH):
-                card = packing.card[number, lane]
-                for step in range(card_starts[card + 1] - card_starts[card] if card >= 0 else 0):
-                    trip = card_starts[card] + step
-                    first_row, pattern = situation_starts[situation[trip]], 1
-                    for row in range(situation_starts[situation[trip] + 1] - 1, first_row - 1, -1):
-                        pattern = 2 * pattern + (loading[row] > 0)
-                    trips[at, 0], trips[at, 1] = first_row, w_starts[trip]
-                    trips[at, 2], trips[at, 3] = (first_step + step) * TERMS * WIDTH + lane, pattern
-                    at += 1
+    for trip in range(len(step)):
+        own = lane[trip]
+        for path in range(w_starts[trip + 1] - w_starts[trip]):
+            slot, row = packing.step_starts[step[trip]] + path, first_row[trip] + path
+            packing.w[slot, own] = w[w_starts[trip] + path]
+            packing.w_places[w_starts[trip] + path] = slot * WIDTH + own
+            packing.side[slot, 0, own], packing.side[slot, 1, own] = 1 - loading[row], loading[row]
+            for column in range(len(z) if path else 0):
+                packing.z[slot - step[trip] - 1, column, own] = z[column, row]

@@ -1,30 +1,34 @@
-"""What the two kernels share: their results, and products that do not underflow.
-
-A kernel works out every card's likelihood, and its derivatives by the utilities.
-"""
+"""What the two kernels share: their results, and products that do not underflow."""
 
 import math
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from distpc.choice._kernels.lanes import WIDTH, empty
-from distpc.core.arrays import FloatArray, IntArray, inlined
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import inlined
 
 MOST_ALPHA = 40.0  # a larger panel effect is cut off, like a utility in `logit`
 RESCALE_BELOW = 1e-180  # one more trip, at the cut-offs, still leaves a normal number
 
 
-class Sums(NamedTuple):
-    """What the kernels fill in."""
+class Detail(IntEnum):
+    """What is wanted of a kernel."""
 
-    posterior: FloatArray  # class, card
-    by_sigma: FloatArray  # class, card
-    # Class, row. Times `odds`, it is the posterior count of trips on the row, less `expected`
-    # times the count that the model expects: with 1, that is the derivative by its utility.
-    surplus: FloatArray
-    expected: float
-    by_trip: bool  # whether `surplus` has an entry for each w, and not for each row
+    SUMS = 0  # over all cards
+    CARDS = 1
+    PATHS = 2  # the posteriors of cards and paths, and no derivatives
+
+
+class Sums(NamedTuple):
+    """What a kernel finds. The tables have a row for each card, or one for their sum."""
+
+    log_likelihood: float
+    by_place: FloatArray  # the derivatives by beta, sigma and theta
+    classes: FloatArray  # posterior probabilities
+    paths: FloatArray = np.zeros(0)  # the same, for each w
 
 
 class RunningProducts(NamedTuple):

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core.arrays import Array, FloatArray, IntArray, compiled, starts_of, take_rows
+from distpc.core.arrays import Array, FloatArray, IntArray, starts_of, take_rows
+from distpc.core.compiler import in_place, inlined
 from distpc.journey.left_behind.mixture import DirectTrips, gaussian_mixture
 from distpc.journey.left_behind.probabilities import (
     ASSUMED,
@@ -148,20 +149,11 @@ def _neighbours(
     return None
 
 
-@compiled
 def _ratios(likelihood: FloatArray, starts: IntArray) -> FloatArray:
-    ratios, none, eta = (
-        np.zeros(len(starts) - 1),
-        np.zeros(likelihood.shape[1]),
-        np.empty(likelihood.shape[1]),
-    )
-    for cell in range(len(ratios)):
-        ratio = best_eta(likelihood[starts[cell] : starts[cell + 1]], none, eta)
-        ratios[cell] = ratio if ratio > 0 else 0.0
-    return ratios
+    size = likelihood.shape[1]
+    return np.fmax(_best_etas(likelihood, starts, np.zeros(size), np.empty(size)), 0)
 
 
-@compiled
 def best_eta(likelihood: FloatArray, pseudo_trips: FloatArray, eta: FloatArray) -> float:
     """Fill `eta` with the mixing weights that best explain some trips.
 
@@ -169,11 +161,49 @@ def best_eta(likelihood: FloatArray, pseudo_trips: FloatArray, eta: FloatArray) 
     EM's fixed point, reached by Newton's method: most trips say little about any one platform,
     and EM would take hundreds of passes over them.
     """
-    size = len(eta)
-    gradient, information, step = np.empty(size), np.empty((size, size)), np.zeros(size)
+    return float(_best_etas(likelihood, np.array([0, len(likelihood)]), pseudo_trips, eta)[0])
+
+
+def _best_etas(
+    likelihood: FloatArray, starts: IntArray, pseudo_trips: FloatArray, eta: FloatArray
+) -> FloatArray:
+    ratios, size = np.empty(len(starts) - 1), len(eta)
+    newton = _Newton(np.zeros(size), np.empty(size), np.empty((size, size)), np.empty(size))
+    _each_cell(likelihood, starts, pseudo_trips, eta, newton, ratios)
+    return ratios
+
+
+class _Newton(NamedTuple):
+    """Working memory."""
+
+    zeros: FloatArray
+    gradient: FloatArray
+    information: FloatArray
+    step: FloatArray
+
+
+@in_place
+def _each_cell(
+    likelihood: FloatArray,
+    starts: IntArray,
+    pseudo_trips: FloatArray,
+    eta: FloatArray,
+    newton: _Newton,
+    ratios: FloatArray,
+) -> None:
+    for cell in range(len(ratios)):
+        own = likelihood[starts[cell] : starts[cell + 1]]
+        ratios[cell] = _maximise(own, pseudo_trips, eta, newton)
+
+
+@inlined
+def _maximise(
+    likelihood: FloatArray, pseudo_trips: FloatArray, eta: FloatArray, newton: _Newton
+) -> float:
+    size, gradient, information, step = len(eta), newton.gradient, newton.information, newton.step
     for k in range(size):
         eta[k] = 0.0 if k else 1.0
-    _derivatives(likelihood, pseudo_trips * 0, eta, gradient, information)
+    _derivatives(likelihood, newton.zeros, eta, gradient, information)
     crowded = False
     for k in range(1, size):
         crowded |= gradient[k] > gradient[0] or pseudo_trips[k] > 0
@@ -199,7 +229,7 @@ def best_eta(likelihood: FloatArray, pseudo_trips: FloatArray, eta: FloatArray) 
     return np.nan
 
 
-@compiled
+@inlined
 def _derivatives(
     likelihood: FloatArray,
     pseudo_trips: FloatArray,
@@ -227,7 +257,7 @@ def _derivatives(
             information[m, k] = information[k, m]
 
 
-@compiled
+@inlined
 def _newton_step(
     gradient: FloatArray, information: FloatArray, eta: FloatArray, step: FloatArray
 ) -> float:
@@ -236,7 +266,8 @@ def _newton_step(
     Returns the step's squared length in standard errors. `gradient` is used up.
     """
     size = len(eta)
-    step[:] = 0.0
+    for k in range(size):
+        step[k] = 0.0
     for _ in range(50):
         largest = 0.0
         for k in range(size):

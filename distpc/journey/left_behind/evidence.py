@@ -3,13 +3,15 @@
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, IntArray, compiled
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import in_place
 from distpc.journey.journeys import Journeys, next_trip
 from distpc.journey.model import Lookup
 from distpc.journey.passes import LEAST_LIKELIHOOD, Pass, backward, forward, rider_of, trains_of
 from distpc.network.paths import Network, Routes
 from distpc.network.timetable import Departures
 
+_MOST_CELLS = 256  # of one trip
 _TELLING = 0.02  # a trip whose likelihood moves less with a cell's eta says nothing about it
 
 
@@ -21,11 +23,16 @@ def denial_evidence(
     Returns the cells, the probability of having passed them, and the trip's likelihood for
     exactly k denials there, relative to its likelihood now.
     """
+    room, depth = 12 * len(journeys.tap_in) + 1024, lookup.eta.shape[2]  # a trip tells of about 4
+    cell, passed = np.empty(room, np.int32), np.empty(room, np.float32)
+    found = cell, passed, np.empty((room, depth), np.float32)
+    own = np.empty(_MOST_CELLS, np.int64), np.empty(_MOST_CELLS), np.empty((_MOST_CELLS, depth))
     trains = network.departures, network.routes
-    return _denial_evidence(*trains, lookup, journeys, share, Pass.empty())
+    rows = _denial_evidence(*trains, lookup, journeys, share, Pass.empty(), own, found)
+    return cell[:rows], passed[:rows], found[2][:rows]
 
 
-@compiled
+@in_place
 def _denial_evidence(
     trains: Departures,
     routes: Routes,
@@ -33,14 +40,13 @@ def _denial_evidence(
     journeys: Journeys,
     share: FloatArray,
     p: Pass,
-) -> tuple[IntArray, FloatArray, FloatArray]:
-    windows, depth = lookup.eta.shape[1:]
-    room = 12 * len(journeys.tap_in) + 1024  # trips tell of about four cells
-    cell, passed = np.empty(room, np.int32), np.empty(room, np.float32)
-    relative = np.empty((room, depth), np.float32)
-    # The present trip's cells, with its density through each: for exactly k denials, and as it is.
-    cells, exactly, through = np.empty(256, np.int64), np.empty((256, depth)), np.empty(256)
-    rows = 0
+    own: tuple[IntArray, FloatArray, FloatArray],
+    found: tuple[IntArray, FloatArray, FloatArray],
+) -> int:
+    """Returns the rows filled in. `own` is working memory: the present trip's cells, with its
+    density through each as it is, and for exactly k denials."""
+    (cells, through, exactly), (cell, passed, relative) = own, found
+    windows, depth, room, rows = lookup.eta.shape[1], lookup.eta.shape[2], len(cell), 0
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, turn)
         rider = rider_of(journeys, lookup, trip)
@@ -78,4 +84,4 @@ def _denial_evidence(
                     telling |= abs(change) > _TELLING
                 cell[rows], passed[rows] = cells[slot], through[slot] / likelihood
                 rows += telling
-    return cell[:rows], passed[:rows], relative[:rows]
+    return rows

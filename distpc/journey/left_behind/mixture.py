@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, IntArray, compiled
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import in_place
 
 # The constraints: how far the first mean may be from the uncongested one, in headways; how far
 # neighbouring means from one headway apart; and the components' sd from what walks and waits imply.
@@ -20,7 +21,6 @@ class DirectTrips(NamedTuple):
     sd: FloatArray  # of the delay of a rider who boards the first train
 
 
-@compiled
 def gaussian_mixture(
     delay: FloatArray, headway: FloatArray, sd: FloatArray, stray: float, density: FloatArray
 ) -> bool:
@@ -29,11 +29,25 @@ def gaussian_mixture(
     Component k has mean (shift + k * gap) * headway. Fills `density` with each trip's density
     under each component, with the `stray` density added so that outliers pull on none.
     """
+    weight = np.full(density.shape[1], 1 / density.shape[1])
+    return _iterate(delay, headway, sd, stray, density, weight, np.empty(len(weight)))
+
+
+@in_place
+def _iterate(
+    delay: FloatArray,
+    headway: FloatArray,
+    sd: FloatArray,
+    stray: float,
+    density: FloatArray,
+    weight: FloatArray,
+    following: FloatArray,
+) -> bool:
     trips, components = density.shape
-    weight, following = np.full(components, 1 / components), np.empty(components)
     shift, gap, width = 0.0, 1.0, 1.0
     for _ in range(_MOST_ITERATIONS):
-        following[:] = 0.0
+        for k in range(components):
+            following[k] = 0.0
         s1 = sk = skk = sy = sky = squares = members = 0.0
         for trip in range(trips):
             total, spread = 0.0, width * sd[trip]

@@ -1,0 +1,74 @@
+"""How loops are compiled. A first run waits for all of them, so they are written to compile fast:
+Python makes the arrays, and helpers are `inlined`."""
+
+import tempfile
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from distpc.core.arrays import Array
+from distpc.core.inlining import register_helper
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# An index that compiled code need not test for being negative.
+unsigned = cast(Callable[[Any], int], np.uint64)
+
+# Sums may be reordered so that loops vectorise; infinities and NaN keep their meaning.
+_LONG_LOOPS = {"reassoc", "contract", "nsz"}
+_SHORT_LOOPS = {"contract", "nsz"}  # vectorising a few turns would cost more than it saves
+
+
+def compiled(function: Function, *, allocates: bool = True) -> Function:
+    """Compile with Numba, and keep the machine code for later processes."""
+    compile_and_keep = numba.njit(
+        cache=True,
+        nogil=True,
+        error_model="numpy",
+        fastmath=_LONG_LOOPS,
+        no_cfunc_wrapper=True,  # nothing calls them from C
+        _nrt=allocates,
+    )
+    try:
+        return cast(Function, compile_and_keep(function))
+    except RuntimeError:  # neither the install nor the home folder can be written
+        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="distpc-numba-")
+        return cast(Function, compile_and_keep(function))
+
+
+def in_place(function: Function) -> Function:
+    """`compiled`, for a function that makes and returns no array, and so counts no references."""
+    return compiled(function, allocates=False)
+
+
+def inlined(function: Function) -> Function:
+    """Compile into each caller. It must make no array, and takes its arguments by position. Of a
+    named tuple it may only read fields by name. From Python it runs as plain Python."""
+    register_helper(function, _SHORT_LOOPS)
+    return function
+
+
+def vectorised(function: Function) -> Function:
+    """`inlined`, for a function whose loops are long."""
+    register_helper(function, _LONG_LOOPS)
+    return function
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        address = builder.bitcast(builder.gep(data, [args[1]]), pointer)
+        builder.call(function, [address, word(0), word(3), word(1)])  # read, keep, data
+
+    return numba.types.none(array, numba.types.intp), emit
+
+
+# In compiled code: start to bring array.flat[index] into the cache. Any index is safe.
+prefetch: Callable[[Array, int], None] = intrinsic(_prefetch)
