@@ -6,7 +6,7 @@ Log-likelihoods here leave out the constant that `Shard` took from w.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from distpc.choice.shard import Shard
 from distpc.core.arrays import FloatArray
 
 Summable = Shard | Packing  # see `Shard.for_sums`
+Held = TypeVar("Held", bound=Summable)
 
 
 class Likelihood(Protocol):
@@ -39,10 +40,10 @@ class Likelihood(Protocol):
 
 
 @dataclass
-class LocalLikelihood:
+class LocalLikelihood(Generic[Held]):
     """The likelihood of shards in this process."""
 
-    shards: Sequence[Summable]
+    shards: Sequence[Held]
 
     @property
     def cards(self) -> int:

@@ -7,7 +7,9 @@ import typer
 
 import distpc
 from distpc.cli.options import NOT_CONVERGED, Overrides
+from distpc.core.progress import log
 from distpc.runtime import fork_server
+from distpc.runtime.ahead import compiling_ahead
 
 
 def demo(
@@ -17,8 +19,10 @@ def demo(
     overrides: Overrides = None,
 ) -> None:
     """Simulate a city, estimate its model, and print the estimates beside the truth."""
-    fork_server.start_fork_server()
-    found = distpc.demo(out, overrides=overrides or [])
+    log.info("Starting. The first demo also compiles distpc's loops, for all later commands")
+    with compiling_ahead():
+        fork_server.start_fork_server()
+        found = distpc.demo(out, overrides=overrides or [])
     where = "Add --out DIR to keep the files."
     if out is not None:
         city, report = Path(out, "city"), Path(out, "run/report.html")

@@ -13,7 +13,7 @@ from distpc.cli import check, compare, demo, init, paths, predict, report, run, 
 from distpc.cli.options import fail
 from distpc.core.errors import ConvergenceWarning, DistpcError
 from distpc.runtime import s3
-from distpc.runtime.logs import log_to_stderr
+from distpc.runtime.logs import log_to_stderr, never_silent
 
 app = typer.Typer(
     help="Estimate how metro riders choose paths, from smart card taps and train times.",
@@ -69,7 +69,8 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     warnings.simplefilter("ignore", ConvergenceWarning)  # the printout and the exit status say it
     try:
-        app()
+        with never_silent():
+            app()
     except _Stopped as stopped:
         fail("Stopped. Repeat the command to resume a run.", 128 + stopped.args[0])
     except DistpcError as error:

@@ -97,12 +97,14 @@ class _Fields(AttributeTemplate):  # type: ignore[misc]
         return dict(zip(kind.target.fields, kind.target.types, strict=True)).get(name)
 
 
-@lower_cast(types.BaseNamedTuple, _Reference)
 def _refer(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
     return builder.bitcast(cgutils.alloca_once_value(builder, value), cgutils.voidptr_t)
 
 
-@lower_getattr_generic(_Reference)
 def _field(context: Any, builder: Any, kind: Any, pointer: Any, name: str) -> Any:
     fields = builder.bitcast(pointer, context.get_value_type(kind.target).as_pointer())
     return builder.load(cgutils.gep_inbounds(builder, fields, 0, kind.target.fields.index(name)))
+
+
+lower_cast(types.BaseNamedTuple, _Reference)(_refer)
+lower_getattr_generic(_Reference)(_field)

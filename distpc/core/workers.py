@@ -33,8 +33,11 @@ class Workers:
         """Wait for values, and fetch them. A label shows progress."""
         return list(handles)
 
-    def hold(self, load: Callable[[Item], Any], items: Sequence[Item]) -> "Held":
-        """Keep what `load` makes of each item in the workers' memory, for many calls."""
+    def hold(
+        self, load: Callable[[Item], Any], items: Sequence[Item], most: int | None = None
+    ) -> "Held":
+        """Keep what `load` makes of each item in the workers' memory, for many calls. It is
+        spread over at `most` so many of them."""
         return Held([load(item) for item in items])
 
     def map(

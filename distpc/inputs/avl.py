@@ -41,12 +41,18 @@ def runs_from(
     identity = records.line.astype(np.int64) << 32 | records.run
     arrival, departure = past_midnight(identity, records.station, records[3:5], clock, repairs)
     records = records._replace(arrival=arrival, departure=np.maximum(departure, arrival))
-    order = np.lexsort((records.sequence, records.station, records.departure, arrival, identity))
+    order: IntArray = np.lexsort((arrival, identity))
+    has_ties = not changes(identity[order], arrival[order]).all()
+    if has_ties:
+        keys = records.sequence, records.station, records.departure, arrival, identity
+        order = np.lexsort(keys)
+        distinct = changes(*(column[order] for column in records[:5]))
+        repairs["repeated"] += int((~distinct).sum())
+        order = _ties_by_sequence(order[distinct], records)
+        del keys, distinct
     del identity, arrival, departure
-    distinct = changes(*(column[order] for column in records[:5]))
-    repairs["repeated"] += int((~distinct).sum())
-    records = records.take(_ties_by_sequence(order[distinct], records))
-    del order, distinct
+    records = records.take(order)
+    del order
 
     begins = changes(records.line, records.run)
     begins[1:] |= records.arrival[1:] - records.departure[:-1] > NEW_RUN_AFTER

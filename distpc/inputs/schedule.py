@@ -42,9 +42,11 @@ def without_copies(calls: Calls) -> tuple[Calls, int]:
     hops = np.flatnonzero(~changes(calls.run)[1:])
     ends = calls.station[hops].astype(np.int64) << 32 | calls.station[hops + 1] << 16
     keys = hashed(ends | calls.line[hops], calls.departure[hops] << 20 ^ calls.arrival[hops + 1])
-    if changes(np.sort(keys)).all():
+    in_order = np.sort(keys)
+    if not len(twice := in_order[~changes(in_order)]):
         return calls, 0
-    run, size = calls.run[hops], np.bincount(calls.run)
+    shared = pd.Series(keys).isin(twice).to_numpy()
+    run, keys, size = calls.run[hops[shared]], keys[shared], np.bincount(calls.run)
     order = np.argsort(-size[run], kind="stable")
     is_copy = np.bincount(run[order], pd.Index(keys[order]).duplicated(), len(size)) == size - 1
     is_copy &= size > 1

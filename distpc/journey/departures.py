@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.arrays import FloatArray, IntArray, members
 from distpc.core.compiler import in_place, inlined
 from distpc.inputs.given import CARD_GROUPS
 from distpc.journey import passes
@@ -17,7 +17,7 @@ from distpc.network.timetable import Departures
 
 CALL_COUNTS = ("boardings", "alightings", "left_behind")
 BOARDINGS, ALIGHTINGS, LEFT_BEHIND = range(len(CALL_COUNTS))
-_NEGLIGIBLE = 1e-5  # riders
+_NEGLIGIBLE = 2e-4  # riders
 
 
 class Queues(NamedTuple):
@@ -29,19 +29,24 @@ class Queues(NamedTuple):
     load: FloatArray  # on leaving
     by_window: FloatArray  # card group, platform and window of the first train, k on boarding
     log_likelihood: float
+    posterior: FloatArray  # of each row of the trips
 
 
 def count_queues(network: Network, lookup: Lookup, trips: Weighted, departure: IntArray) -> Queues:
     """At some departures."""
     by_call = np.zeros((len(CALL_COUNTS), len(network.departures.arrival)))
     sums = _summed(network, lookup, trips, departure, by_call, given_tap_outs=False)
+    call = network.departures.call[departure]
+    runs = np.unique(np.searchsorted(network.run_starts, call, side="right") - 1)
+    calls, _ = members(network.run_starts, runs)  # a day's, of a month's
     return Queues(
         departure,
         sums.waiting[:, :-1, :-1],
         sums.left[:, :-1, :-1],
-        loads_of(by_call)[network.departures.call[departure]],
+        loads_of(by_call[:, calls])[np.searchsorted(calls, call)],
         sums.by_window,
         float(sums.totals[0]),
+        sums.posterior,
     )
 
 
@@ -67,6 +72,7 @@ class _Sums(NamedTuple):
     by_call: FloatArray
     by_window: FloatArray
     totals: FloatArray  # the log-likelihood, and the trips that were put on trains
+    posterior: FloatArray
 
 
 def _summed(
@@ -84,7 +90,7 @@ def _summed(
     row[departure] = np.arange(len(departure))
     waiting, left = np.zeros((2, CARD_GROUPS, len(departure) + 1, most + 1))
     by_window = np.zeros((CARD_GROUPS, *lookup.eta.shape[:2], most + 1))
-    sums = _Sums(row, waiting, left, by_call, by_window, np.zeros(2))
+    sums = _Sums(row, waiting, left, by_call, by_window, np.zeros(2), np.zeros(len(trips.share)))
     _count(trains, network.routes, lookup, *trips, given_tap_outs, Pass.empty(), sums)
     return sums
 
@@ -110,6 +116,7 @@ def _count(
             sums.totals[0] += np.log(likelihood)
         for row in range(first, journeys.starts[trip + 1]):
             term = share[row] if given_tap_outs else terms[row - first]
+            sums.posterior[row] = term / likelihood
             if term <= _NEGLIGIBLE * likelihood:
                 continue
             path, weight = journeys.path[row], (1 - lookup.stray_share) * share[row] / likelihood
@@ -156,7 +163,8 @@ def _add_path(
                     for times in range(k + 1):
                         row = sums.row[p.departure[i + times]]
                         sums.waiting[rider.group, row, times] += riders
-                        sums.left[rider.group, row, times] += riders * (times < k)
+                        if times < k:
+                            sums.left[rider.group, row, times] += riders
                 boarded = p.departure[i + k]
                 stops = passes.stops_ridden(trains, routes, routes.first_stop[step], boarded)
                 sums.by_call[BOARDINGS, trains.call[boarded]] += riders

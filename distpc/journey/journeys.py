@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import Array, FloatArray, IntArray, members, scramble
+from distpc.core.arrays import Array, FloatArray, IntArray, group_sums, members, owners, scramble
 from distpc.core.clock import Clock
 from distpc.core.compiler import inlined, prefetch, unsigned
 from distpc.inputs.given import CARD_GROUPS
@@ -27,6 +27,7 @@ TRAITS = np.dtype(
 )
 _TRAINS_IN_CACHE = 20_000  # departures, to within a factor of two
 _GROUP_SALT = 6
+_UNLIKELY = 1e-3
 
 
 class Journeys(NamedTuple):
@@ -65,6 +66,13 @@ class Weighted(NamedTuple):
 
     journeys: Journeys
     share: FloatArray
+
+    def likely(self, posterior: FloatArray) -> "Weighted":
+        """Less the paths that the tap-outs all but rule out, which would take a third of the time
+        of a fit that is already close."""
+        is_stray = group_sums(posterior, self.journeys.starts) < 0.5
+        keep = (posterior >= _UNLIKELY) | is_stray[owners(self.journeys.starts)]
+        return self._replace(share=self.share * keep)
 
 
 def traits_of(trips: Trips, model: JourneyModel, clock: Clock) -> Array:

@@ -315,7 +315,7 @@ def depth_of(lookup: Lookup, rider: Rider, link: int, departure: int) -> int:
 def backward(
     trains: Departures, routes: Routes, lookup: Lookup, path: int, rider: Rider, p: Pass
 ) -> None:
-    """After `forward`, the density's derivatives by each `board` and `reach`."""
+    """After `forward`, the density's derivatives by each train's `board` and `reach`."""
     legs, rung = (
         routes.step_starts[path + 1] - routes.step_starts[path],
         rung_after(lookup, rider, path),
@@ -332,7 +332,7 @@ def backward(
                 total += eta_of(trains, lookup, rider, p, i, k) * p.by_board[i + k]
             p.by_reach[i] = total
         p.by_reach[end], rung = 0.0, rung_before(lookup, rider, step, stage)
-        for j in range(*trains_of(p, stage - 1)):
+        for j in range(*trains_of(p, stage - 1)) if stage > 1 else range(0):
             total = p.by_reach[first]
             for i in range(first, end):
                 walking = walk_value(lookup, rung, p.leaves[i] - p.time[j])

@@ -1,5 +1,6 @@
 """Fitting the choice model: the driver steers BFGS, and the workers sum over their shards."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -32,6 +33,7 @@ RACE_TRIPS = 30_000
 _RACE_SALT = 3
 _WARM_STARTS = 3  # the earlier optimum, and two others in case a better one has appeared
 _CHECKPOINT_SECONDS = 2.0
+_BYTES_IN_A_TASKS_TIME = 3e6  # that a worker sums while Dask handles one task
 _ENOUGH_REPEATS_SHARE = 0.05  # of the cards
 
 
@@ -180,8 +182,20 @@ def load_for_sums(source: ShardSource, stored: StoredShard) -> Summable:
 
 
 def _hold(work: Workspace, prepared: Prepared, source: ShardSource, cards: int) -> SharedLikelihood:
-    load = partial(load_for_sums, source)
-    return SharedLikelihood(work.workers.hold(load, work.shards(prepared.shards)), cards)
+    workers, load = work.workers, partial(load_for_sums, source)
+    room = workers.memory / workers.count if workers.memory else None
+    most = useful_workers(prepared.used.nbytes, room)
+    return SharedLikelihood(workers.hold(load, work.shards(prepared.shards), most), cards)
+
+
+def useful_workers(nbytes: int, room: float | None) -> int:
+    """How many should hold shards of this size, when each has `room` for so many bytes.
+
+    A step takes work / n + n * task, which is least at the root of their ratio. Using no more
+    keeps the driver's cost for a step from growing with the cluster.
+    """
+    quickest, needed = (nbytes / _BYTES_IN_A_TASKS_TIME) ** 0.5, nbytes / (room or np.inf) / 0.4
+    return max(math.ceil(max(quickest, needed)), 2)
 
 
 def _partial_sum(

@@ -26,6 +26,7 @@ State = TypeVar("State")
 Result = TypeVar("Result")
 _BUSIEST_TRIPS = 500_000
 _FIRST_ROUNDS, _LATER_ROUNDS = 4, 4
+_ROUNDS_OF_OTHER_DAYS = 2, 3  # before and after the walks are refitted; their ceiling is known
 _LEAST_LEFT_WHEN_FULL = 0.15
 
 
@@ -77,7 +78,7 @@ class DepartureFit:
         for _ in range(_LATER_ROUNDS):
             self._round(model, busiest(self.days))
         others = self.days.trips.keys() - busiest(self.days)
-        self._settle(model, sorted(others), _LATER_ROUNDS)
+        self._settle(model, sorted(others), _ROUNDS_OF_OTHER_DAYS[others <= self.counts.keys()])
 
     def crowding(self, start: Crowding, half: int | None = None) -> Crowding:
         """With eta summed over all cards, or over half of them."""

@@ -9,6 +9,7 @@ import pandas as pd
 from distpc.choice.products import Products
 from distpc.config import Config
 from distpc.core.arrays import (
+    Array,
     BoolArray,
     FloatArray,
     IntArray,
@@ -37,6 +38,7 @@ class Observations(NamedTuple):
     situation_starts: IntArray
     z: FloatArray  # the columns of `Model.columns`
     path: IntArray  # of each row; for a `choices` table, -1
+    traits: Array | None = None  # of each trip, if its card's pace matters
 
     @property
     def sizes(self) -> IntArray:
@@ -48,7 +50,9 @@ class Observations(NamedTuple):
         w = self.w[np.repeat(keep, self.sizes)]
         situation, kept = pd.factorize(self.situation[keep])
         rows, starts = members(self.situation_starts, kept)
-        return Observations(self.trip[keep], situation, w, starts, self.z[rows], self.path[rows])
+        traits = None if self.traits is None else self.traits[keep]
+        by_row = self.z[rows], self.path[rows]
+        return Observations(self.trip[keep], situation, w, starts, *by_row, traits)
 
 
 def observe(
@@ -83,6 +87,7 @@ def observe(
     choice_set = np.zeros(len(keep), np.int64)
     choice_set[trip] = group_sums(available << position, journeys.starts)
     tally.drop(keep, "not_covered", choice_set == 0, describe)
+    traits = journeys.traits[keep[trip]] if journey.terms.pace_spread else None
     trip, terms = np.flatnonzero(keep), config.choice_model.columns
     names, x = products.attributes(terms), features[trips.card[trip]]
 
@@ -101,7 +106,7 @@ def observe(
     tap_in = trips.tap_in[trip][example] if by_trip else None
     z = attributes.values(network, names, path, window[example], tap_in)
     z = products.values(terms, z, x[example])
-    return Observations(trip, situation, w[available], starts, z, path)
+    return Observations(trip, situation, w[available], starts, z, path, traits)
 
 
 def without_impossible(seen: Observations, tally: Tally) -> Observations:

@@ -60,7 +60,7 @@ def other_estimates(
 
     fitted = gradient(metro, "range") if metro.halves else np.zeros(0)
     for name, journey in zip(("one half", "the other half"), metro.halves, strict=False):
-        attributes = replace(metro.supply.attributes(journey), fastest=metro.attributes.fastest)
+        attributes = metro.supply.attributes_like(metro.attributes, journey)
         other = gradient(replace(metro, journey=journey, attributes=attributes), name[:3])
         moves[f"with journeys learnt from {name} of the cards"] = newton_step(fit, other - fitted)
     return {name: fit.values + move for name, move in moves.items()}

@@ -11,6 +11,7 @@ from distpc.choice.routines import Ends
 from distpc.choice.shard import Shard
 from distpc.config import Config
 from distpc.core.arrays import (
+    Array,
     BoolArray,
     FloatArray,
     IntArray,
@@ -43,6 +44,7 @@ class Usage(NamedTuple):
     starts: IntArray
     path: IntArray  # each trip's available paths
     log_scale: FloatArray | None = None  # of each trip's w in the shard; format 1 did not keep it
+    traits: Array | None = None  # see `Observations`
 
     @property
     def has_choice(self) -> BoolArray:
@@ -201,7 +203,7 @@ def build_shard(
     return (
         shard,
         totals,
-        Usage(cards, seen.trip.astype(np.int32), starts, seen.path[rows], log_scale),
+        Usage(cards, seen.trip.astype(np.int32), starts, seen.path[rows], log_scale, seen.traits),
     )
 
 

@@ -62,6 +62,10 @@ class Supply:
     def attributes(self, journey: JourneyModel) -> Attributes:
         return self._attributes(journey, self.demand, self.overrides)
 
+    def attributes_like(self, others: Attributes, journey: JourneyModel) -> Attributes:
+        """With the same paths as the fastest."""
+        return replace(self._attributes(journey, None, self.overrides), fastest=others.fastest)
+
     def _attributes(
         self, journey: JourneyModel, demand: FloatArray | None, given: Overrides | None
     ) -> Attributes:

@@ -129,7 +129,12 @@ def _count(
         if fitted:
             usage = stored["usage"].load(Usage)
             counted[usage.trip] = True
-            journeys = paced_journeys(trips.take(usage.trip), network, journey, lookup, clock)
+            if usage.traits is None:
+                journeys = paced_journeys(trips.take(usage.trip), network, journey, lookup, clock)
+            else:
+                journeys = Journeys.of(trips.take(usage.trip), network)._replace(
+                    traits=usage.traits
+                )
             journeys = journeys._replace(starts=usage.starts, path=usage.path)
             posterior = stored["path-posteriors"].load(FloatArray)
             placed += add_riders(

@@ -43,6 +43,14 @@ def usable(trips: Trips, network: Network, config: Config) -> Trips:
     return trips.take(paths > 0)
 
 
+def split_by_day(
+    work: Workspace, shards: int, network: Handle, model: Handle
+) -> list[dict[int, int]]:
+    """Store the pieces of `StoredDays`. Returns each shard's trips by day."""
+    split = partial(_split, config=work.config, store=work.store)
+    return work.workers.map(split, work.shards(shards), network, model)
+
+
 class StoredDays:
     """The `Days` of a workspace: those that have trains of their own. Each is put together when
     it is first used, as many tests need only the busiest."""
@@ -50,18 +58,15 @@ class StoredDays:
     def __init__(
         self,
         work: Workspace,
-        shards: int,
+        pieces: list[dict[int, int]],
         network: Handle,
         share: Callable[[object], Handle],
-        model: JourneyModel,
         prior: PathPrior,
     ) -> None:
         self._work, self._network, self._share, self._prior = work, network, share, share(prior)
-        split = partial(_split, config=work.config, store=work.store)
         self._apart: dict[int, list[int]] = defaultdict(list)  # by day, the shards with its pieces
         trips = Counter[int]()
-        found = work.workers.map(split, work.shards(shards), network, share(model))
-        for shard, by_day in enumerate(found):
+        for shard, by_day in enumerate(pieces):
             trips.update(by_day)
             for day in by_day:
                 self._apart[day].append(shard)

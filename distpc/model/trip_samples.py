@@ -16,6 +16,7 @@ from distpc.core.store import Slot
 from distpc.core.workers import Handle
 from distpc.inputs.tally import Tally
 from distpc.inputs.trips import Trips
+from distpc.journey.densities import posterior_paths
 from distpc.journey.journeys import Weighted
 from distpc.journey.left_behind.probabilities import Crowding
 from distpc.journey.model import JourneyModel, tabulate
@@ -26,7 +27,7 @@ from distpc.model.journey_fit import WALK_TRIPS, PartFunction, Result, Sample
 from distpc.model.observations import observe, without_impossible
 from distpc.model.path_prior import SURVEY, USUAL_ATTRIBUTES, PathPrior
 from distpc.model.shards import build_shard
-from distpc.model.trip_days import StoredDays, usable
+from distpc.model.trip_days import StoredDays, split_by_day, usable
 from distpc.model.window_fit import fit_mixtures, refine
 from distpc.model.workspace import StoredShard, Workspace
 from distpc.network.attribute_values import Attributes
@@ -35,6 +36,7 @@ from distpc.network.paths import Network
 _ENOUGH_CHOICES, _CHOICE_TRIPS = 300, 30_000
 _TRIPS_IN_TWO_PARTS = 400_000
 _SAMPLE_SALT = 4
+_SAME_PACES = 0.15  # a share of their spread
 
 
 class StoredSamples:
@@ -51,16 +53,26 @@ class StoredSamples:
         self._weighted_by: tuple[object, object] = None, None
         self._shared: dict[type, tuple[object, Handle]] = {}
         self._versions = itertools.count()
+        self._pieces: list[dict[int, int]] = []
+        self._paced_by: tuple[float, object] = 0, None
 
     def trips(self, size: int) -> int:
         return self._draw(size)[1]
 
     def sample(
-        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
+        self,
+        size: int,
+        model: JourneyModel,
+        prior: PathPrior,
+        half: int | None = None,
+        *,
+        likely: bool = False,
     ) -> Sample:
         slots = self._weigh(size, model, prior)[half_of(half)]
-        held = self.work.workers.hold(_numbered, list(enumerate(slots)))
         shared = self.network, self._share(model)
+        if likely:
+            slots = self.work.workers.map(_keep_likely, slots, *shared)
+        held = self.work.workers.hold(_numbered, list(enumerate(slots)))
 
         def apply(function: PartFunction[Result]) -> list[Result]:
             found = dict(itertools.chain(*held.call(partial(_apply, function), *shared)))
@@ -88,7 +100,12 @@ class StoredSamples:
         return refine(self.work, slots, model, self.platforms, self.network)
 
     def days(self, model: JourneyModel, prior: PathPrior) -> Days:
-        return StoredDays(self.work, self.shards, self.network, self._share, model, prior)
+        """Paces are kept unless their spread or the delays have changed: a month's take long."""
+        spread, (old_spread, old_delays) = model.terms.pace_spread, self._paced_by
+        if abs(spread - old_spread) > _SAME_PACES * spread or model.delays is not old_delays:
+            self._pieces = split_by_day(self.work, self.shards, self.network, self._share(model))
+            self._paced_by = spread, model.delays
+        return StoredDays(self.work, self._pieces, self.network, self._share, prior)
 
     def _share(self, value: object) -> Handle:
         if self._shared.get(type(value), [None])[0] is not value:
@@ -173,6 +190,13 @@ def _weigh(
     )
     target = slot.store[f"{slot.name}.weighted"]
     target.save(prior.weigh(trips, journeys, network, clock, model.terms.max_journey))
+    return target
+
+
+def _keep_likely(slot: Slot, network: Network, model: JourneyModel) -> Slot:
+    trips, lookup = slot.load(Weighted), tabulate(model, network.platforms, HORIZON)
+    target = slot.store[f"{slot.name}.likely"]
+    target.save(trips.likely(posterior_paths(network, lookup, trips)[1]))
     return target
 
 

@@ -12,6 +12,7 @@ from distpc.core.arrays import FloatArray, IntArray, group_sums, members, owners
 from distpc.core.clock import MINUTES, Windows
 from distpc.core.compiler import in_place, prefetch
 from distpc.core.errors import DataError
+from distpc.core.threads import on_threads
 from distpc.inputs.given import Given
 from distpc.inputs.schemas import PATH_ATTRIBUTES
 from distpc.network.attributes import ATTRIBUTES, PathRows
@@ -185,10 +186,14 @@ def leg_times(
 def _fastest(network: Network, attributes: Attributes, demand: FloatArray) -> FloatArray:
     """1 on each pair's path of least in-vehicle and out-of-vehicle time over the whole period."""
     names = ["in_vehicle", "out_of_vehicle"]
-    paths, total = np.arange(network.paths), np.zeros(network.paths)
-    for window in np.flatnonzero(demand) if attributes.vary_in_time(names) else [demand.argmax()]:
+    paths = np.arange(network.paths, dtype=np.int32)
+
+    def minutes(window: np.intp) -> FloatArray:
         values = attributes.values(network, names, paths, np.full(len(paths), window))
-        total += demand[window] * (values[:, 0] + values[:, 1])
+        return np.asarray(demand[window] * (values[:, 0] + values[:, 1]))
+
+    windows = np.flatnonzero(demand) if attributes.vary_in_time(names) else [demand.argmax()]
+    total = sum(on_threads(minutes, windows), np.zeros(network.paths))
     total = np.round(total / demand.sum(), 9)  # so that a tie is one
     order = np.lexsort((total, owners(network.pair_starts)))
     return np.isin(paths, order[network.pair_starts[:-1]]).astype(float)

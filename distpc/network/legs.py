@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core import limits
-from distpc.core.arrays import FloatArray, IntArray, starts_of
+from distpc.core.arrays import FloatArray, IntArray, starts_of, take_rows
 from distpc.core.clock import MINUTES
 from distpc.core.compiler import in_place, inlined, prefetch, unsigned
+from distpc.core.threads import THREADS, on_threads
 from distpc.network.timetable import Departures, Timetable, Variant
 
 BREAK_IN_SERVICE = 3600  # seconds; a longer gap is not a headway
@@ -158,11 +159,15 @@ def leg_service(
         np.zeros(len(legs)),
         np.full(len(legs), 2**30, np.int32),
     )
-    memory = _Memory(
-        np.empty((_LEGS_AT_ONCE, 2 * BINS, 7)), np.empty(_LEGS_AT_ONCE, np.int64), *np.empty((2, 7))
-    )
-    stops = legs.stop_starts, legs.stops_by_variant
-    _serve(departures, legs.link, *stops, denials, bins, memory, service)
+
+    def serve(part: int) -> None:
+        own = slice(len(legs) * part // THREADS, len(legs) * (part + 1) // THREADS)
+        sums, previous = np.empty((_LEGS_AT_ONCE, 2 * BINS, 7)), np.empty(_LEGS_AT_ONCE, np.int64)
+        memory = _Memory(sums, previous, np.empty(7), np.empty(7))
+        stops = legs.stop_starts[own], legs.stops_by_variant
+        _serve(departures, legs.link[own], *stops, denials, bins, memory, take_rows(service, own))
+
+    list(on_threads(serve, range(THREADS)))
     return service
 
 

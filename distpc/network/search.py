@@ -8,6 +8,7 @@ import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.compiler import compiled
+from distpc.core.threads import THREADS, on_threads
 
 _MOST_NODES = 200_000  # partial paths for one pair; real networks need a few hundred
 
@@ -45,16 +46,20 @@ def best_paths(
     stations of a shared section do not take different routes.
     """
     found = np.empty((len(origin), most, most_legs), np.int32)
-    memory = _Nodes(*np.zeros((5, _MOST_NODES), np.int64), np.zeros(_MOST_NODES))  # type: ignore[call-arg]
-    for station in np.unique(destination).tolist():
-        rows = np.flatnonzero(destination == station)
-        own, visited = (
-            np.full((len(rows), most, most_legs), -1, np.int32),
-            np.zeros(len(graph.change), np.int64),
-        )
-        to_go = _cost_to_go(graph, station, most_legs)
-        _search(graph, origin[rows], station, slack, to_go, memory, visited, own)
-        found[rows] = own
+
+    def search(stations: IntArray) -> None:
+        memory = _Nodes(*np.zeros((5, _MOST_NODES), np.int64), np.zeros(_MOST_NODES))  # type: ignore[call-arg]
+        for station in stations.tolist():
+            rows = np.flatnonzero(destination == station)
+            own = np.full((len(rows), most, most_legs), -1, np.int32)
+            to_go, visited = (
+                _cost_to_go(graph, station, most_legs),
+                np.zeros(len(graph.change), int),
+            )
+            _search(graph, origin[rows], station, slack, to_go, memory, visited, own)
+            found[rows] = own
+
+    list(on_threads(search, np.array_split(np.unique(destination), THREADS)))
     return found
 
 

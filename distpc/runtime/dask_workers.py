@@ -169,24 +169,29 @@ class DaskWorkers(Workers):
                 raise value.error
         return list(values)
 
-    def hold(self, load: Callable[[Item], Any], items: Sequence[Item]) -> Held:
-        return _HeldOnDask(self, load, items)
+    def hold(
+        self, load: Callable[[Item], Any], items: Sequence[Item], most: int | None = None
+    ) -> Held:
+        return _HeldOnDask(self, load, items, min(most or len(items), len(items)))
 
 
 class _HeldOnDask(Held):
-    """One task for each worker and call, however many items there are."""
+    """One task for each call and worker that holds some, however many items there are."""
 
-    def __init__(self, workers: DaskWorkers, load: Callable[[Item], Any], items: Sequence[Item]):
-        self._workers, self._load, self._items = workers, load, items
+    def __init__(
+        self, workers: DaskWorkers, load: Callable[[Item], Any], items: Sequence[Item], most: int
+    ) -> None:
+        self._workers, self._load, self._items, self._most = workers, load, items, most
         self._groups: dict[str, Handle] = {}
-        self._placed_among: list[str] = []
 
     def call(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
         # Dask never moves finished work, so a worker that joins late would stay idle. Nor does it
         # wake a task whose preferred worker died when no other was there.
         for _ in range(_MOST_PLACINGS):
-            if (addresses := self._workers.addresses()) != self._placed_among:
-                self._place(addresses)
+            addresses = self._workers.addresses()
+            is_whole = self._groups.keys() <= set(addresses)
+            if not is_whole or len(self._groups) < min(len(addresses), self._most):
+                self._place(addresses[: self._most])
             submit, groups = self._workers.submit, self._groups.items()
             tasks = [submit(function, group, *handles, near=address) for address, group in groups]
             if self._workers.wait(tasks, among=list(self._groups)):
@@ -195,8 +200,7 @@ class _HeldOnDask(Held):
 
     def _place(self, addresses: list[str]) -> None:
         self._groups.clear()
-        self._placed_among = addresses
-        for number, address in enumerate(addresses[: len(self._items)]):
+        for number, address in enumerate(addresses):
             load = partial(_load_group, self._load, self._items[number :: len(addresses)])
             self._groups[address] = self._workers.submit(load, near=address)
 

@@ -4,6 +4,8 @@ import datetime as dt
 import json
 import logging
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -13,6 +15,38 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from distpc.core.progress import ProgressHandler, log
 
 console = Console(stderr=True)
+_LONGEST_SILENCE = 15.0  # seconds
+
+
+class _Heartbeat(logging.Filter):
+    """Repeats what is being done, whenever nothing has been logged for long."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._last, self._doing = time.monotonic(), ""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        self._last = time.monotonic()
+        if not hasattr(record, "is_repeat"):
+            self._doing = record.getMessage() if record.levelno == logging.INFO else self._doing
+        return True
+
+    def beat(self, stopped: threading.Event, silence: float) -> None:
+        while not stopped.wait(silence / 10):
+            if self._doing and time.monotonic() - self._last > silence:
+                log.info("Still working, after: %s", self._doing, extra={"is_repeat": True})
+
+
+@contextmanager
+def never_silent(silence: float = _LONGEST_SILENCE) -> Iterator[None]:
+    heartbeat, stopped = _Heartbeat(), threading.Event()
+    log.addFilter(heartbeat)
+    threading.Thread(target=heartbeat.beat, args=(stopped, silence), daemon=True).start()
+    try:
+        yield
+    finally:
+        stopped.set()
+        log.removeFilter(heartbeat)
 
 
 class _ConsoleHandler(ProgressHandler):

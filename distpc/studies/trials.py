@@ -29,7 +29,7 @@ from distpc.synthetic.simulation import simulate
 class Trial:
     truth: FloatArray
     estimates: Estimates
-    likelihood: LocalLikelihood
+    likelihood: LocalLikelihood[Shard]
     scales: Scales
 
     def below_optimum(self, values: FloatArray) -> float:

@@ -73,8 +73,11 @@ def binary_panel(
 ) -> Sums:
     sides, classes = _sides(nodes), len(beta)
     by_class = packing.most_steps * TERMS, packing.most_steps, packing.most_slots
+    terms, first, others = (empty(classes * size).reshape(classes, -1) for size in by_class)
     memory = Memory(
-        *(empty(classes * size).reshape(classes, -1) for size in by_class),  # type: ignore[call-arg]
+        terms,
+        first,
+        others,
         RunningProducts.sized(len(sides.kappa)),
         *map(empty, (classes, classes, classes, 1)),
     )

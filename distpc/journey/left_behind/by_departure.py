@@ -69,6 +69,8 @@ def settle_day(
     for _ in range(rounds):
         trips = day.trips_under(replace(crowding, by_departure=denials or NO_DENIALS))
         queues = count_queues(network, lookup, trips, day.departure)
+        if denials:  # so paths have had their chance to be explained by a full train
+            day = day._replace(trips=trips.likely(queues.posterior))
         if ceiling:
             denials = Denials(
                 np.array([day.number]),

@@ -1,0 +1,70 @@
+"""Each of the workers' compiled loops, run on one trip, in the order that a run needs them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distpc.choice.likelihood import log_likelihood
+from distpc.choice.parameters import Specification
+from distpc.choice.routines import Ends, Routines, habit_posteriors
+from distpc.choice.shard import Shard
+from distpc.config import Config
+from distpc.core.clock import MINUTES, Clock
+from distpc.inputs.given import GivenTables
+from distpc.inputs.schedule import NO_BLOCK, Calls, Schedule
+from distpc.inputs.stations import Directory
+from distpc.journey import delay_chain
+from distpc.journey.delay_evidence import delay_evidence, stepped_walks
+from distpc.journey.densities import covered, tap_out_densities
+from distpc.journey.departures import count_queues
+from distpc.journey.journeys import TRAITS, Journeys, Weighted
+from distpc.journey.left_behind.by_window import best_eta
+from distpc.journey.left_behind.evidence import denial_evidence
+from distpc.journey.left_behind.mixture import gaussian_mixture
+from distpc.journey.model import JourneyModel, tabulate
+from distpc.journey.paces import pace_evidence
+from distpc.journey.slopes import HORIZON, slopes
+from distpc.model.supply import supply_on
+from distpc.network.legs import all_rides
+from distpc.network.paths import Network, build_network
+from distpc.network.timetable import build_timetable
+
+
+def rehearse() -> None:
+    network, model = _one_ride()
+    zero, both = np.zeros(1, np.int64), np.arange(2)
+    journeys = Journeys(zero, zero + 600, both, zero.astype(np.int32), zero, np.zeros(1, TRAITS))
+    trips, lookup = Weighted(journeys, np.ones(1)), tabulate(model, network.platforms, HORIZON)
+    covered(network, journeys, 600)
+    slopes([trips], network, model)
+    tap_out_densities(network, lookup, journeys)
+
+    w, z, starts = np.ones(2), np.eye(2), 2 * both
+    shard = Shard.build(zero.astype(np.uint64), z[:1], zero, zero, w, starts, z, z[0])
+    logit = Specification(["a", "b"], ["x", "y"], ["a", "b"], [])
+    log_likelihood(shard, logit, w)
+
+    pace_evidence(network, tabulate(model, network.platforms, HORIZON, ladders=True), journeys, 0)
+    gaussian_mixture(w, w, w, 1.0, np.empty((2, 2)))
+    best_eta(z.astype(np.float32), 0 * w, np.empty(2))
+    denial_evidence(network, lookup, *trips)
+    evidence = delay_evidence(network, lookup, stepped_walks(model, lookup), trips, both)
+    delay_chain.mean_delays(evidence, starts, delay_chain.Lateness())
+    count_queues(network, lookup, trips, zero)
+    habit_posteriors(shard, Routines.of(shard, Ends(zero, zero, zero)), logit, w, 0.5)
+
+
+def _one_ride() -> tuple[Network, JourneyModel]:
+    """One train between two stations."""
+    zeros, both, time = np.zeros(2, np.int32), np.arange(2), np.array([200, 400])
+    stops = np.ones(2, bool)
+    calls = Calls(zeros, zeros, both.astype(np.int32), time, time, stops, stops, zeros + NO_BLOCK)
+    names = Directory("station", ["A", "B"]), Directory("line", ["L"])
+    timetable = build_timetable(Schedule(*names, calls, Clock(), dated=True), calls)
+    network = build_network(timetable, all_rides(timetable), both[1:], both, ["1"], both, both[:1])
+    model = supply_on(network, timetable, Config(), GivenTables(), np.zeros(2 * MINUTES)).journey
+    return network, replace(model, terms=replace(model.terms, train_time_error=1.0))
+
+
+if __name__ == "__main__":
+    rehearse()
