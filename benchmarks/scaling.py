@@ -19,7 +19,7 @@ from benchmarks.whole_run import simulated_city
 from distpc.config import Cluster
 from distpc.inputs.config_file import load_config
 from distpc.job.reading import read_inputs
-from distpc.model.choice_fit import SharedLikelihood, load_for_sums
+from distpc.model.choice_fit import SharedLikelihood, load_for_sums, useful_workers
 from distpc.model.estimate import metro_of
 from distpc.model.habit_fit import ShardSource
 from distpc.model.shards import prepare_shards
@@ -89,17 +89,18 @@ def measure(city: Path, rounds: int) -> Scaling:
 
 
 def projection(scaling: Scaling, trips: int) -> str:
-    """Seconds for an evaluation: a share of the work, then the driver's cost for each worker."""
+    """Seconds for an evaluation: a share of the work, then the driver's cost for each worker that
+    is used. Workers have 4 GB."""
     counts = (2, 10, 100, 1000)
     lines = ["| trips | shards in memory | " + " | ".join(f"{n:,} workers" for n in counts) + " |"]
     for size in (10**7, 10**8, 10**9):
-        work = scaling.race.rival * size / trips
+        work, nbytes = scaling.race.rival * size / trips, size * scaling.bytes_a_trip
+        used = (min(count, useful_workers(nbytes, 4e9)) for count in counts)
         cells = (
-            f"{work / n + scaling.call_seconds + n * scaling.task_seconds:.2g} s" for n in counts
+            f"{work / n + scaling.call_seconds + n * scaling.task_seconds:.2g} s on {n}"
+            for n in used
         )
-        lines.append(
-            f"| {size:,} | {size * scaling.bytes_a_trip / 1e9:.3g} GB | {' | '.join(cells)} |"
-        )
+        lines.append(f"| {size:,} | {nbytes / 1e9:.3g} GB | {' | '.join(cells)} |")
     return "\n".join(lines)
 
 

@@ -7,48 +7,39 @@ the trips, and JAX would not fit in memory, so it is timed on 200,000 trips and 
 """
 
 import json
-import subprocess
-import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 from statistics import median
 
 import pandas as pd
-import psutil
 
 import distpc
 from benchmarks import densities, likelihood
+from benchmarks.commands import timed
 from benchmarks.common import pin_to_one_core, whole_numbers
 from benchmarks.crowding import NOTHING_GIVEN
 from distpc.inputs.config_file import load_config
 from distpc.synthetic.simulation import simulate
 
 RIVAL_TRIPS, RIVAL_EVALUATIONS = 200_000, 50
-CLUSTER = "cluster={workers: 2, options: {memory_limit: 4GB}}"
 
 
 def simulated_city(folder: Path, trips: int, size: int, days: int) -> Path:
     """The config of a grid city with ten trips a card."""
-    simulation = {"cards": trips // 10, "trips_per_card": 10, "size": size, "days": days}
-    simulate(load_config({"simulation": simulation | {"format": "parquet"}}), folder / "city")
+    return city_in(folder, {"cards": trips // 10, "trips_per_card": 10, "size": size, "days": days})
+
+
+def city_in(folder: Path, simulation: dict) -> Path:
+    """The config of a simulated city. One that is already there is kept."""
+    if not (folder / "city/truth.json").exists():
+        simulate(load_config({"simulation": simulation | {"format": "parquet"}}), folder / "city")
     return folder / "city/config.yaml"
 
 
 def timed_run(config: Path, out: Path, overrides: list[str]) -> tuple[float, float, distpc.Results]:
     """The seconds, the driver's peak gigabytes, and the results."""
-    arguments = [word for override in overrides for word in ("--set", override)]
-    command = [sys.executable, "-m", "distpc", "run", config, "--out", out, "--force", *arguments]
-    started, peak = time.perf_counter(), 0
-    with psutil.Popen(command, stdout=subprocess.DEVNULL) as driver:
-        while driver.poll() is None:
-            with suppress(psutil.NoSuchProcess):
-                peak = max(peak, driver.memory_info().rss)
-            time.sleep(0.05)
-    seconds = time.perf_counter() - started
-    assert driver.returncode == 0
-    return seconds, peak / 1e9, distpc.Results.load(out)
+    found = timed(["run", config, "--out", out, "--force"], overrides)
+    return found.seconds, found.driver_gb, distpc.Results.load(out)
 
 
 def truth_of(city: Path) -> pd.Series:
@@ -64,7 +55,7 @@ def misses(results: distpc.Results, city: Path) -> list[str]:
 
 def report(name: str, config: Path, out: Path, overrides: list[str]) -> tuple[float, dict]:
     """Run on two workers of 4 GB, and print how it went. Returns its seconds and its summary."""
-    seconds, peak, results = timed_run(config, out, [CLUSTER, *overrides])
+    seconds, peak, results = timed_run(config, out, overrides)
     print(f"{name}: {seconds:.1f} s, driver {peak:.2f} GB, off: {misses(results, config.parent)}")
     errors = 100 * (results.estimates["estimate"] / truth_of(config.parent) - 1)
     print(f"  {results.summary['timing']}\n  errors in %: {errors.round(1).to_dict()}", flush=True)

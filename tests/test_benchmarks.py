@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 
 from benchmarks import against_biogeme, densities, likelihood, reading, scaling, whole_run
-from tests.helpers import simulated
+from distpc.config import Cluster
+from distpc.model.choice_fit import useful_workers
+from distpc.runtime.connect import connect
+from tests.helpers import simulated, until
 
 
 def test_jax_agrees_in_each_form():
@@ -40,3 +43,12 @@ def test_biogeme_is_handed_the_table_that_we_are(tmp_path):
     long, wide = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("long", "wide"))
     np.testing.assert_allclose(wide[["w1", "w2"]].to_numpy().ravel(), long["weight"])
     np.testing.assert_allclose(wide["in_vehicle"], np.diff(long["in_vehicle"])[::2])
+
+
+def test_a_step_has_no_more_tasks_than_pay_however_many_workers_there_are():
+    assert useful_workers(3e9, room=4e9) < 40
+    assert useful_workers(3e9, room=1e8) * 1e8 > 2 * 3e9
+    with connect(Cluster(workers=3)) as workers:
+        until(lambda: len(workers.addresses()) == 3)
+        groups = workers.hold(abs, range(6), most=2).call(list)
+    assert groups == [[0, 2, 4], [1, 3, 5]]

@@ -152,3 +152,32 @@ def test_canonical_order_sorts_classes_and_keeps_the_likelihood():
     assert sigma[0] == 1
     before, after = (log_likelihood(shard, model, v)[0] for v in (values, model.canonical(values)))
     assert after == pytest.approx(before)
+
+
+@pytest.mark.parametrize("loading", ["binary", "few"])
+def test_ignored_trips_leave_the_gradient_of_the_others(loading):
+    rng, model = np.random.default_rng(5), specification()
+    shard = random_shard(rng, rng.integers(0, 9, 21), loading)
+    values, ignored = rng.normal(size=len(model.names)), rng.random(shard.trips) < 0.3
+    kept = starts_of(group_sums(~ignored, shard.card_starts))
+    others = shard.regrouped(np.arange(shard.cards), np.flatnonzero(~ignored), kept)
+    np.testing.assert_allclose(
+        log_likelihood(shard.ignoring(ignored), model, values),
+        log_likelihood(others.for_sums(), model, values),
+    )
+
+
+def test_utilities_far_from_the_first_paths_are_exact():
+    rng, model = np.random.default_rng(6), specification()
+    shard = random_shard(rng, rng.integers(1, 9, 21))
+    values = model.assign(rng.normal(size=len(model.names)), {"b": 18})
+    assert 40 < 18 * np.abs(shard.z[:, 1]).max() < 90
+    expected = card_log_likelihoods(shard, model, values).sum()
+    assert log_likelihood(shard, model, values)[0] == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_workers_memory_is_foreseen():
+    rng = np.random.default_rng(7)
+    shard = random_shard(rng, rng.poisson(10, 5000))
+    held = sum(np.asarray(field).nbytes for field in shard.for_sums())
+    assert shard.nbytes == pytest.approx(held, rel=0.1)

@@ -188,7 +188,7 @@ def _hold(work: Workspace, prepared: Prepared, source: ShardSource, cards: int) 
     return SharedLikelihood(workers.hold(load, work.shards(prepared.shards), most), cards)
 
 
-def useful_workers(nbytes: int, room: float | None) -> int:
+def useful_workers(nbytes: float, room: float | None) -> int:
     """How many should hold shards of this size, when each has `room` for so many bytes.
 
     A step takes work / n + n * task, which is least at the root of their ratio. Using no more

@@ -73,7 +73,7 @@ class TripCounts:
     traffic: Traffic | None  # None for a `choices` table
     features: dict[str, Statistics]
     unlisted: int  # cards missing from `passengers`
-    lowest_draws: FloatArray  # see `last_ticket`
+    lowest_draws: FloatArray  # see `last_draw`
     notices: list[Notice] = field(default_factory=list)
     products: Products = field(default_factory=Products)
 

@@ -13,6 +13,7 @@ import pandas as pd
 from distpc.choice.fit import Fit
 from distpc.choice.likelihood import LocalLikelihood
 from distpc.choice.scales import Scales
+from distpc.choice.shard import Shard
 from distpc.config import Config
 from distpc.core.arrays import FloatArray
 from distpc.inputs.config_file import load_config
