@@ -65,7 +65,7 @@ class Shard:
             situation.astype(np.int32),
             (w / np.repeat(largest, np.diff(starts))).astype(np.float32),
             situation_starts,
-            np.asfortranarray(z - z[first_row], np.float32),
+            np.ascontiguousarray(z.T - z.T.take(first_row, axis=1), np.float32).T,
             loading.astype(np.float32),
         )
 

@@ -65,11 +65,11 @@ class Statistics:
         if values.dtype == object:
             counts = pd.Series(values).fillna(NO_VALUE).value_counts()
             return cls(len(values), levels=Counter(counts[: limits.CATEGORIES + 1].to_dict()))
-        known = ~np.isnan(values)
-        missing, values = int((~known).sum()), values[known].astype(float)
-        if not len(values):
+        unknown, weights = np.isnan(values), np.ones(len(values)) if weights is None else weights
+        if missing := int(unknown.sum()):
+            values, weights = values[~unknown], weights[~unknown]
+        if not len(values := values.astype(float, copy=False)):
             return cls(missing=missing)
-        weights = np.ones(len(values)) if weights is None else weights[known]
         mean = float(np.average(values, weights=weights))
         squares = float(np.sum(weights * (values - mean) ** 2))
         return cls(float(weights.sum()), missing, mean, squares, values.min(), values.max())

@@ -68,8 +68,8 @@ class Weighted(NamedTuple):
     share: FloatArray
 
     def likely(self, posterior: FloatArray) -> "Weighted":
-        """Less the paths that the tap-outs all but rule out, which would take a third of the time
-        of a fit that is already close."""
+        """Less the paths that the tap-outs all but rule out, which would take a fifth of the time
+        of further rounds."""
         is_stray = group_sums(posterior, self.journeys.starts) < 0.5
         keep = (posterior >= _UNLIKELY) | is_stray[owners(self.journeys.starts)]
         return self._replace(share=self.share * keep)

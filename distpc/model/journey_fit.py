@@ -3,7 +3,7 @@ others (docs/method.md, Calibration)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -44,7 +44,7 @@ _FIRST_LINGERING, _LEAST_LINGERING = 0.01, 0.001
 _LEAST_TRIPS_A_DEPARTURE = 0.15  # with fewer, no train carries enough of them to look full
 _DELAY_TRIPS = 100_000  # on which delays are tried
 _IN_STEP = 0.1  # the gain over chance below which the plan hardly says when trains came
-_LEAST_PACE, _PACE_STEP, _PACE_GAIN = 0.04, 0.04, 10.0
+_LEAST_PACE, _PACE_GAIN = 0.04, 10.0
 
 
 class Sample(Protocol):
@@ -61,15 +61,8 @@ class TripSamples(Protocol):
     count: int
 
     def sample(
-        self,
-        size: int,
-        model: JourneyModel,
-        prior: PathPrior,
-        half: int | None = None,
-        *,
-        likely: bool = False,
-    ) -> Sample:
-        """If `likely`, see `Weighted.likely`."""
+        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
+    ) -> Sample: ...
 
     def logit(self, model: JourneyModel, attributes: Attributes) -> FloatArray:
         """The coefficients of the path prior."""
@@ -168,8 +161,7 @@ class JourneyFit:
             )
         if self.config.journey.calibrate:
             size = PASSAGE_TRIPS if self._detail else WALK_TRIPS
-            sample = self.trips.sample(size, model, self.prior, half, likely=bool(self._detail))
-            model = self._calibrated(sample, 3).model
+            model = self._calibrated(self.trips.sample(size, model, self.prior, half), 3).model
         return replace(model, crowding=crowding)
 
     def _try_delays(self, start: JourneyModel) -> bool:
@@ -261,8 +253,7 @@ class JourneyFit:
         self.prior = self.prior._replace(beta=beta, attributes=attributes)
 
     def _fit_walks(self, size: int, iterations: int, *, by_station: bool = True) -> None:
-        sample = self.trips.sample(size, self.model, self.prior, likely=bool(self._detail))
-        self.calibration = self._calibrated(sample, iterations, by_station=by_station)
+        self.calibration = self._calibrated(self._sample(size), iterations, by_station=by_station)
         self.model = self.calibration.model
 
     def _calibrated(
@@ -311,22 +302,12 @@ def _pace_spread(sample: Sample, model: JourneyModel) -> float:
     most = min(0.95 * model.walks.spread[model.walks.kind == EGRESS].max(), 1)
     if most <= _LEAST_PACE or not sum(sample(_repeats)):
         return 0.0
-
-    @cache
-    def gain(spread: float) -> float:
-        return sum(sample(partial(_pace_evidence, spread)))
-
-    best, step = model.terms.pace_spread, _PACE_STEP
-    is_near = 2 * step < best < most - step
-    if is_near and gain(best) > max(gain(best - step), gain(best + step)):
-        rise, fall = gain(best) - gain(best - step), gain(best) - gain(best + step)
-        found, best = gain(best), best + step * (rise - fall) / (2 * (rise + fall))  # a parabola
-    else:
-        search = optimize.minimize_scalar(
-            lambda spread: -gain(spread), bounds=(_LEAST_PACE / 2, most), options={"xatol": 0.01}
-        )
-        found, best = -search.fun, float(search.x)
-    return best if found > _PACE_GAIN and best > _LEAST_PACE else 0.0
+    best = optimize.minimize_scalar(
+        lambda spread: -sum(sample(partial(_pace_evidence, spread))),
+        bounds=(_LEAST_PACE / 2, most),
+        options={"xatol": 0.01},
+    )
+    return float(best.x) if -best.fun > _PACE_GAIN and best.x > _LEAST_PACE else 0.0
 
 
 def _total(parts: Sequence[FloatArray]) -> FloatArray:

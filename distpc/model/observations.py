@@ -51,7 +51,7 @@ class Observations(NamedTuple):
         situation, kept = pd.factorize(self.situation[keep])
         rows, starts = members(self.situation_starts, kept)
         traits = None if self.traits is None else self.traits[keep]
-        by_row = self.z[rows], self.path[rows]
+        by_row = self.z.T.take(rows, axis=1).T, self.path[rows]
         return Observations(self.trip[keep], situation, w, starts, *by_row, traits)
 
 

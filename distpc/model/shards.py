@@ -177,9 +177,8 @@ def build_shard(
     sizes = seen.sizes
     largest = np.maximum.reduceat(seen.w, starts_of(sizes)[:-1]) if len(sizes) else seen.w
     trips = np.bincount(seen.situation, minlength=len(seen.situation_starts) - 1)
-    statistics = [
-        Statistics.of(column, trips[owners(seen.situation_starts)]) for column in seen.z.T
-    ]
+    by_row = trips.astype(float)[owners(seen.situation_starts)]
+    statistics = [Statistics.of(column, by_row) for column in seen.z.T]
     choosing = seen.where(sizes > 1)
     loading: FloatArray = np.zeros(len(choosing.z))
     if model.panel:

@@ -16,7 +16,6 @@ from distpc.core.store import Slot
 from distpc.core.workers import Handle
 from distpc.inputs.tally import Tally
 from distpc.inputs.trips import Trips
-from distpc.journey.densities import posterior_paths
 from distpc.journey.journeys import Weighted
 from distpc.journey.left_behind.probabilities import Crowding
 from distpc.journey.model import JourneyModel, tabulate
@@ -60,19 +59,11 @@ class StoredSamples:
         return self._draw(size)[1]
 
     def sample(
-        self,
-        size: int,
-        model: JourneyModel,
-        prior: PathPrior,
-        half: int | None = None,
-        *,
-        likely: bool = False,
+        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
     ) -> Sample:
         slots = self._weigh(size, model, prior)[half_of(half)]
-        shared = self.network, self._share(model)
-        if likely:
-            slots = self.work.workers.map(_keep_likely, slots, *shared)
         held = self.work.workers.hold(_numbered, list(enumerate(slots)))
+        shared = self.network, self._share(model)
 
         def apply(function: PartFunction[Result]) -> list[Result]:
             found = dict(itertools.chain(*held.call(partial(_apply, function), *shared)))
@@ -190,13 +181,6 @@ def _weigh(
     )
     target = slot.store[f"{slot.name}.weighted"]
     target.save(prior.weigh(trips, journeys, network, clock, model.terms.max_journey))
-    return target
-
-
-def _keep_likely(slot: Slot, network: Network, model: JourneyModel) -> Slot:
-    trips, lookup = slot.load(Weighted), tabulate(model, network.platforms, HORIZON)
-    target = slot.store[f"{slot.name}.likely"]
-    target.save(trips.likely(posterior_paths(network, lookup, trips)[1]))
     return target
 
 

@@ -88,7 +88,7 @@ class Attributes:
                 computed = np.where(np.isnan(overrides[name]), computed, overrides[name])
             return computed
 
-        values = np.empty((len(path), len(names)))
+        values = np.empty((len(path), len(names)), order="F")
         for number, name in enumerate(names):
             values[:, number] = column(name)
             if name not in ATTRIBUTES:

@@ -101,7 +101,7 @@ def out_of_vehicle(rows: PathRows) -> FloatArray:
 
 @attribute("a transfer", varies_in_time=False)
 def transfers(rows: PathRows) -> FloatArray:
-    return rows.sum_over_legs(np.ones(len(rows.network.legs))) - 1
+    return np.asarray(np.diff(rows.network.step_starts)[rows.path] - 1.0)
 
 
 @attribute("a minute of being left behind")

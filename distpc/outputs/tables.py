@@ -115,6 +115,7 @@ def path_attributes(
 ) -> Iterator[pd.DataFrame]:
     """The attributes for some cells (pair * windows + window), a part at a time."""
     keys, windows = path_keys(network), attributes.windows
+    every_window = window_columns(windows, np.arange(len(windows)))
     timed = attributes.vary_in_time(names)
     if not timed:
         cells = cells[np.unique(cells // len(windows), return_index=True)[1]]
@@ -124,7 +125,7 @@ def path_attributes(
         window = window[owners(starts)]
         # Single precision is what the likelihood uses, and it prints in half the digits.
         values = attributes.values(network, names, path, window).astype(np.float32)
-        spans = window_columns(windows, window) if timed else {}
+        spans = {name: own.take(window) for name, own in every_window.items() if timed}
         yield keys.take(path).assign(**spans, **dict(zip(names, values.T, strict=True)))
 
 
