@@ -47,7 +47,10 @@ def seconds_of(name: str, trips: int, folder: Path) -> float:
     results = distpc.Results.load(folder / name)
     print(f"{name}: {found}\n  {results.summary['timing']}", flush=True)
     if name != "release":
-        print(pd.Series(score(results, city.parent)).to_string(float_format="%.2f"), flush=True)
+        print(
+            pd.Series(score(results, city.parent)).to_string(float_format="{:.2f}".format),
+            flush=True,
+        )
     return found.seconds
 
 
