@@ -19,7 +19,7 @@ import distpc
 from distpc.config import Cluster
 from distpc.inputs.config_file import load_config
 from distpc.runtime import job_queue
-from distpc.runtime.connect import WORKER_ENV, connect
+from distpc.runtime.connect import DASK_ENV, connect
 from distpc.runtime.kubernetes_manifests import PodOptions, dask_cluster, network_policy
 from tests.helpers import ROOT, command
 from tests.servers import BIN, started
@@ -137,7 +137,7 @@ def test_the_scrontab_line_is_a_valid_command():
 
 def job_script(kind, *overrides):
     options = load_config(ROOT / "conf/slurm.yaml", overrides).cluster.options
-    given = job_queue.arguments(kind, options, WORKER_ENV)
+    given = job_queue.arguments(kind, options, DASK_ENV)
     del given["silence_logs"], given["scheduler_options"]
     job = getattr(dask_jobqueue, f"{kind.upper()}Cluster").job_cls
     return job("tcp://127.0.0.1:1", **given).job_script()
@@ -200,7 +200,7 @@ def test_a_sites_own_words_are_kept_and_not_asked_twice(kind, option, line):
 def test_the_cluster_that_kind_kubernetes_asks_for_is_valid(tmp_path):
     settings = load_config(ROOT / "conf/kubernetes.yaml").cluster
     options = PodOptions(**settings.options, pod={"serviceAccountName": "reader"})
-    cluster = dask_cluster(options, settings.workers, WORKER_ENV)
+    cluster = dask_cluster(options, settings.workers, DASK_ENV)
     assert operator_errors(cluster) == []
     assert are_valid([network_policy("distpc", options)], tmp_path)
     assert cluster["spec"]["worker"]["replicas"] == 16

@@ -17,7 +17,7 @@ import distpc
 from distpc.config import Cluster
 from distpc.inputs.config_file import load_config
 from distpc.runtime import lease, versions
-from distpc.runtime.connect import WORKER_ENV, connect
+from distpc.runtime.connect import DASK_ENV, connect
 from distpc.runtime.storage import Location
 from tests.helpers import DISTPC, command, estimate, until
 from tests.s3_server import FLAKY_BUCKET, READ_ONLY_KEY, REFUSED_KEY
@@ -39,7 +39,7 @@ def remote(s3, tmp_path_factory):
 
         def start(role, *arguments):
             home = tmp_path_factory.mktemp(role)
-            options = {"cwd": home, "env": os.environ | WORKER_ENV | {"TMPDIR": str(home)}}
+            options = {"cwd": home, "env": os.environ | DASK_ENV | {"TMPDIR": str(home)}}
             stack.enter_context(started(BIN / "dask", role, *arguments, *common, **options))
 
         # The scheduler picks its port: one that was free a moment ago may be taken by now.

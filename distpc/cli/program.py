@@ -79,7 +79,7 @@ def _stop(number: int, _: object) -> NoReturn:
 
 
 def main() -> None:
-    reuse_memory(24 << 20)  # the driver has less room than a worker
+    reuse_memory()
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, _stop)
     for stream in (sys.stdout, sys.stderr):

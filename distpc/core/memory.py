@@ -3,7 +3,8 @@
 import ctypes
 from contextlib import suppress
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # glibc's numbers for its settings
+_TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # glibc's numbers for its settings
+_MOST_KEPT = 1 << 30  # bytes
 
 
 def release_memory() -> None:
@@ -16,13 +17,9 @@ def release_memory() -> None:
         ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
-def reuse_memory(most_bytes: int = 192 << 20) -> None:
-    """For a process that distpc started. Passes make and drop many arrays of a few megabytes, and
-    the system would clear the pages of each anew."""
+def reuse_memory() -> None:
+    """For a process that distpc started. Passes make and drop many large arrays, and the system
+    would clear the pages of each anew, which takes a tenth of a run."""
     with suppress(OSError, AttributeError):
-        for setting in (
-            (_TRIM_THRESHOLD, most_bytes),
-            (_MMAP_THRESHOLD, most_bytes // 6),
-            (_ARENA_MAX, 1),
-        ):
+        for setting in ((_TRIM_THRESHOLD, _MOST_KEPT), (_MMAP_MAX, 0), (_ARENA_MAX, 1)):
             ctypes.CDLL("libc.so.6").mallopt(*setting)

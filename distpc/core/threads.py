@@ -1,8 +1,9 @@
 """The driver's own loops on several cores, as the workers wait for them."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -12,9 +13,15 @@ THREADS = min(_CORES, 4)  # each has its own working memory
 
 
 def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """The results, in order. It only pays for compiled loops and NumPy, which free the lock."""
-    threads = ThreadPoolExecutor(THREADS)
+    """The results, in order, of which only a few are made ahead. It only pays for compiled loops,
+    NumPy and Arrow, which free the lock."""
+    threads, pending = ThreadPoolExecutor(THREADS), deque[Future[Result]]()
     try:
-        yield from threads.map(function, items)
+        for item in items:
+            pending.append(threads.submit(function, item))
+            if len(pending) > 2 * THREADS:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
         threads.shutdown(cancel_futures=True)

@@ -29,6 +29,10 @@ class Workers:
         """Give the workers a value for many tasks, where there is no folder to share it by."""
         return self.submit(partial(_same, value))
 
+    def on_each(self, load: Callable[[], Any]) -> Handle:
+        """A value that each worker loads for itself when it first needs it."""
+        return load()
+
     def gather(self, handles: Sequence[Handle], label: str | None = None) -> list[Any]:
         """Wait for values, and fetch them. A label shows progress."""
         return list(handles)

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import IntArray, hashed
+from distpc.core.arrays import IntArray, divided, hashed
 from distpc.core.clock import DAY, Clock
 
 _HOUR = 3600
@@ -24,7 +24,7 @@ def past_midnight(
     the records put them back at its start. There is no `clock` for times of day."""
     arrival, departure = times[0], times[1] + DAY * (times[0] - times[1] > DAY // 2)
     local = clock.local(arrival) if clock else arrival
-    day, second = np.divmod(local, DAY)
+    day, second = divided(local, DAY)
     late = second >= DAY - _HOUR // 2
     near = late | (second < _HOUR // 2)
     calls = pd.DataFrame({"id": identity[near], "station": station[near], "time": local[near]})

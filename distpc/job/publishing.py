@@ -1,17 +1,19 @@
 """The last stage: write every output beside the checkpoints, then swap them in at once."""
 
 import json
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import yaml
 
 from distpc.choice.parameters import Specification
 from distpc.config import Config
 from distpc.core.memory import release_memory
 from distpc.core.progress import timed
-from distpc.core.workers import Handle
+from distpc.core.workers import Handle, Workers
 from distpc.job.fitted_config import BY_DEPARTURE, FED_BACK, fitted_config, kept_frames
 from distpc.job.kept_frames import write_frames
 from distpc.model.findings import Findings, summarise
@@ -24,8 +26,9 @@ from distpc.model.workspace import Workspace
 from distpc.outputs import tables, train_tables
 from distpc.outputs.csv_files import write_csv
 from distpc.outputs.geojson import LINK_MAP, write_link_map
+from distpc.outputs.path_attributes import write_path_attributes
 from distpc.outputs.posterior_tables import CLASS_EVIDENCE
-from distpc.outputs.report.pages import write_run_report
+from distpc.outputs.report import pages
 from distpc.outputs.results import FORMAT_VERSION
 from distpc.outputs.stored import to_json
 from distpc.runtime.folder import RunFolder
@@ -73,7 +76,6 @@ def write_loads(
     summary = summarise_loads(work, metro, riders)
     around = np.unique([days - 1, days, days + 1]).tolist()
     written = [work.workers.submit(partial(write, day), *shared) for day in around]
-    release_memory()
     _write_path_tables(out, work.config, metro, flows)
     loads: LoadSummary = work.workers.gather([summary, *written], "Train loads")[0]
     return loads
@@ -95,14 +97,15 @@ def publish(
         result: dict[str, Any] = {"format_version": FORMAT_VERSION} | figures | provenance
         write_csv(out / "estimates.csv", [tables.estimates(result["parameters"])])
         write_csv(out / "covariance.csv", [tables.covariance(estimates.model, estimates.fit)])
+        awaited = []
         if metro and assignment.flows and loads:
+            times = journey_times(work, estimates, metro, assignment.flows.loads.paths)
+            awaited.append(work.workers.submit(partial(_write_journey_times, out), times))
             _write_link_tables(out, metro, assignment.flows, result["loads"]["expansion"])
             by_platform = train_tables.platform_loads(
                 metro.supply.network, loads.platforms, loads.capacity.riders
             )
             write_csv(out / "platform_loads.csv", [by_platform])
-            times = journey_times(work, estimates, metro, assignment.flows.loads.paths)
-            write_csv(out / "journey_times.csv", [times])
         write_frames(config.data, kept_frames(config), out)
         fitted = fitted_config(config, estimates, metro)
         if (out / train_tables.ADDED_RUNS).exists():
@@ -110,12 +113,28 @@ def publish(
         (out / "config.fitted.yaml").write(
             yaml.safe_dump(fitted, sort_keys=False, allow_unicode=True)
         )
-        # On a worker: a large network's report takes hundreds of megabytes to draw.
-        report = work.workers.submit(partial(write_run_report, out, json.loads(to_json(result))))
+        report = _report(work.workers, out, json.loads(to_json(result)), awaited)
         if metro and assignment.flows:
             _write_attributes(out, estimates.model, metro, assignment.flows)
         work.workers.gather([report])
     folder.publish(to_json(result | {"timing": work.timing, "files": folder.staged()}))
+
+
+def _write_journey_times(out: Location, table: pd.DataFrame) -> None:
+    write_csv(out / "journey_times.csv", [table])
+
+
+def _report(
+    workers: Workers, out: Location, summary: dict[str, Any], awaited: list[Handle]
+) -> Handle:
+    """On the workers, as a large network's takes seconds and hundreds of megabytes to draw."""
+    network = workers.submit(partial(_after, partial(pages.network_part, out, summary)), *awaited)
+    trains = workers.submit(partial(pages.trains_part, out, summary))
+    return workers.submit(partial(pages.finish_run_report, out, summary), network, trains)
+
+
+def _after(task: Callable[[], object], *_awaited: None) -> object:
+    return task()
 
 
 def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: float) -> None:
@@ -146,6 +165,4 @@ def _write_attributes(out: Location, model: Specification, metro: Metro, flows: 
     names = list(dict.fromkeys([*USUAL_ATTRIBUTES, *model.path_attributes]))
     travelled = np.unpackbits(flows.travelled, count=len(network.pairs) * len(windows))
     cells = np.flatnonzero(travelled)
-    write_csv(
-        out / "path_attributes.csv", tables.path_attributes(network, metro.attributes, names, cells)
-    )
+    write_path_attributes(out / "path_attributes.csv", network, metro.attributes, names, cells)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core import limits
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.arrays import FloatArray, IntArray, sort_order
 from distpc.core.compiler import compiled
 from distpc.journey.left_behind.probabilities import Crowding
 from distpc.network.paths import Network, Routes
@@ -60,7 +60,7 @@ def board_trains(
     lists = (np.full(size, -1) for size in (count, count, count, links, links))
     _operate(
         trains,
-        met[np.argsort(trains.time[met], kind="stable")],
+        met[sort_order(0 * met, trains.time[met])],
         link.copy(),
         network.routes,
         riders,

@@ -15,6 +15,7 @@ from distpc.journey.passes import (
     forward,
     gets_through,
     rider_of,
+    send_for,
     waited_long,
 )
 from distpc.network.paths import Network, Routes
@@ -79,6 +80,8 @@ def _densities(
         trip = next_trip(journeys, routes, turn)
         rider = rider_of(journeys, lookup, trip)
         prefetch(w, journeys.starts[trip])
+        for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
+            send_for(trains, routes, lookup, journeys.path[row], rider)
         for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
             path = journeys.path[row]
             density = forward(trains, routes, lookup, path, rider, p)

@@ -46,9 +46,14 @@ class Journeys(NamedTuple):
         path, starts = members(
             network.pair_starts, network.pair_of(trips.origin, trips.destination)
         )
+        return cls.along(trips, network, starts, path.astype(np.int32))
+
+    @classmethod
+    def along(cls, trips: Trips, network: Network, starts: IntArray, path: IntArray) -> "Journeys":
+        """With one or more given paths for each trip."""
         tap_in = trips.tap_in - network.epoch
         order = visiting_order(network.departures, tap_in, path[starts[:-1]])
-        return cls(tap_in, tap_in + trips.duration, starts, path.astype(np.int32), order)
+        return cls(tap_in, tap_in + trips.duration, starts, path, order)
 
 
 def visiting_order(trains: Departures, tap_in: IntArray, first_path: IntArray) -> IntArray:

@@ -11,17 +11,18 @@ import numpy as np
 
 from distpc.core import limits
 from distpc.core.arrays import Array, FloatArray, IntArray
-from distpc.core.compiler import inlined, unsigned
+from distpc.core.compiler import inlined, prefetch, unsigned
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import Lookup
 from distpc.network.legs import BREAK_IN_SERVICE
 from distpc.network.paths import Routes
-from distpc.network.timetable import Departures, next_departure
+from distpc.network.timetable import Departures, bookmark, next_departure
 
 LEAST_LIKELIHOOD = 1e-12  # keeps one absurd trip from steering a fit
 _MOST_TRAINS = 1024  # of one leg within one journey: one every 20 s for six hours
 _CATCH_UP = 45  # seconds by which late trains may beat the quickest planned ride
 _LONG_WAIT, _LONGEST_HEADWAY = 1200, 7200  # seconds
+_USUAL_SLACK = 400  # seconds before the last train that could do, at which the search may start
 _STAGES = limits.TRANSFERS + 2
 
 
@@ -197,6 +198,20 @@ def gets_through(trains: Departures, routes: Routes, path: int, time: int, lates
 
 
 @inlined
+def send_for(trains: Departures, routes: Routes, lookup: Lookup, path: int, rider: Rider) -> None:
+    """Fetch what `forward` will read of all steps at once. It would wait for each in turn."""
+    prefetch(lookup.after_path, path)
+    for step in range(routes.step_starts[unsigned(path)], routes.step_starts[unsigned(path + 1)]):
+        time = rider.tap_out - routes.to_go[unsigned(step)] - _USUAL_SLACK
+        departure = bookmark(trains, routes.link[unsigned(step)], time)
+        prefetch(lookup.before_step, step)
+        prefetch(routes.stops, routes.first_stop[unsigned(step)])
+        prefetch(trains.time, departure)
+        prefetch(trains.variant, departure)
+        prefetch(trains.call, departure)
+
+
+@inlined
 def forward(
     trains: Departures, routes: Routes, lookup: Lookup, path: int, rider: Rider, p: Pass
 ) -> float:
@@ -357,6 +372,9 @@ def forward_all(
     """`forward` on each of a trip's paths that has more than the `least` share. Each is kept for
     `recall`. Returns the trip's likelihood."""
     total, p.starts[0] = 0.0, 0
+    for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
+        if share[row] > least:
+            send_for(trains, routes, lookup, journeys.path[row], rider)
     for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
         place, path, density = unsigned(row - journeys.starts[trip]), journeys.path[row], -1.0
         if share[row] > least:

@@ -1,14 +1,15 @@
-"""Samples that cut busy stations and hours down to one size, and keep thin ones whole. They never
-look at a tap-out's time, so they bias nothing."""
+"""Samples that save work and bias nothing. Those of trips cut busy stations and hours down to one
+size, keep thin ones whole, and never look at a tap-out's time."""
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, IntArray, keyed_draws, members, scramble
+from distpc.core.arrays import FloatArray, IntArray, keyed_draws, members, owners, scramble
 from distpc.core.clock import MINUTES
 from distpc.journey.journeys import Journeys, Weighted, visiting_order
 from distpc.network.paths import Network
 
-_THINNING_SALT = 12
+_THINNING_SALT, _UNLIKELY_SALT = 12, 13
+_UNLIKELY = 0.2
 
 
 def rates(counts: IntArray, most: int) -> FloatArray:
@@ -33,3 +34,18 @@ def thinned(trips: Weighted, network: Network, most: int) -> Weighted:
     order = visiting_order(network.departures, tap_in, first_path[kept])
     own = tap_in, journeys.tap_out[kept], starts, journeys.path[rows], order, journeys.traits[kept]
     return Weighted(Journeys(*own), share[rows])
+
+
+def without_unlikely(probability: FloatArray, starts: IntArray, keys: IntArray) -> FloatArray:
+    """The probabilities of some trips' paths, with each small one rounded by lot to 0 or up. They
+    keep their means, and each trip's still sum to 1. `keys` has a hash of each trip."""
+    trip, small = owners(starts), np.flatnonzero(probability < _UNLIKELY)
+    own, lots = trip[small], probability[small] / _UNLIKELY
+    before = np.bincount(own, lots, len(keys))
+    # One draw serves a trip's paths, so that their sum moves by less than one lot.
+    ends = lots.cumsum() + (keyed_draws(keys, _UNLIKELY_SALT) + before - before.cumsum())[own]
+    drawn = np.floor(ends) - np.floor(ends - lots)
+    left, had = (1 - _UNLIKELY * mass for mass in (np.bincount(own, drawn, len(keys)), before))
+    rounded = probability * (left / np.maximum(had, 1e-9))[trip]
+    rounded[small] = _UNLIKELY * drawn
+    return np.asarray(rounded)

@@ -17,6 +17,7 @@ from distpc.core.arrays import (
     owners,
     starts_of,
 )
+from distpc.core.workers import Handle
 from distpc.inputs.features import Regressor, feature_matrix
 from distpc.inputs.trips import Trips
 from distpc.journey.densities import covered
@@ -45,8 +46,9 @@ class _Group(NamedTuple):
 
 def journey_times(
     work: Workspace, estimates: Estimates, metro: Metro, path_trips: FloatArray
-) -> pd.DataFrame:
-    """Trips by whole minutes: of all pairs (with no names), and of the busiest with a choice."""
+) -> Handle:
+    """A table of trips by whole minutes: of all pairs (with no names), and of the busiest with a
+    choice."""
     network, workers = metro.supply.network, work.workers
     trips = group_sums(path_trips, network.pair_starts).round()
     eligible = np.flatnonzero((np.diff(network.pair_starts) > 1) & (trips >= _LEAST_TRIPS))
@@ -58,9 +60,14 @@ def journey_times(
     parts = [workers.submit(partial(observe, stored), metro.network) for stored in shards]
     predict = partial(_predict, work.config, estimates, metro.journey, rates)
     attributes = work.share(metro.attributes, "attributes")
-    observed, predicted = workers.gather(
-        [workers.submit(predict, metro.network, attributes, *parts)]
-    )[0]
+    counts = workers.submit(predict, metro.network, attributes, *parts)
+    return workers.submit(partial(_as_table, pairs), metro.network, counts)
+
+
+def _as_table(
+    pairs: IntArray, network: Network, counts: tuple[IntArray, FloatArray]
+) -> pd.DataFrame:
+    observed, predicted = counts
     group, taken = np.nonzero(observed + predicted)
     ends = np.insert(np.divmod(network.pairs[pairs], len(network.stations)), 0, -1, axis=1)
     return pd.DataFrame(

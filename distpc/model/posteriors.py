@@ -14,7 +14,7 @@ from distpc.choice.parameters import Specification
 from distpc.choice.routines import Routines, drawn_shard, habit_posteriors
 from distpc.choice.shard import Shard
 from distpc.config import Config
-from distpc.core.arrays import Array, FloatArray, IntArray, examples_of, owners
+from distpc.core.arrays import Array, FloatArray, IntArray, divided, examples_of, owners
 from distpc.core.clock import Windows
 from distpc.inputs.features import Regressor
 from distpc.inputs.trips import Trips
@@ -163,7 +163,7 @@ def _assign(
     paths = PathPosteriors(trips, usage.starts, usage.path, probability, demand)
     keep(found._replace(paths=paths), network)
     loads = Loads.of(
-        network, len(windows), usage.path, (cell % len(windows))[row_trip], probability
+        network, len(windows), usage.path, divided(cell, len(windows))[1][row_trip], probability
     )
     return Assignment(*sums, Flows(loads, np.packbits(travelled)))
 
@@ -174,7 +174,7 @@ def _by_cell(
     x = np.reshape(list(features.values()), (len(features), len(cell))).T
     number = split_by(pd.factorize(cell)[0], x)
     example = examples_of(number)
-    pair, window = np.divmod(cell[example], len(windows))
+    pair, window = divided(cell[example], len(windows))
     return CellTrips(
         pair,
         windows.first_day_minute[window],

@@ -8,14 +8,15 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from distpc.config import Config
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.arrays import FloatArray, IntArray, divided
 from distpc.core.clock import DAY, DAY_STARTS, Clock
 from distpc.core.workers import Handle
 from distpc.journey.densities import any_covered, covered
 from distpc.journey.departures import CALL_COUNTS, LEFT_BEHIND, add_riders, loads_of
-from distpc.journey.journeys import Journeys, Weighted
+from distpc.journey.journeys import Journeys, Weighted, traits_of
 from distpc.journey.model import JourneyModel, tabulate
 from distpc.journey.paces import paced_journeys
+from distpc.journey.sampling import without_unlikely
 from distpc.model.path_prior import PathPrior
 from distpc.model.shards import Usage
 from distpc.model.supply import Metro, Supply
@@ -26,6 +27,7 @@ from distpc.network.paths import Network
 ENTRY_SECONDS = 300  # the step in which tap-ins are counted
 # Of the busiest day's trips. Fewer are only the evening before's last riders, or a missing file.
 _LEAST_DAY = 0.05
+_MANY_TRIPS = 1_000_000  # with more, unlikely paths are drawn by lot
 
 
 class TrainRiders(NamedTuple):
@@ -63,7 +65,10 @@ def count_riders(work: Workspace, shards: int, metro: Metro, *, fitted: bool) ->
         work.share(value, f"loads-{type(value).__name__}")
         for value in (metro.journey, ridership.prior)
     ]
-    count = partial(_count, config=work.config, days=ridership.days, fitted=fitted)
+    is_large = metro.supply.demand.sum() > _MANY_TRIPS
+    count = partial(
+        _count, config=work.config, days=ridership.days, fitted=fitted, is_large=is_large
+    )
     sums = [
         workers.submit(partial(count, stored[first :: workers.count]), metro.network, *shared)
         for first in range(min(workers.count, shards))
@@ -116,6 +121,7 @@ def _count(
     config: Config,
     days: IntArray,
     fitted: bool,
+    is_large: bool,
 ) -> TrainRiders:
     lookup, clock = tabulate(journey, network.platforms), config.data.clock
     by_call = np.zeros((len(CALL_COUNTS), len(network.departures.arrival)))
@@ -128,14 +134,14 @@ def _count(
         if fitted:
             usage = stored["usage"].load(Usage)
             counted[usage.trip] = True
-            if usage.traits is None:
-                journeys = paced_journeys(trips.take(usage.trip), network, journey, lookup, clock)
-            else:
-                journeys = Journeys.of(trips.take(usage.trip), network)._replace(
-                    traits=usage.traits
-                )
-            journeys = journeys._replace(starts=usage.starts, path=usage.path)
+            used = trips.take(usage.trip)
+            traits = traits_of(used, journey, clock) if usage.traits is None else usage.traits
+            journeys = Journeys.along(used, network, usage.starts, usage.path)._replace(
+                traits=traits
+            )
             posterior = stored["path-posteriors"].load(FloatArray)
+            if is_large:
+                posterior = without_unlikely(posterior, usage.starts, used.trip_keys)
             placed += add_riders(
                 network, lookup, Weighted(journeys, posterior), by_call, given_tap_outs=True
             )
@@ -148,7 +154,7 @@ def _count(
         weighted = prior.weigh(journeys, covered(network, journeys, longest), network)
         placed += add_riders(network, lookup, weighted, by_call, given_tap_outs=False)
         wanted += int((counted | ~has_path).sum())
-        day, second = np.divmod(clock.local(trips.tap_in[counted]) - DAY_STARTS, DAY)
+        day, second = divided(clock.local(trips.tap_in[counted]) - DAY_STARTS, DAY)
         at = np.searchsorted(days, day), trips.origin[counted], second // ENTRY_SECONDS
         np.add.at(entries.reshape(-1), np.ravel_multi_index(at, entries.shape), 1.0)
     return TrainRiders(by_call, entries, days, wanted, placed)

@@ -53,7 +53,7 @@ class Workspace:
         """Give the workers a large value by way of the store, where a new worker finds it too."""
         slot = self.store[f"shared/{name}"]
         slot.save(value)
-        return self.workers.submit(partial(slot.load, type(value)))
+        return self.workers.on_each(partial(slot.load, type(value)))
 
     def stage(self, name: str, kind: type[Stored], compute: Callable[[], Stored]) -> Stored:
         """A stage's result: from its checkpoint, or computed and checkpointed."""

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from distpc.core.arrays import Array, FloatArray, IntArray, owners
-from distpc.core.compiler import in_place
+from distpc.core.arrays import Array, FloatArray, IntArray
+from distpc.core.compiler import in_place, prefetch
 from distpc.network.paths import Network
 
 
@@ -22,12 +23,12 @@ class Loads:
         cls, network: Network, windows: int, path: IntArray, window: IntArray, trips: FloatArray
     ) -> "Loads":
         legs = network.legs
-        riding, changing = np.zeros((2, len(legs), windows))
+        riding, changing = np.zeros((2, windows, len(legs)))  # a trip stays in one window
         _add_to_legs(network.step_starts, network.step_leg, path, window, trips, riding, changing)
-        links = np.zeros((len(network.links), windows))
-        np.add.at(links, legs.route, riding[owners(legs.route_starts)])
+        routes = np.ones(len(legs.route)), legs.route, legs.route_starts
+        links = sparse.csc_array(routes, (len(network.links), len(legs))) @ riding.T
         transfers = np.zeros((len(network.stations), windows))
-        np.add.at(transfers, legs.board, changing)
+        np.add.at(transfers, legs.board, changing.T)
         return cls(np.bincount(path, trips, network.paths), links, transfers)
 
     def __add__(self, other: "Loads") -> "Loads":
@@ -47,7 +48,10 @@ def _add_to_legs(
     changing: FloatArray,
 ) -> None:
     for row in range(len(path)):
+        soon = min(row + 8, len(path) - 1)
+        prefetch(step_starts, path[min(soon + 8, len(path) - 1)])
+        prefetch(step_leg, step_starts[path[soon]])
         for step in range(step_starts[path[row]], step_starts[path[row] + 1]):
-            riding[step_leg[step], window[row]] += trips[row]
+            riding[window[row], step_leg[step]] += trips[row]
             if step > step_starts[path[row]]:
-                changing[step_leg[step], window[row]] += trips[row]
+                changing[window[row], step_leg[step]] += trips[row]

@@ -71,11 +71,17 @@ class Timetable:
 
 
 @inlined
-def next_departure(departures: Departures, link: int, time: int) -> int:
-    """The first departure from a link at or after a time, or the end of its departures."""
+def bookmark(departures: Departures, link: int, time: int) -> int:
+    """`next_departure`, or one shortly before it."""
     mark = min(max(time, 0) >> departures.bookmark_shift, departures.bookmarks.shape[1] - 1)
     departure: int = departures.bookmarks[unsigned(link), unsigned(mark)]
-    end = departures.link_starts[unsigned(link + 1)]
+    return departure
+
+
+@inlined
+def next_departure(departures: Departures, link: int, time: int) -> int:
+    """The first departure from a link at or after a time, or the end of its departures."""
+    departure, end = bookmark(departures, link, time), departures.link_starts[unsigned(link + 1)]
     while departure < end and departures.time[unsigned(departure)] < time:
         departure += 1
     return departure

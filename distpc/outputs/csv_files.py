@@ -2,20 +2,20 @@
 
 import csv
 import io
-from collections import deque
-from collections.abc import Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import IO
+from collections.abc import Callable, Iterable
+from typing import IO, TypeVar
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from distpc.core.arrays import IN_CACHE
-from distpc.core.threads import THREADS
+from distpc.core.arrays import IN_CACHE, FloatArray
+from distpc.core.threads import on_threads
 from distpc.runtime.storage import Location
 
+Part = TypeVar("Part")
 _TEXT = (
     *("origin", "destination", "path", "station", "towards", "line", "from_line", "from_towards"),
     *("board", "alight", "route", "parameter", "start", "end", "days", "card"),
@@ -23,23 +23,67 @@ _TEXT = (
 
 
 def write_csv(location: Location, parts: Iterable[pd.DataFrame]) -> None:
-    """Write frames with the same columns as one file. Threads spell out one part while the next is
-    made, as that takes about as long."""
-    with location.writing() as stream, ThreadPoolExecutor(THREADS) as threads:
-        pending: deque[Future[pa.Buffer]] = deque()
-        for number, frame in enumerate(parts):
-            table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
-            if not number:
-                names = _guarded(pa.chunked_array([table.column_names])).to_pylist()
-                stream.write(
-                    pd.DataFrame(columns=names).to_csv(index=False, lineterminator="\n").encode()
-                )
-            for start in range(0, len(table), IN_CACHE):
-                pending.append(threads.submit(_as_text, table.slice(start, IN_CACHE)))
-                if len(pending) > 2 * THREADS:
-                    stream.write(memoryview(pending.popleft().result()))
-        for text in pending:
-            stream.write(memoryview(text.result()))
+    """Write frames with the same columns as one file."""
+    tables = [_as_arrow(frame) for frame in parts]
+    pieces = [t.slice(start, IN_CACHE) for t in tables for start in range(0, len(t), IN_CACHE)]
+    _write(location, tables[0].column_names, on_threads(_as_text, pieces))
+
+
+def write_spelt(
+    location: Location,
+    names: list[str],
+    fields: Callable[[Part], list[pa.Array]],
+    parts: Iterable[Part],
+) -> None:
+    """Like `write_csv`. `fields` gives a part's columns, each of one or more `spelt` fields."""
+
+    def as_text(part: Part) -> pa.Buffer:
+        *others, last = fields(part)
+        lines = _joined([*others, _joined([last, "\n"], "")], ",")
+        return lines.buffers()[2][: pc.sum(pc.binary_length(lines)).as_py()]
+
+    _write(location, names, on_threads(as_text, parts))
+
+
+def spelt(frame: pd.DataFrame) -> pa.Array:
+    """Each row as `write_csv` would have it, without the end of the line."""
+    return _joined([*map(_spelt_column, _as_arrow(frame).columns)], ",")
+
+
+def spelt_numbers(values: FloatArray) -> pa.Array:
+    """Like `spelt`. It is slow, and some columns hold little but zeros."""
+    column = pa.array(values, from_pandas=True)
+    if np.count_nonzero(values) < len(values) / 2:
+        column = column.dictionary_encode()
+    return _spelt_column(pa.chunked_array([column]))
+
+
+def _spelt_column(column: pa.ChunkedArray) -> pa.Array:
+    values = column.combine_chunks()
+    if pa.types.is_dictionary(values.type):
+        return (
+            _spelt_column(pa.chunked_array([values.dictionary])).take(values.indices).fill_null("")
+        )
+    text = _guarded(column).cast(pa.string())
+    if _is_text(values):
+        text = _joined(['"', pc.replace_substring(text, '"', '""'), '"'], "")
+    return text.fill_null("")
+
+
+def _joined(columns: list[pa.Array | str], separator: str) -> pa.Array:
+    return pc.binary_join_element_wise(*columns, separator)
+
+
+def _as_arrow(frame: pd.DataFrame) -> pa.Table:
+    return pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
+
+
+def _write(location: Location, names: list[str], texts: Iterable[pa.Buffer]) -> None:
+    header = pd.DataFrame(columns=_guarded(pa.chunked_array([names])).to_pylist())
+    with location.writing() as stream:
+        stream.write(header.to_csv(index=False, lineterminator="\n").encode())
+        for text in texts:
+            stream.write(memoryview(text))
 
 
 def _as_text(table: pa.Table) -> pa.Buffer:
@@ -111,6 +155,10 @@ def _guarded(column: pa.ChunkedArray) -> pa.Array:
     values = column.combine_chunks()
     if pa.types.is_dictionary(values.type):
         return _guarded(pa.chunked_array([values.dictionary])).take(values.indices)
-    if pa.types.is_string(values.type) or pa.types.is_large_string(values.type):
+    if _is_text(values):
         return pc.replace_substring_regex(values, r"^([=+\-@'])", r"'\1")
     return values
+
+
+def _is_text(values: pa.Array) -> bool:
+    return bool(pa.types.is_string(values.type) or pa.types.is_large_string(values.type))

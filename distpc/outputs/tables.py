@@ -1,24 +1,23 @@
 """The output tables. Those that are also inputs are in the input formats."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from distpc.choice.fit import Fit
 from distpc.choice.parameters import Specification
-from distpc.core.arrays import FloatArray, IntArray, group_sums, members, owners
+from distpc.core.arrays import FloatArray, IntArray, group_sums, owners
 from distpc.core.clock import Clock, Windows
 from distpc.inputs.given import WALK_KINDS
 from distpc.inputs.stations import Directory
 from distpc.journey.left_behind.probabilities import ASSUMED, METHODS, Crowding, Denials
 from distpc.journey.walks import QUALIFIERS, Walks
-from distpc.network.attribute_values import Attributes
 from distpc.network.legs import ANY_STOPS
 from distpc.network.paths import Network
-
-_CELLS_AT_ONCE = 30_000
 
 
 def estimates(parameters: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
@@ -46,11 +45,14 @@ def routes(network: Network, *, with_direction: bool = False) -> list[str]:
             network.leg_lines(), ways, legs.alight, legs.stop_limits[:, 1].tolist(), strict=True
         )
     ]
-    steps, starts = [rides[leg] for leg in network.step_leg.tolist()], network.step_starts.tolist()
-    return [
-        names[origin] + "".join(steps[starts[path] : starts[path + 1]])
-        for path, origin in enumerate(network.path_ends()[0].tolist())
-    ]
+    steps = pa.LargeListArray.from_arrays(
+        network.step_starts, pa.array(rides).take(network.step_leg)
+    )
+    origins = pa.array(names).take(network.path_ends()[0])
+    text: list[str] = pc.binary_join_element_wise(
+        origins, pc.binary_join(steps, ""), ""
+    ).to_pylist()
+    return text
 
 
 def distinct_routes(network: Network) -> list[str]:
@@ -117,25 +119,6 @@ def paths(network: Network) -> pd.DataFrame:
             **limits,
         )
     )
-
-
-def path_attributes(
-    network: Network, attributes: Attributes, names: Sequence[str], cells: IntArray
-) -> Iterator[pd.DataFrame]:
-    """The attributes for some cells (pair * windows + window), a part at a time."""
-    keys, windows = path_keys(network), attributes.windows
-    every_window = window_columns(windows, np.arange(len(windows)))
-    timed = attributes.vary_in_time(names)
-    if not timed:
-        cells = cells[np.unique(cells // len(windows), return_index=True)[1]]
-    for part in np.array_split(cells, len(cells) // _CELLS_AT_ONCE + 1):
-        pair, window = np.divmod(part, len(windows))
-        path, starts = members(network.pair_starts, pair)
-        window = window[owners(starts)]
-        # Single precision is what the likelihood uses, and it prints in half the digits.
-        values = attributes.values(network, names, path, window).astype(np.float32)
-        spans = {name: own.take(window) for name, own in every_window.items() if timed}
-        yield keys.take(path).assign(**spans, **dict(zip(names, values.T, strict=True)))
 
 
 def walks(network: Network, table: pd.DataFrame, fitted: Walks) -> pd.DataFrame:

@@ -26,15 +26,18 @@ _SETTINGS = {
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
+    # It would take the network from a worker between two stages, only for that to load it again.
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.work-stealing-interval": "100ms",
     # Dask's own timers would take a tenth of a core.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
-WORKER_ENV = {
+DASK_ENV = {
     f"DASK_{key.upper().replace('.', '__')}": str(value)
     for key, value in _SETTINGS.items()
-    if ".worker." in key
+    if ".admin." not in key
 }
 
 
@@ -73,7 +76,7 @@ def _start(options: Cluster, stack: ExitStack) -> DaskWorkers:
         with signals_deferred():  # which undoes dask-jobqueue's handler: Ctrl-C would exit with 0
             from distpc.runtime.job_queue import job_queue
 
-        queue = stack.enter_context(job_queue(kind, wanted, secure | options.options, WORKER_ENV))
+        queue = stack.enter_context(job_queue(kind, wanted, secure | options.options, DASK_ENV))
         cluster, upkeep = queue.cluster, queue.replace_lost
         if not cluster.scheduler_address.startswith(("tls:", "tcp://127.")):
             log.warning("Anyone who can reach the scheduler can run code as you: set cluster.tls")
@@ -86,7 +89,7 @@ def _on_pods(options: Cluster, wanted: int, stack: ExitStack) -> DaskWorkers:
     from distpc.runtime.kubernetes import pod_cluster
 
     pods, reached = stack.enter_context(
-        pod_cluster(wanted, options.options, WORKER_ENV, options.timeout)
+        pod_cluster(wanted, options.options, DASK_ENV, options.timeout)
     )
     try:
         client = _client(reached.address, reached.dashboard, timeout=min(options.timeout, 60))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import distributed
@@ -38,6 +38,21 @@ class _Failure:
     error: BaseException
 
 
+@dataclass(repr=False)
+class _OnEach:
+    """Travels without its value. Dask would send a large one from worker to worker, and would
+    crowd the tasks onto those that have it."""
+
+    load: Callable[[], Any]
+
+    @cached_property
+    def value(self) -> Any:
+        return self.load()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _OnEach, (self.load,)
+
+
 @dataclass(frozen=True, repr=False)
 class _Task:
     """Hides its arguments from Dask, which would search them, and log them on an error."""
@@ -50,7 +65,7 @@ class _Task:
                 return value
         try:
             with explained():
-                return self.function(*values)
+                return self.function(*(v.value if isinstance(v, _OnEach) else v for v in values))
         except _EXPECTED as error:  # the driver reports these, so no worker need log a traceback
             return _Failure(error.with_traceback(None))
         except OSError as error:
@@ -125,6 +140,9 @@ class DaskWorkers(Workers):
         key = f"{getattr(named, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
         placing = {"workers": [near], "allow_other_workers": True} if near else {}
         return self._client.submit(_Task(function), *handles, key=key, **placing)
+
+    def on_each(self, load: Callable[[], Any]) -> Handle:
+        return self.submit(partial(_OnEach, load))
 
     def wait(
         self, handles: Sequence[Handle], label: str | None = None, among: list[str] | None = None

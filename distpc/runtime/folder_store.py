@@ -4,6 +4,7 @@ import dataclasses
 import json
 import types
 import typing
+import zipfile
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -12,8 +13,10 @@ import pandas as pd
 import pyarrow as pa
 
 from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
+from distpc.core.errors import FolderError
 from distpc.core.store import Store, Stored
 from distpc.core.urls import is_remote
+from distpc.runtime.npz import read_arrays
 from distpc.runtime.storage import Location
 
 # Fields whose names in a file are part of its format.
@@ -44,11 +47,15 @@ class FolderStore(Store):
         if kind is pd.DataFrame:
             with (self.folder / f"{name}.arrow").open() as stream:
                 return cast(Stored, pd.read_feather(stream))
-        with (
-            (self.folder / f"{name}.npz").open() as stream,
-            np.load(stream, allow_pickle=False) as arrays,
-        ):
-            return cast(Stored, _rebuild(kind, json.loads(arrays["tree"].tobytes()), arrays))
+        file = self.folder / f"{name}.npz"
+        try:
+            with file.open() as stream:
+                arrays = read_arrays(stream, file.url)
+        except zipfile.BadZipFile as error:
+            raise FolderError(
+                f"The checkpoint {file} is damaged ({error}). Remove {self.folder} to start afresh."
+            ) from None
+        return cast(Stored, _rebuild(kind, json.loads(arrays["tree"].tobytes()), arrays))
 
     def save_batches(self, name: str, batches: Sequence[pa.RecordBatch]) -> None:
         with (

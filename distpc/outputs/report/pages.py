@@ -66,6 +66,11 @@ def redraw(stored: Results | Forecast | Trend) -> Location:
 
 
 def write_run_report(folder: Location, summary: Mapping[str, Any]) -> None:
+    finish_run_report(folder, summary, network_part(folder, summary), trains_part(folder, summary))
+
+
+def network_part(folder: Location, summary: Mapping[str, Any]) -> dict[str, Any]:
+    """What a run's page shows of its CSV files."""
     tables, shown = {}, dict.fromkeys(("journey_times", "left_behind", "map", "busiest", "index"))
     if "journey" in summary:
         tables = _read(folder, "path_shares", "paths", "link_loads", "left_behind", "transfers")
@@ -77,19 +82,27 @@ def write_run_report(folder: Location, summary: Mapping[str, Any]) -> None:
             shown["journey_times"] = charts.journey_times(
                 read_categories(folder / "journey_times.csv")
             )
+    advice = reliance.of_run(summary, tables)._asdict()
+    return shown | advice | {"findings": findings.run_findings(summary, tables)}
+
+
+def finish_run_report(
+    folder: Location,
+    summary: Mapping[str, Any],
+    network: Mapping[str, Any],
+    trains: Mapping[str, Any] | None,
+) -> None:
     page = (
         _templates()
         .get_template("run.html")
         .render(
-            shown,
-            **reliance.of_run(summary, tables)._asdict(),
+            network,
             run=summary,
-            trains=_trains(folder, summary),
+            trains=trains,
             train_sentences=train_sentences(summary),
             expansion=expansion_sentence(summary["loads"]) if "loads" in summary else "",
             model_name=text.model_name(summary),
             class_names=[f"Class {k + 1}" for k in range(summary["classes"])],
-            findings=findings.run_findings(summary, tables),
             worth=charts.whiskers(findings.worth(summary)),
             convergence=charts.convergence(summary["convergence"]["trace"]),
             reasons=REASONS,
@@ -150,7 +163,8 @@ def write_trend_report(folder: Location, summary: Mapping[str, Any]) -> None:
     (folder / REPORT).write(page)
 
 
-def _trains(folder: Location, summary: Mapping[str, Any]) -> dict[str, Any] | None:
+def trains_part(folder: Location, summary: Mapping[str, Any]) -> dict[str, Any] | None:
+    """What a run's page shows of train_loads."""
     if "loads" not in summary:
         return None
     days = sorted((folder / "train_loads.parquet").children(), key=str)
