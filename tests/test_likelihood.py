@@ -162,7 +162,7 @@ def test_ignored_trips_leave_the_gradient_of_the_others(loading):
     kept = starts_of(group_sums(~ignored, shard.card_starts))
     others = shard.regrouped(np.arange(shard.cards), np.flatnonzero(~ignored), kept)
     np.testing.assert_allclose(
-        log_likelihood(shard.ignoring(ignored), model, values),
+        log_likelihood(next(shard.ignoring_each(~ignored, 1)), model, values),
         log_likelihood(others.for_sums(), model, values),
     )
 

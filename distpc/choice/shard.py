@@ -1,6 +1,6 @@
 """A shard: whole passengers, in the compact form that the likelihood reads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +10,6 @@ import pandas as pd
 from distpc.choice._kernels.packing import Packing, pack, packed_bytes
 from distpc.core.arrays import (
     Array,
-    BoolArray,
     FloatArray,
     IntArray,
     group_sums,
@@ -159,12 +158,13 @@ class Shard:
             self.draws,
         )
 
-    def ignoring(self, trips: BoolArray) -> "Shard | Packing":
-        """With the marked trips made to say nothing: every path explains them equally well."""
-        entries = np.repeat(trips, np.diff(self.situation_starts)[self.situation])
+    def ignoring_each(self, group: Array, groups: int) -> Iterator["Shard | Packing"]:
+        """With the trips of each group in turn made to say nothing: every path explains them
+        equally well."""
+        by_w = np.repeat(group.astype(np.int8), np.diff(self.situation_starts)[self.situation])
         if self.is_binary:
-            return self.packing.ignoring(entries)
-        return replace(self, w=np.where(entries, 1, self.w))
+            return self.packing.ignoring_each(by_w, groups)
+        return (replace(self, w=np.where(by_w == own, 1, self.w)) for own in range(groups))
 
     def for_sums(self) -> "Shard | Packing":
         """No more than a worker must hold to evaluate the likelihood."""

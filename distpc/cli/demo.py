@@ -7,6 +7,7 @@ import typer
 
 import distpc
 from distpc.cli.options import NOT_CONVERGED, Overrides
+from distpc.core.memory import import_for_good
 from distpc.core.progress import log
 from distpc.runtime import fork_server
 from distpc.runtime.ahead import compiling_ahead
@@ -22,6 +23,7 @@ def demo(
     log.info("Starting. The first demo also compiles distpc's loops, for all later commands")
     with compiling_ahead():
         fork_server.start_fork_server()
+        import_for_good("distpc.api", "distpc.runtime.connect")
         found = distpc.demo(out, overrides=overrides or [])
     where = "Add --out DIR to keep the files."
     if out is not None:

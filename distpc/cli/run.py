@@ -7,6 +7,7 @@ import typer
 
 import distpc
 from distpc.cli.options import NOT_CONVERGED, AsOf, ConfigFile, Force, Out, Overrides
+from distpc.core.memory import import_for_good
 from distpc.core.progress import log
 from distpc.runtime import fork_server
 from distpc.runtime.logs import log_to_stderr
@@ -33,7 +34,9 @@ def run(
 ) -> None:
     """Estimate the model. Repeat the command to resume an interrupted run."""
     log_to_stderr(as_json=log_format is LogFormat.JSON)
+    log.info("Starting")
     fork_server.start_fork_server()
+    import_for_good("distpc.api", "distpc.runtime.connect")
     results = distpc.run(
         config,
         out,

@@ -1,6 +1,8 @@
 """When freed memory goes back to the system."""
 
 import ctypes
+import gc
+import importlib
 from contextlib import suppress
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8  # glibc's numbers for its settings
@@ -23,3 +25,15 @@ def reuse_memory() -> None:
     with suppress(OSError, AttributeError):
         for setting in ((_TRIM_THRESHOLD, _MOST_KEPT), (_MMAP_MAX, 0), (_ARENA_MAX, 1)):
             ctypes.CDLL("libc.so.6").mallopt(*setting)
+
+
+def import_for_good(*modules: str) -> None:
+    """For a process that distpc started. Imports make millions of objects and hardly any garbage,
+    so the collector need not look at them, now or later."""
+    gc.disable()
+    try:
+        for module in modules:
+            importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -1,5 +1,6 @@
 """The driver's own loops on several cores, as the workers wait for them."""
 
+import itertools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -25,3 +26,16 @@ def on_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
             yield pending.popleft().result()
     finally:
         threads.shutdown(cancel_futures=True)
+
+
+def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """The same items, each made on another thread while the one before it is used."""
+
+    def take() -> list[Item]:
+        return list(itertools.islice(items, 1))
+
+    with ThreadPoolExecutor(1) as thread:
+        following = thread.submit(take)
+        while ready := following.result():
+            following = thread.submit(take)
+            yield ready.pop()

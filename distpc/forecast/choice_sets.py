@@ -194,7 +194,14 @@ def _network(
     sources = zip(paths.source.tolist(), count, strict=True)
     names = [old_names[source] if source >= 0 else f"new {n}" for source, n in sources]
     used, step_leg = np.unique(paths.step_ride, return_inverse=True)
-    pair_starts, legs = np.append(first, len(paths.pair)), [rides[ride] for ride in used]
+    pair_starts = np.append(first, len(paths.pair))
+    legs = build_legs(timetable, [rides[ride] for ride in used])
     return build_network(
-        timetable, legs, paths.pair[first], pair_starts, names, paths.step_starts, step_leg
+        timetable,
+        legs,
+        paths.pair[first],
+        pair_starts,
+        names,
+        paths.step_starts,
+        step_leg,
     )

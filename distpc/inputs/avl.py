@@ -3,6 +3,7 @@ where and when their trains were."""
 
 import bisect
 from collections import Counter
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from distpc.core.arrays import (
     changes,
     hashed,
     sort_order,
-    take_rows,
 )
 from distpc.core.clock import Clock
+from distpc.core.threads import on_threads
 from distpc.inputs import lost_calls, run_ids
 from distpc.inputs.midnight import past_midnight
 from distpc.inputs.schedule import NO_BLOCK, Calls, without_copies
@@ -36,7 +37,7 @@ class Records(NamedTuple):
 
     def take(self, rows: IntArray) -> "Records":
         is_all = len(rows) == len(self.run) and (rows[1:] > rows[:-1]).all()
-        return self if is_all else take_rows(self, rows)
+        return self if is_all else Records(*on_threads(partial(np.take, indices=rows), self))
 
 
 def runs_from(

@@ -70,9 +70,9 @@ class Statistics:
             values, weights = values[~unknown], weights[~unknown]
         if not len(values := values.astype(float, copy=False)):
             return cls(missing=missing)
-        mean = float(np.average(values, weights=weights))
-        squares = float(np.sum(weights * (values - mean) ** 2))
-        return cls(float(weights.sum()), missing, mean, squares, values.min(), values.max())
+        count, least, most = float(weights.sum()), values.min(), values.max()
+        mean = float(np.clip(weights @ values / count, least, most))
+        return cls(count, missing, mean, float(weights @ np.square(values - mean)), least, most)
 
     @classmethod
     def sum(cls, parts: Iterable["Statistics"]) -> "Statistics":

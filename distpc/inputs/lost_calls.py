@@ -47,28 +47,29 @@ def fill_gaps(calls: Calls, repairs: Counter[str], *, dated: bool) -> Calls:
     Records lose calls more often than timetables do, so for them it need only be the rarer way."""
     moves = np.flatnonzero(~changes(calls.run)[1:])
     size = int(calls.station.max()) + 1
-    code, keys = pd.factorize(
-        (calls.line[moves].astype(np.int64) * size + calls.station[moves]) * size
-        + calls.station[moves + 1]
-    )
-    took = pd.Series(calls.arrival[moves + 1] - calls.departure[moves], dtype=np.float32)
-    counts, seconds = np.bincount(code), took.groupby(code).median().to_numpy(float)
-    del took
-    dwell = float(np.median(calls.departure[moves] - calls.arrival[moves]))
+    start = calls.line[:-1].astype(np.int64) * size + calls.station[:-1]
+    code, keys = pd.factorize((start * size + calls.station[1:])[moves])
+    del start
+    counts = np.bincount(code)
     onward: dict[int, dict[int, int]] = {}  # by line and station: next station, and its hop
     for hop, key in enumerate(keys.tolist()):
         onward.setdefault(key // size, {})[key % size] = hop
 
-    stops: list[list[tuple[int, float]]] = []
-    for hop, key in enumerate(keys.tolist()):
-        route = _usual_route(
-            onward,
-            counts,
-            key // size,
-            key % size,
-            size,
-            counts[hop] + 1 if dated else counts[hop] / _GAP_SHARE,
+    routes = [
+        _usual_route(onward, counts, key // size, key % size, size, least)
+        for key, least in zip(
+            keys.tolist(), counts + 1 if dated else counts / _GAP_SHARE, strict=True
         )
+    ]
+    if not any(routes):
+        return calls
+
+    took = pd.Series(calls.arrival[moves + 1] - calls.departure[moves], dtype=np.float32)
+    seconds = took.groupby(code).median().to_numpy(float)
+    del took
+    dwell = float(np.median(calls.departure[moves] - calls.arrival[moves]))
+    stops: list[list[tuple[int, float]]] = []
+    for hop, route in enumerate(routes):
         elapsed = list(itertools.accumulate(seconds[step] + dwell for _, step in route))
         if route and seconds[hop] + dwell > elapsed[-1] - _EXPRESS_SAVES * (len(route) - 1):
             shares = [

@@ -135,11 +135,12 @@ def split_reused(
 def rejoined(calls: Calls, repairs: Counter[str]) -> Calls:
     """Where a run ends, and one of its line starts at the next station just when it would be
     there, they are one train: its id has changed, or its lap was not closed."""
-    starts, moves = calls.run_starts, np.flatnonzero(~changes(calls.run)[1:])
+    starts = calls.run_starts
     first, last = starts[:-1], starts[1:] - 1
     # Links from a station where some run ends to one where some run starts, either way round.
     ends = np.union1d(calls.station[first], calls.station[last])
-    moves = moves[np.isin(calls.station[moves], ends) & np.isin(calls.station[moves + 1], ends)]
+    is_end = np.isin(np.arange(calls.station.max(initial=0) + 1), ends)[calls.station]
+    moves = np.flatnonzero(is_end[:-1] & is_end[1:] & ~changes(calls.run)[1:])
     hops = pd.DataFrame(
         {"line": calls.line[moves], "a": calls.station[moves], "b": calls.station[moves + 1]}
     )

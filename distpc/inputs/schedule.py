@@ -40,8 +40,8 @@ class Calls(NamedTuple):
 def without_copies(calls: Calls) -> tuple[Calls, int]:
     """Less the runs whose every hop is another's too, to the second. Returns how many went."""
     hops = np.flatnonzero(~changes(calls.run)[1:])
-    ends = calls.station[hops].astype(np.int64) << 32 | calls.station[hops + 1] << 16
-    keys = hashed(ends | calls.line[hops], calls.departure[hops] << 20 ^ calls.arrival[hops + 1])
+    ends = calls.station[:-1].astype(np.int64) << 32 | calls.station[1:] << 16 | calls.line[:-1]
+    keys = hashed(ends, calls.departure[:-1] << 20 ^ calls.arrival[1:])[hops]
     in_order = np.sort(keys)
     if not len(twice := in_order[~changes(in_order)]):
         return calls, 0

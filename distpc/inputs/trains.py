@@ -12,6 +12,7 @@ import pyarrow as pa
 from distpc.core.arrays import BoolArray, IntArray, changes
 from distpc.core.errors import DataError, Notice, listing, suggestion
 from distpc.core.memory import release_memory
+from distpc.core.threads import one_ahead
 from distpc.inputs.avl import Records, call_keys, runs_from
 from distpc.inputs.rows import Labels, Rows
 from distpc.inputs.run_ids import with_through_trains
@@ -100,7 +101,7 @@ def read_trains(
     numbering: dict[str, dict[str, int]] = {"line": {}, "run": {}, "station": {}}
     repairs: Counter[str] = Counter()
     parts, passed, kinds, seen_lines, offsets, has_values = [], [], set(), set(), set(), set()
-    for rows in table.pieces():
+    for rows in one_ahead(table.pieces()):
         serves = ~_has_status(rows, _NO_SERVICE[2:])
         if runs_table is not None:
             rows, in_service = _with_lines(rows, runs_table)

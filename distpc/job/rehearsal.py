@@ -27,7 +27,7 @@ from distpc.journey.paces import pace_evidence
 from distpc.journey.slopes import HORIZON, slopes
 from distpc.journey.trellis import Leeway, Trellis
 from distpc.model.supply import supply_on
-from distpc.network.legs import all_rides
+from distpc.network.legs import all_rides, build_legs
 from distpc.network.paths import Network, build_network
 from distpc.network.timetable import build_timetable
 
@@ -63,7 +63,8 @@ def _one_ride() -> tuple[Network, JourneyModel]:
     calls = Calls(zeros, zeros, both.astype(np.int32), time, time, stops, stops, zeros + NO_BLOCK)
     names = Directory("station", ["A", "B"]), Directory("line", ["L"])
     timetable = build_timetable(Schedule(*names, calls, Clock(), dated=True), calls)
-    network = build_network(timetable, all_rides(timetable), both[1:], both, ["1"], both, both[:1])
+    legs = build_legs(timetable, all_rides(timetable))
+    network = build_network(timetable, legs, both[1:], both, ["1"], both, both[:1])
     model = supply_on(network, timetable, Config(), GivenTables(), np.zeros(2 * MINUTES)).journey
     return network, replace(model, terms=replace(model.terms, train_time_error=1.0))
 

@@ -1,15 +1,10 @@
 """Importing this module loads all that a worker will need."""
 
-import gc
 import importlib
 
-from distpc.core.memory import reuse_memory
+from distpc.core.memory import import_for_good, reuse_memory
 
 reuse_memory()
-gc.disable()  # imports make millions of objects, and hardly any garbage
-for module in ("distpc.job.run", "distpc.runtime.connect"):
-    importlib.import_module(module)
+import_for_good("distpc.job.run", "distpc.runtime.connect")
 # Else the first compiled call pays for it.
 importlib.import_module("numba.core.registry").cpu_target.target_context.refresh()
-gc.freeze()
-gc.enable()

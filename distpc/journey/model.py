@@ -35,6 +35,13 @@ class JourneyModel:
     def varies_by_trip(self) -> bool:
         return bool(self.terms.pace_spread or len(self.peaks.day_minute))
 
+    @property
+    def needs_traits(self) -> bool:
+        """Whether the passes must know more of a trip than its taps."""
+        return (
+            self.varies_by_trip or self.delays.found or bool(len(self.crowding.by_departure.days))
+        )
+
 
 class TableRows(NamedTuple):
     """The lognormals to tabulate: one for each walk, or else ladders.

@@ -40,7 +40,7 @@ def class_evidence(
     `separation_slopes`."""
     blocks = model.spread(values)
     alike = model.collect(blocks._replace(theta=np.zeros_like(blocks.theta)))
-    halves = [class_posteriors(shard.ignoring(half != own), model, alike) for own in (False, True)]
+    halves = [class_posteriors(own, model, alike) for own in shard.ignoring_each(~half, 2)]
     cards = slice(None, None, shard.draws)
     choices = [group_sums(half == own, shard.card_starts)[cards] for own in (False, True)]
     prior, influence = (

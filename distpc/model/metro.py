@@ -12,6 +12,7 @@ from distpc.core.clock import Windows
 from distpc.core.errors import Notice
 from distpc.core.memory import release_memory
 from distpc.core.progress import counting, log, timed
+from distpc.core.threads import on_threads
 from distpc.core.workers import Handle
 from distpc.inputs.given import GivenTables
 from distpc.journey.calibration import first_guess
@@ -66,7 +67,8 @@ def share_supply(
     """Find the paths of the pairs that are travelled, and give the workers the network."""
     supply = build_supply(timetable, work.config, given_tables, traffic.pairs, traffic.day_minutes)
     log.info("%s paths", f"{supply.network.paths:,}")
-    network, calls = work.share(supply.network, "network"), work.share(timetable.listed, "calls")
+    large = {"network": supply.network, "calls": timetable.listed}
+    network, calls = on_threads(lambda name: work.share(large[name], name), large)
     return SharedSupply(supply, network, calls)
 
 

@@ -23,6 +23,7 @@ from distpc.inputs.choices import Choices
 from distpc.inputs.tally import Tally
 from distpc.inputs.trips import Trips
 from distpc.journey.densities import NOT_COVERED, tap_out_densities
+from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel, Lookup
 from distpc.journey.paces import paced_journeys
 from distpc.network.attribute_values import Attributes
@@ -79,7 +80,10 @@ def observe(
     tally.drop(keep, "no_path", pair < 0, describe)
     trip = np.flatnonzero(keep)
     clock = config.data.clock
-    journeys = paced_journeys(trips.take(trip), network, journey, lookup, clock)
+    if journey.needs_traits:
+        journeys = paced_journeys(trips.take(trip), network, journey, lookup, clock)
+    else:
+        journeys = Journeys.of(trips.take(trip), network)
     w = tap_out_densities(network, lookup, journeys)
     available = w != NOT_COVERED
     # One bit for each available path: trips of one pair, window and set share their attributes.

@@ -40,7 +40,7 @@ def without_each_part(
 ) -> FloatArray:
     """By part: the trips that start in it, and then the gradient of all the others."""
     sums = np.array(
-        [log_likelihood(shard.ignoring(part == n), model, values) for n in range(PARTS)]
+        [log_likelihood(rest, model, values) for rest in shard.ignoring_each(part, PARTS)]
     )
     sums[:, 0] = np.bincount(part, minlength=PARTS)
     return sums

@@ -15,7 +15,6 @@ from distpc.core.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
-    group_sums,
     members,
     owners,
     scramble,
@@ -53,7 +52,10 @@ class Usage(NamedTuple):
 
     def ends(self, trips: Trips) -> Ends:
         """Of each trip, from all of the shard's."""
-        paths = group_sums(scramble(self.path) >> np.uint64(32), self.starts).astype(np.int64)
+        hashes = scramble(np.arange(self.path.max(initial=0) + 1)) >> np.uint64(32)
+        paths = np.diff(
+            hashes.astype(np.int64).take(self.path).cumsum().take(self.starts[1:] - 1), prepend=0
+        )
         return Ends(trips.origin[self.trip], trips.destination[self.trip], paths)
 
 

@@ -13,7 +13,7 @@ from distpc.core.clock import DAY, DAY_STARTS, Clock
 from distpc.core.workers import Handle
 from distpc.journey.densities import any_covered, covered
 from distpc.journey.departures import CALL_COUNTS, LEFT_BEHIND, add_riders, loads_of
-from distpc.journey.journeys import Journeys, Weighted, traits_of
+from distpc.journey.journeys import Journeys, Weighted
 from distpc.journey.model import JourneyModel, tabulate
 from distpc.journey.paces import paced_journeys
 from distpc.journey.sampling import without_unlikely
@@ -135,10 +135,12 @@ def _count(
             usage = stored["usage"].load(Usage)
             counted[usage.trip] = True
             used = trips.take(usage.trip)
-            traits = traits_of(used, journey, clock) if usage.traits is None else usage.traits
-            journeys = Journeys.along(used, network, usage.starts, usage.path)._replace(
-                traits=traits
-            )
+            journeys = Journeys.along(used, network, usage.starts, usage.path)
+            if journey.needs_traits:
+                traits = usage.traits
+                if traits is None:
+                    traits = paced_journeys(used, network, journey, lookup, clock).traits
+                journeys = journeys._replace(traits=traits)
             posterior = stored["path-posteriors"].load(FloatArray)
             if is_large:
                 posterior = without_unlikely(posterior, usage.starts, used.trip_keys)

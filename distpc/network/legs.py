@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core import limits
-from distpc.core.arrays import FloatArray, IntArray, starts_of, take_rows
+from distpc.core.arrays import FloatArray, IntArray, members, starts_of, take_rows
 from distpc.core.clock import MINUTES
 from distpc.core.compiler import in_place, inlined, prefetch, unsigned
 from distpc.core.threads import THREADS, on_threads
@@ -52,6 +52,23 @@ class Legs:
 
     def __len__(self) -> int:
         return len(self.link)
+
+    def take(self, legs: IntArray) -> "Legs":
+        (stops, stop_starts), (links, route_starts) = (
+            members(starts, legs) for starts in (self.stop_starts, self.route_starts)
+        )
+        return Legs(
+            link=self.link[legs],
+            board=self.board[legs],
+            alight=self.alight[legs],
+            onward=self.onward[legs],
+            lines=[self.lines[leg] for leg in legs.tolist()],
+            stop_starts=stop_starts,
+            stops_by_variant=self.stops_by_variant[stops],
+            route_starts=route_starts,
+            route=self.route[links],
+            stop_limits=self.stop_limits[legs],
+        )
 
 
 class Service(NamedTuple):

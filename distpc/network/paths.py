@@ -130,7 +130,7 @@ def generate_paths(
     numbers = [str(number + 1) for number in range(options.most)]
     return build_network(
         timetable,
-        [rides[ride] for ride in used],
+        legs.take(used),
         pairs[paths > 0],
         starts_of(paths[paths > 0]),
         [numbers[number] for number in np.nonzero(steps)[1].tolist()],
@@ -200,7 +200,15 @@ def given_paths(timetable: Timetable, given: Given) -> Network:
     rides = [_ride(timetable, given, *leg) for leg in legs[naming].itertuples()]
     path_names = frame["path"][first].astype(str).tolist()
     pairs = pair[first][pair_starts[:-1]]
-    return build_network(timetable, rides, pairs, pair_starts, path_names, step_starts, step_leg)
+    return build_network(
+        timetable,
+        build_legs(timetable, rides),
+        pairs,
+        pair_starts,
+        path_names,
+        step_starts,
+        step_leg,
+    )
 
 
 def find_paths(network: Network, frame: pd.DataFrame) -> IntArray:
@@ -269,7 +277,7 @@ def _graph(
 
 def build_network(
     timetable: Timetable,
-    rides: list[Ride],
+    legs: Legs,
     pairs: IntArray,
     pair_starts: IntArray,
     path_names: list[str],
@@ -277,8 +285,7 @@ def build_network(
     step_leg: IntArray,
     quickest: IntArray | None = None,
 ) -> Network:
-    """`quickest` has each ride's fewest seconds, if those are known already."""
-    legs = build_legs(timetable, rides)
+    """`quickest` has each leg's fewest seconds, if those are known already."""
     if quickest is None:
         quickest = leg_service(timetable.departures, legs).quickest
     aboard = starts_of(quickest[step_leg])

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Callable, Iterable
-from typing import IO, TypeVar
+from typing import IO, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from distpc.core.arrays import IN_CACHE, FloatArray
+from distpc.core.arrays import IN_CACHE, FloatArray, IntArray
 from distpc.core.threads import on_threads
 from distpc.runtime.storage import Location
 
@@ -20,6 +20,13 @@ _TEXT = (
     *("origin", "destination", "path", "station", "towards", "line", "from_line", "from_towards"),
     *("board", "alight", "route", "parameter", "start", "end", "days", "card"),
 )
+
+
+class Spelt(NamedTuple):
+    """A column of one or more fields."""
+
+    texts: pa.Array  # see `spelt`
+    row: IntArray  # the text of each row
 
 
 def write_csv(location: Location, parts: Iterable[pd.DataFrame]) -> None:
@@ -32,17 +39,28 @@ def write_csv(location: Location, parts: Iterable[pd.DataFrame]) -> None:
 def write_spelt(
     location: Location,
     names: list[str],
-    fields: Callable[[Part], list[pa.Array]],
+    fields: Callable[[Part], list[Spelt]],
     parts: Iterable[Part],
 ) -> None:
-    """Like `write_csv`. `fields` gives a part's columns, each of one or more `spelt` fields."""
+    """Like `write_csv`. `fields` gives a part's columns, each of one or more fields."""
+    _write(location, names, on_threads(lambda part: _lines(fields(part)), parts))
 
-    def as_text(part: Part) -> pa.Buffer:
-        *others, last = fields(part)
-        lines = _joined([*others, _joined([last, "\n"], "")], ",")
-        return lines.buffers()[2][: pc.sum(pc.binary_length(lines)).as_py()]
 
-    _write(location, names, on_threads(as_text, parts))
+def _lines(columns: list[Spelt]) -> pa.Buffer:
+    """Picking the pieces from one array is three times as fast as joining the columns."""
+    pool, picks = [pa.array([",", "\n"])], list[IntArray | int]()
+    for column in columns:
+        (texts, row), is_last, start = column, column is columns[-1], sum(map(len, pool))
+        if len(texts) < len(row):
+            pool.append(_joined([texts, "\n" if is_last else ","], ""))
+            picks.append(start + row)
+        else:
+            pool.append(texts.fill_null(""))
+            picks += [start + row, int(is_last)]
+    text = pa.concat_arrays(pool).take(
+        np.stack(np.broadcast_arrays(*picks), 1, dtype=np.int32).ravel()
+    )
+    return text.buffers()[2][: np.frombuffer(text.buffers()[1], np.int32)[len(text)]]
 
 
 def spelt(frame: pd.DataFrame) -> pa.Array:
@@ -50,28 +68,26 @@ def spelt(frame: pd.DataFrame) -> pa.Array:
     return _joined([*map(_spelt_column, _as_arrow(frame).columns)], ",")
 
 
-def spelt_numbers(values: FloatArray) -> pa.Array:
-    """Like `spelt`. It is slow, and some columns hold little but zeros."""
-    column = pa.array(values, from_pandas=True)
-    if np.count_nonzero(values) < len(values) / 2:
-        column = column.dictionary_encode()
-    return _spelt_column(pa.chunked_array([column]))
+def spelt_numbers(values: FloatArray) -> Spelt:
+    """Spelling them is slow, and some columns hold little but zeros."""
+    row: IntArray = np.arange(len(values))
+    if np.count_nonzero(is_other := values != 0) < len(values) / 2:
+        row, values = is_other.cumsum() * is_other, np.insert(values[is_other], 0, 0)
+    return Spelt(pa.array(values, from_pandas=True).cast(pa.string()), row)
 
 
 def _spelt_column(column: pa.ChunkedArray) -> pa.Array:
     values = column.combine_chunks()
     if pa.types.is_dictionary(values.type):
-        return (
-            _spelt_column(pa.chunked_array([values.dictionary])).take(values.indices).fill_null("")
-        )
+        return _spelt_column(pa.chunked_array([values.dictionary])).take(values.indices)
     text = _guarded(column).cast(pa.string())
     if _is_text(values):
         text = _joined(['"', pc.replace_substring(text, '"', '""'), '"'], "")
-    return text.fill_null("")
+    return text
 
 
 def _joined(columns: list[pa.Array | str], separator: str) -> pa.Array:
-    return pc.binary_join_element_wise(*columns, separator)
+    return pc.binary_join_element_wise(*columns, separator, null_handling="replace")
 
 
 def _as_arrow(frame: pd.DataFrame) -> pa.Table:

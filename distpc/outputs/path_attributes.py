@@ -5,12 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from distpc.core.arrays import IntArray, changes, members, owners
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
-from distpc.outputs.csv_files import spelt, spelt_numbers, write_spelt
+from distpc.outputs.csv_files import Spelt, spelt, spelt_numbers, write_spelt
 from distpc.outputs.tables import path_keys
 from distpc.runtime.storage import Location
 
@@ -33,17 +32,17 @@ def write_path_attributes(
         found = attributes.values(network, names, path, window).astype(np.float32)
         return pd.DataFrame(found, columns=names, copy=False)
 
-    def fields(cells: slice) -> list[pa.Array]:
+    def fields(cells: slice) -> list[Spelt]:
         path, starts = members(network.pair_starts, pair[cells])
         own_window = window[cells][owners(starts)]
-        _, first, place = np.unique(path, return_index=True, return_inverse=True)
-        found, varying = [key_text.take(path)], values(timed, path, own_window)
-        found += [span_text.take(own_window)] if timed else []
+        paths, place = np.unique(path, return_inverse=True)
+        found, varying = [Spelt(key_text.take(paths), place)], values(timed, path, own_window)
+        found += [Spelt(span_text, own_window)] if timed else []
         for is_timed, beside in itertools.groupby(names, timed.__contains__):
             if is_timed:
                 found += [spelt_numbers(varying[name].to_numpy()) for name in beside]
             else:
-                found.append(spelt(values([*beside], path[first], own_window[first])).take(place))
+                found.append(Spelt(spelt(values([*beside], paths, 0 * paths)), place))
         return found
 
     parts = [slice(start, start + _CELLS_AT_ONCE) for start in range(0, len(pair), _CELLS_AT_ONCE)]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas.api.extensions import ExtensionArray
 
 from distpc.choice.fit import Fit
 from distpc.choice.parameters import Specification
@@ -35,7 +36,7 @@ def covariance(model: Specification, fit: Fit) -> pd.DataFrame:
     )
 
 
-def routes(network: Network, *, with_direction: bool = False) -> list[str]:
+def routes(network: Network, *, with_direction: bool = False) -> ExtensionArray:
     """Each path in words: `A (Red) B (Blue) C`, or with its direction `A (Red towards X) B`."""
     names, legs = network.stations.names, network.legs
     ways = [f" towards {names[to]}" * with_direction for to in network.links[legs.link, 1].tolist()]
@@ -49,15 +50,12 @@ def routes(network: Network, *, with_direction: bool = False) -> list[str]:
         network.step_starts, pa.array(rides).take(network.step_leg)
     )
     origins = pa.array(names).take(network.path_ends()[0])
-    text: list[str] = pc.binary_join_element_wise(
-        origins, pc.binary_join(steps, ""), ""
-    ).to_pylist()
-    return text
+    return pc.binary_join_element_wise(origins, pc.binary_join(steps, ""), "").to_pandas().array
 
 
 def distinct_routes(network: Network) -> list[str]:
     """For the paths of one pair. The two ways round a loop would otherwise read the same."""
-    plain, directed = routes(network), routes(network, with_direction=True)
+    plain, directed = list(routes(network)), routes(network, with_direction=True)
     return [
         own if plain.count(own) == 1 else full for own, full in zip(plain, directed, strict=True)
     ]

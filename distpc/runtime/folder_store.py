@@ -16,7 +16,7 @@ from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 from distpc.core.errors import FolderError
 from distpc.core.store import Store, Stored
 from distpc.core.urls import is_remote
-from distpc.runtime.npz import read_arrays
+from distpc.runtime.npz import read_arrays, write_arrays
 from distpc.runtime.storage import Location
 
 # Fields whose names in a file are part of its format.
@@ -40,7 +40,7 @@ class FolderStore(Store):
         arrays: dict[str, Any] = {}
         tree = json.dumps(_flatten(value, arrays))
         with (self.folder / f"{name}.npz").writing() as stream:
-            np.savez(stream, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
+            write_arrays(stream, {"tree": np.frombuffer(tree.encode(), np.uint8), **arrays})
 
     def load(self, name: str, kind: type[Stored]) -> Stored:
         """The type hints of `kind` say what to build."""

@@ -1,12 +1,14 @@
-"""Reading the arrays of a file that `np.savez` wrote.
+"""Files as `np.savez` writes them.
 
-`np.load` copies each array twice and checks its sum every time, and a run reads a shard often.
+NumPy's own functions copy each array on the way, and `np.load` checks its sum every time. A run
+passes gigabytes through them, and reads each shard often.
 """
 
 import io
 import struct
 import zipfile
 import zlib
+from collections.abc import Mapping
 from typing import IO
 
 import numpy as np
@@ -16,6 +18,17 @@ from distpc.core.arrays import Array
 _LENGTHS = struct.Struct("<26xHH")  # in a zip member's header: of its name, and of what follows
 _MOST_HEADER = 10_000  # bytes of an array's own, as in NumPy
 _checked: set[tuple[str, int]] = set()  # the files and sums of members that this process has read
+
+
+def write_arrays(stream: IO[bytes], arrays: Mapping[str, Array]) -> None:
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, array in arrays.items():
+            header = np.lib.format.header_data_from_array_1_0(array)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array_header_1_0(member, header)
+                member.write(
+                    array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data
+                )
 
 
 def read_arrays(stream: IO[bytes], url: str) -> dict[str, Array]:

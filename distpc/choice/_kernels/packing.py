@@ -6,12 +6,13 @@ step's *slots* are those trips' first paths, their second paths, and so on. Each
 from most paths to fewest, so that few lanes of a slot are empty.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from distpc.choice._kernels.lanes import WIDTH
-from distpc.core.arrays import BoolArray, FloatArray, IntArray, owners, starts_of
+from distpc.core.arrays import FloatArray, IntArray, owners, starts_of
 from distpc.core.compiler import in_place
 
 _WITH_EMPTY_LANES = 1.1
@@ -58,11 +59,12 @@ class Packing(NamedTuple):
     def cards(self) -> int:
         return len(self.card_places) // self.draws
 
-    def ignoring(self, entries: BoolArray) -> "Packing":
-        """With some of the shard's w set to 1."""
-        w = self.w.copy()
-        w.reshape(-1)[self.w_places[entries]] = 1
-        return self._replace(w=w)
+    def ignoring_each(self, group: IntArray, groups: int) -> Iterator["Packing"]:
+        """With the shard's w of each group in turn set to 1."""
+        packed = np.full(self.w.shape, -1, np.int8)
+        packed.reshape(-1)[self.w_places] = group
+        # No w is above 1.
+        return (self._replace(w=np.maximum(self.w, packed == own)) for own in range(groups))
 
     def for_sums(self) -> "Packing":
         return self._replace(w_places=self.w_places[:0].copy())
@@ -115,27 +117,30 @@ def pack(shard: Panels) -> Packing:
         np.empty(len(shard.w), np.uint32),
     )
     rows = shard.situation_starts[shard.situation], np.ascontiguousarray(shard.z.T), shard.loading
-    _fill(packing, step, (card_places % WIDTH)[card], w_starts, shard.w, *rows)
+    _fill(packing, order, shard.card_starts, step, w_starts, shard.w, *rows)
     return packing
 
 
 @in_place
 def _fill(
     packing: Packing,
+    order: IntArray,
+    card_starts: IntArray,
     step: IntArray,
-    lane: IntArray,
     w_starts: IntArray,
     w: FloatArray,
     first_row: IntArray,
     z: FloatArray,
     loading: FloatArray,
 ) -> None:
-    for trip in range(len(step)):
-        own = lane[trip]
-        for path in range(w_starts[trip + 1] - w_starts[trip]):
-            slot, row = packing.step_starts[step[trip]] + path, first_row[trip] + path
-            packing.w[slot, own] = w[w_starts[trip] + path]
-            packing.w_places[w_starts[trip] + path] = slot * WIDTH + own
-            packing.side[slot, 0, own], packing.side[slot, 1, own] = 1 - loading[row], loading[row]
-            for column in range(len(z) if path else 0):
-                packing.z[slot - step[trip] - 1, column, own] = z[column, row]
+    for place in range(len(order)):  # so that a pack is filled while it is in the cache
+        own, card = place % WIDTH, order[place]
+        for trip in range(card_starts[card], card_starts[card + 1]):
+            for path in range(w_starts[trip + 1] - w_starts[trip]):
+                slot, row = packing.step_starts[step[trip]] + path, first_row[trip] + path
+                packing.w[slot, own] = w[w_starts[trip] + path]
+                packing.w_places[w_starts[trip] + path] = slot * WIDTH + own
+                packing.side[slot, 0, own] = 1 - loading[row]
+                packing.side[slot, 1, own] = loading[row]
+                for column in range(len(z) if path else 0):
+                    packing.z[slot - step[trip] - 1, column, own] = z[column, row]

@@ -140,11 +140,14 @@ def left_behind(table: pd.DataFrame) -> Chart | None:
         width=100 * (end - start) / (last - first),
     )
     platforms = cells.groupby(["station", "line", "towards", "days"], observed=True)
-    ranked = sorted(platforms, key=lambda group: -(group[1]["share"] @ group[1]["width"]))
+    weight = (cells["share"] * cells["width"]).groupby(platforms.ngroup()).sum()
+    keys = platforms.size().index[np.argsort(-weight.to_numpy(), kind="stable")]
     step = 60 if last - first <= 360 else 180
     return {
-        "rows": [(key, rows.to_dict("records")) for key, rows in ranked[:_MOST_PLATFORMS]],
-        "others": max(len(ranked) - _MOST_PLATFORMS, 0),
+        "rows": [
+            (key, platforms.get_group(key).to_dict("records")) for key in keys[:_MOST_PLATFORMS]
+        ],
+        "others": max(len(keys) - _MOST_PLATFORMS, 0),
         "hours": [
             (100 * (minute - first) / (last - first), clock_text(minute))
             for minute in range(first, last + 1, step)
