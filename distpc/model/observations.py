@@ -99,10 +99,10 @@ def observe(
     by_trip = config.paths.attributes == "trip"
     situation: IntArray = np.arange(len(trip))
     if not by_trip:
-        situation = pd.factorize(pair[trip].astype(np.int64) << 32 | choice_set[trip])[0]
+        situation = pd.factorize(choice_set[trip])[0] * len(network.pairs) + pair[trip]
         if attributes.vary_in_time(names):
-            situation = pd.factorize(situation * len(attributes.windows) + window)[0]
-        situation = split_by(situation, x)
+            situation = situation * len(attributes.windows) + window
+        situation = split_by(pd.factorize(situation)[0], x)
     example = examples_of(situation)
     sizes = np.bitwise_count(choice_set[trip])
     rows, starts = members(starts_of(sizes), example)

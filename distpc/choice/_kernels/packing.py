@@ -117,30 +117,27 @@ def pack(shard: Panels) -> Packing:
         np.empty(len(shard.w), np.uint32),
     )
     rows = shard.situation_starts[shard.situation], np.ascontiguousarray(shard.z.T), shard.loading
-    _fill(packing, order, shard.card_starts, step, w_starts, shard.w, *rows)
+    _fill(packing, step, (card_places % WIDTH)[card], w_starts, shard.w, *rows)
     return packing
 
 
 @in_place
 def _fill(
     packing: Packing,
-    order: IntArray,
-    card_starts: IntArray,
     step: IntArray,
+    lane: IntArray,
     w_starts: IntArray,
     w: FloatArray,
     first_row: IntArray,
     z: FloatArray,
     loading: FloatArray,
 ) -> None:
-    for place in range(len(order)):  # so that a pack is filled while it is in the cache
-        own, card = place % WIDTH, order[place]
-        for trip in range(card_starts[card], card_starts[card + 1]):
-            for path in range(w_starts[trip + 1] - w_starts[trip]):
-                slot, row = packing.step_starts[step[trip]] + path, first_row[trip] + path
-                packing.w[slot, own] = w[w_starts[trip] + path]
-                packing.w_places[w_starts[trip] + path] = slot * WIDTH + own
-                packing.side[slot, 0, own] = 1 - loading[row]
-                packing.side[slot, 1, own] = loading[row]
-                for column in range(len(z) if path else 0):
-                    packing.z[slot - step[trip] - 1, column, own] = z[column, row]
+    for trip in range(len(step)):
+        own = lane[trip]
+        for path in range(w_starts[trip + 1] - w_starts[trip]):
+            slot, row = packing.step_starts[step[trip]] + path, first_row[trip] + path
+            packing.w[slot, own] = w[w_starts[trip] + path]
+            packing.w_places[w_starts[trip] + path] = slot * WIDTH + own
+            packing.side[slot, 0, own], packing.side[slot, 1, own] = 1 - loading[row], loading[row]
+            for column in range(len(z) if path else 0):
+                packing.z[slot - step[trip] - 1, column, own] = z[column, row]
