@@ -236,7 +236,7 @@ def test_a_page_for_every_pair_of_301_stations_is_small(browser, town_run, tmp_p
         "paths": legs.assign(line=rng.integers(0, 14, len(legs)), **stops),
     }
     for name, frame in (made | {"link_loads": links}).items():
-        write_csv(Location.at(folder / f"{name}.csv"), [frame])
+        write_csv(Location.at(folder / f"{name}.csv"), frame)
     assert command("report", folder).returncode == 0
     assert (folder / "report.html").stat().st_size < 5e6
     with opened(browser, folder) as page:

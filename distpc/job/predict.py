@@ -88,7 +88,7 @@ def predict_with(
     with folder.rewriting():
         folder.record.remove()
         for name, table in tables.items():
-            write_csv(root / f"{name}.csv", [table])
+            write_csv(root / f"{name}.csv", table)
         mapped = write_link_map(root, tables["link_loads"], figures["coordinates"])
         found = to_json(heading | figures | {"files": [*_WRITTEN, *mapped]})
         write_forecast_report(root, json.loads(found))

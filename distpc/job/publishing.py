@@ -95,8 +95,8 @@ def publish(
         estimates = estimates.as_reported()
         figures = summarise(work, found._replace(estimates=estimates), metro)
         result: dict[str, Any] = {"format_version": FORMAT_VERSION} | figures | provenance
-        write_csv(out / "estimates.csv", [tables.estimates(result["parameters"])])
-        write_csv(out / "covariance.csv", [tables.covariance(estimates.model, estimates.fit)])
+        write_csv(out / "estimates.csv", tables.estimates(result["parameters"]))
+        write_csv(out / "covariance.csv", tables.covariance(estimates.model, estimates.fit))
         awaited = []
         if metro and assignment.flows and loads:
             times = journey_times(work, estimates, metro, assignment.flows.loads.paths)
@@ -105,7 +105,7 @@ def publish(
             by_platform = train_tables.platform_loads(
                 metro.supply.network, loads.platforms, loads.capacity.riders
             )
-            write_csv(out / "platform_loads.csv", [by_platform])
+            write_csv(out / "platform_loads.csv", by_platform)
         write_frames(config.data, kept_frames(config), out)
         fitted = fitted_config(config, estimates, metro)
         if (out / train_tables.ADDED_RUNS).exists():
@@ -121,7 +121,7 @@ def publish(
 
 
 def _write_journey_times(out: Location, table: pd.DataFrame) -> None:
-    write_csv(out / "journey_times.csv", [table])
+    write_csv(out / "journey_times.csv", table)
 
 
 def _report(
@@ -141,19 +141,19 @@ def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: flo
     network, windows, loads = metro.supply.network, metro.supply.windows, flows.loads
     links = tables.expanded(tables.link_loads(network, windows, loads.links), expansion)
     transfers = tables.expanded(tables.transfers(network, windows, loads.transfers), expansion)
-    write_csv(out / "link_loads.csv", [links])
-    write_csv(out / "transfers.csv", [transfers])
+    write_csv(out / "link_loads.csv", links)
+    write_csv(out / "transfers.csv", transfers)
     write_link_map(out, links, metro.supply.coordinates())
 
 
 def _write_path_tables(out: Location, config: Config, metro: Metro, flows: Flows) -> None:
     network = metro.supply.network
-    write_csv(out / "path_shares.csv", [tables.path_shares(network, flows.loads.paths)])
-    write_csv(out / "paths.csv", [tables.paths(network)])
+    write_csv(out / "path_shares.csv", tables.path_shares(network, flows.loads.paths))
+    write_csv(out / "paths.csv", tables.paths(network))
     write_csv(
-        out / "walks.csv", [tables.walks(network, metro.supply.walk_table, metro.journey.walks)]
+        out / "walks.csv", tables.walks(network, metro.supply.walk_table, metro.journey.walks)
     )
-    write_csv(out / "left_behind.csv", [tables.left_behind(network, metro.journey.crowding)])
+    write_csv(out / "left_behind.csv", tables.left_behind(network, metro.journey.crowding))
     if len((denials := metro.journey.crowding.by_departure).days):
         table = tables.left_behind_by_departure(network, denials, config.data.clock)
         with (out / f"{BY_DEPARTURE}.parquet").writing() as stream:

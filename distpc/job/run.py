@@ -112,7 +112,7 @@ def _read_and_learn_journeys(work: Workspace, folder: RunFolder) -> tuple[TripCo
             added = find_added_runs(work, counts, tables)
             if added.names:
                 table = added_runs(tables.schedule, added.calls, added.names)
-                write_csv(folder.staging / ADDED_RUNS, [table])
+                write_csv(folder.staging / ADDED_RUNS, table)
             tables = added.added_to(tables)
     with timed("paths", work.timing):
         release_memory()

@@ -66,8 +66,8 @@ def follow_runs(
         summary = _summary(runs, _LEAST_CHANGE if least_change is None else least_change)
         found = Trend(root, json.loads(summary))
         with folder.rewriting():
-            write_csv(root / "trend.csv", [found.estimates])
-            write_csv(root / "class_changes.csv", [found.class_changes])
+            write_csv(root / "trend.csv", found.estimates)
+            write_csv(root / "class_changes.csv", found.class_changes)
             write_trend_report(root, found.summary)
             folder.record.write(summary)
     facts = {"trend": str(root), "moved": found.moved, "cards_changed": found.cards_changed}

@@ -29,11 +29,10 @@ class Spelt(NamedTuple):
     row: IntArray  # the text of each row
 
 
-def write_csv(location: Location, parts: Iterable[pd.DataFrame]) -> None:
-    """Write frames with the same columns as one file."""
-    tables = [_as_arrow(frame) for frame in parts]
-    pieces = [t.slice(start, IN_CACHE) for t in tables for start in range(0, len(t), IN_CACHE)]
-    _write(location, tables[0].column_names, on_threads(_as_text, pieces))
+def write_csv(location: Location, frame: pd.DataFrame) -> None:
+    table = _as_arrow(frame)
+    pieces = (table.slice(start, IN_CACHE) for start in range(0, len(table), IN_CACHE))
+    _write(location, table.column_names, on_threads(_as_text, pieces))
 
 
 def write_spelt(
@@ -47,7 +46,7 @@ def write_spelt(
 
 
 def _lines(columns: list[Spelt]) -> pa.Buffer:
-    """Picking the pieces from one array is three times as fast as joining the columns."""
+    """Picking the pieces from one array is faster than joining the columns."""
     pool, picks = [pa.array([",", "\n"])], list[IntArray | int]()
     for column in columns:
         (texts, row), is_last, start = column, column is columns[-1], sum(map(len, pool))

@@ -13,7 +13,7 @@ from distpc.outputs.csv_files import Spelt, spelt, spelt_numbers, write_spelt
 from distpc.outputs.tables import path_keys
 from distpc.runtime.storage import Location
 
-_CELLS_AT_ONCE = 10_000
+_CELLS_AT_ONCE = 20_000
 
 
 def write_path_attributes(

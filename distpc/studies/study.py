@@ -96,8 +96,8 @@ def run_study(
         rows = pd.concat(workers.map(task, range(1, count + 1), label="Samples"))
     found = StudyResults(name, rows)
     if folder:
-        write_csv(folder / names[0], [found.samples])
-        write_csv(folder / names[1], [found.table])
+        write_csv(folder / names[0], found.samples)
+        write_csv(folder / names[1], found.table)
         with (folder / names[2]).writing() as stream:
             found.plot().savefig(stream, format="png", dpi=130)
     return found

@@ -74,7 +74,7 @@ def simulate(
         files["left_behind"] = "left_behind.csv"
         write_csv(
             folder / files["left_behind"],
-            [tables.left_behind(network, observed_crowding(world, outcome.boarded.denials))],
+            tables.left_behind(network, observed_crowding(world, outcome.boarded.denials)),
         )
         files["capacity"] = "capacity.csv"
         _write(
@@ -85,12 +85,12 @@ def simulate(
     if options.passages:
         files["walks"] = "walks.csv"
         walks = world.journey.walks
-        write_csv(folder / files["walks"], [tables.walks(network, world.supply.walk_table, walks)])
+        write_csv(folder / files["walks"], tables.walks(network, world.supply.walk_table, walks))
         made = tables.walk_rows(
             network, walks.table().assign(trips=walks.trips(network, taken))[walks.is_passage]
         )
-        write_csv(folder / "true_transfers.csv", [made])
-    write_csv(folder / "true_path_shares.csv", [tables.path_shares(network, taken)])
+        write_csv(folder / "true_transfers.csv", made)
+    write_csv(folder / "true_path_shares.csv", tables.path_shares(network, taken))
     (folder / "config.yaml").write(
         yaml.safe_dump(
             _estimating(config, world, files, frames), sort_keys=False, allow_unicode=True
@@ -148,7 +148,7 @@ def _departures(world: World, city: City, outcome: Outcome) -> pd.DataFrame:
 
 def _write(file: Location, frame: pd.DataFrame) -> None:
     if file.name.endswith(".csv"):
-        write_csv(file, [frame])
+        write_csv(file, frame)
     else:
         with file.writing() as stream:
             pq.write_table(pa.Table.from_pandas(frame, preserve_index=False), stream)
