@@ -1,7 +1,10 @@
 """The job on real worker processes."""
 
+import os
 import subprocess
 import sys
+import time
+import uuid
 
 import dask.dataframe as dd
 import pandas as pd
@@ -9,8 +12,10 @@ import pytest
 import yaml
 
 import distpc
+from distpc.config import Cluster
 from distpc.inputs.config_file import load_config
-from tests.helpers import process
+from distpc.runtime.connect import connect
+from tests.helpers import process, until
 from tests.test_cases import assert_city_optimum
 
 
@@ -43,6 +48,23 @@ def test_dataframes_and_a_users_own_client(town, town_run):
         results = distpc.run(config, client=client)
         assert client.submit(abs, -1).result() == 1
     pd.testing.assert_frame_equal(results.estimates, town_run.estimates, rtol=1e-5, atol=1e-8)
+
+
+def test_each_worker_loads_a_shared_value_once(tmp_path):
+    def load():
+        (tmp_path / uuid.uuid4().hex).touch()
+        return os.getpid()
+
+    with connect(Cluster(workers=2)) as workers:
+        value = workers.on_each(load)
+        until(lambda: len(workers.addresses()) == 2)
+        held = workers.hold(lambda _: None, range(2))
+        for _ in range(3):
+            found = held.call(lambda _, loaded_by: (loaded_by, os.getpid()), value)
+            assert len({here for _, here in found}) == 2
+            assert all(loaded_by == here for loaded_by, here in found)
+            time.sleep(1.1)  # Dask would drop spare copies every two seconds
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_script_needs_no_main_guard(town, tmp_path):

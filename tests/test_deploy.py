@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -133,6 +134,14 @@ def test_the_scrontab_line_is_a_valid_command():
     line = (DEPLOY / "slurm/scrontab").read_text().splitlines()[-1]
     _, *arguments = shlex.split(line.replace("$HOME/distpc", str(ROOT)))[5:]
     assert "data.trips: there is no file at /scratch/afc/20" in command(*arguments).stderr
+
+
+def test_dask_takes_its_settings_from_variables_that_a_shell_can_export():
+    assert all(name.isidentifier() for name in DASK_ENV)
+    key = "distributed.scheduler.active-memory-manager.start"
+    asked = f"import dask, distributed; print(dask.config.get({key!r}))"
+    said = subprocess.check_output([sys.executable, "-c", asked], env=os.environ | DASK_ENV)
+    assert said.strip() == b"False"
 
 
 def job_script(kind, *overrides):

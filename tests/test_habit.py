@@ -9,18 +9,16 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from distpc.choice.likelihood import LocalLikelihood, log_likelihood, posteriors
-from distpc.choice.parameters import Specification
-from distpc.choice.quadrature import quadrature
-from distpc.choice.routines import (
-    DRAWS,
-    Ends,
-    Routines,
-    draw_trips,
-    drawn_shard,
+from distpc.choice.likelihood import (
+    LocalLikelihood,
     habit_log_likelihood,
     habit_posteriors,
+    log_likelihood,
+    posteriors,
 )
+from distpc.choice.parameters import Specification
+from distpc.choice.quadrature import quadrature
+from distpc.choice.routines import DRAWS, Ends, Routines, draw_trips, drawn_shard
 from distpc.choice.shard import Shard
 from distpc.config import DEFAULT_MODEL, Panel, Simulation
 from distpc.core.arrays import owners, starts_of

@@ -8,6 +8,8 @@ import pytest
 
 import distpc
 from benchmarks.trains import score_trains
+from distpc.core.arrays import group_sums, scramble
+from distpc.journey.sampling import without_unlikely
 from tests.helpers import LATE_TOWN, codes, estimate, shuttle, simulated
 
 ONE_CLASS = "model={classes: 1, panel: null}"
@@ -38,6 +40,29 @@ def test_boardings_are_the_legs_of_the_trips(town_run):
     # Its riders are left behind by chance, and not by full trains.
     sources = {entry["source"] for entry in town_run.summary["loads"]["capacity"].values()}
     assert sources == {"highest_load"}
+
+
+@pytest.mark.parametrize(
+    "shares", [[0.75, 0.15, 0.07, 0.03], [0.1] * 10, [0.21, *[0.79 / 4] * 4], [1.0]]
+)
+def test_paths_drawn_by_lot_keep_their_means_and_each_trip_its_rider(shares):
+    trips = 40_000
+    starts, keys = np.arange(trips + 1) * len(shares), scramble(np.arange(trips))
+    found = without_unlikely(np.tile(shares, trips), starts, keys)
+    assert found[found != 0].min() > 0
+    assert set(found[np.tile(shares, trips) < 0.2]) <= {0, 0.2}
+    np.testing.assert_allclose(group_sums(found, starts), 1)
+    np.testing.assert_allclose(found.reshape(trips, -1).mean(axis=0), shares, atol=0.002)
+    # A trip's lot does not depend on the others in its shard.
+    rest = without_unlikely(np.tile(shares, trips - 7), starts[:-7], keys[7:])
+    np.testing.assert_allclose(rest, found[starts[7] :])
+
+
+def test_loads_drawn_by_lot_are_near_those_of_every_path(town, town_run, monkeypatch):
+    monkeypatch.setattr("distpc.model.train_loads._MANY_TRIPS", 0)
+    ours, theirs = (run.train_loads["load"] for run in (estimate(town), town_run))
+    assert ours.sum() == pytest.approx(theirs.sum(), rel=2e-3)
+    assert 1e-3 < (ours - theirs).abs().sum() / theirs.sum() < 0.03
 
 
 @pytest.mark.parametrize("setting", ["data.select.cards=500", "estimation.holdout=0.5"])

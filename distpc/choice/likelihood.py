@@ -12,10 +12,12 @@ import numpy as np
 
 from distpc.choice._kernels.binary_panel import binary_panel
 from distpc.choice._kernels.general_panel import general_panel
+from distpc.choice._kernels.habit_panel import habit_panel
 from distpc.choice._kernels.packing import Packing
 from distpc.choice._kernels.sums import Detail, Sums
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import quadrature
+from distpc.choice.routines import Routines
 from distpc.choice.shard import Shard
 from distpc.core.arrays import FloatArray
 
@@ -94,6 +96,36 @@ def posteriors(
     """Given the taps, the probability of each card's classes, and of the path of each w."""
     sums = _run(shard, model, values, Detail.PATHS)
     return sums.classes, np.clip(sums.paths, 0, 1)  # rounding may overshoot
+
+
+def habit_log_likelihood(
+    shard: Shard, routines: Routines, model: Specification, values: FloatArray, share: float
+) -> float:
+    """When each trip keeps its routine's usual path with probability `share`, and else chooses
+    afresh. At 0 it is the likelihood of every trip."""
+    return _run_habit(shard, routines, model, values, share, np.zeros(0))
+
+
+def habit_posteriors(
+    shard: Shard, routines: Routines, model: Specification, values: FloatArray, share: float
+) -> FloatArray:
+    """The probability of the path of each w, given all of the card's taps."""
+    posterior = np.zeros(len(shard.w))
+    _run_habit(shard, routines, model, values, share, posterior)
+    return np.minimum(posterior, 1)  # rounding may overshoot
+
+
+def _run_habit(
+    shard: Shard,
+    routines: Routines,
+    model: Specification,
+    values: FloatArray,
+    share: float,
+    posterior: FloatArray,
+) -> float:
+    beta, sigma, theta = model.spread(values)
+    nodes = quadrature(model.panel, model.nodes, sigma)
+    return habit_panel(shard, routines, beta, theta, nodes, share, posterior)
 
 
 def _run(

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from distpc.choice.likelihood import log_likelihood
+from distpc.choice.likelihood import habit_posteriors, log_likelihood
 from distpc.choice.parameters import Specification
-from distpc.choice.routines import Ends, Routines, habit_posteriors
+from distpc.choice.routines import Ends, Routines
 from distpc.choice.shard import Shard
 from distpc.config import Config
 from distpc.core.clock import MINUTES, Clock

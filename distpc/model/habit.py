@@ -7,9 +7,9 @@ import numpy as np
 from scipy import optimize
 
 from distpc.choice.bfgs import maximise
-from distpc.choice.likelihood import LocalLikelihood
+from distpc.choice.likelihood import LocalLikelihood, habit_log_likelihood
 from distpc.choice.parameters import Specification
-from distpc.choice.routines import DRAWS, Ends, Routines, drawn_shard, habit_log_likelihood
+from distpc.choice.routines import DRAWS, Ends, Routines, drawn_shard
 from distpc.choice.scales import Scales
 from distpc.choice.shard import Shard
 from distpc.choice.starts import dispersed_starts, neutral_start, run_start

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distpc.choice.likelihood import class_posteriors, posteriors
+from distpc.choice.likelihood import class_posteriors, habit_posteriors, posteriors
 from distpc.choice.parameters import Specification
-from distpc.choice.routines import Routines, drawn_shard, habit_posteriors
+from distpc.choice.routines import Routines, drawn_shard
 from distpc.choice.shard import Shard
 from distpc.config import Config
 from distpc.core.arrays import Array, FloatArray, IntArray, divided, examples_of, owners

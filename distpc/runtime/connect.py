@@ -35,7 +35,7 @@ _SETTINGS = {
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
 DASK_ENV = {
-    f"DASK_{key.upper().replace('.', '__')}": str(value)
+    f"DASK_{key.upper().replace('.', '__').replace('-', '_')}": str(value)
     for key, value in _SETTINGS.items()
     if ".admin." not in key
 }
