@@ -76,6 +76,7 @@ def write_loads(
     summary = summarise_loads(work, metro, riders)
     around = np.unique([days - 1, days, days + 1]).tolist()
     written = [work.workers.submit(partial(write, day), *shared) for day in around]
+    release_memory()
     _write_path_tables(out, work.config, metro, flows)
     loads: LoadSummary = work.workers.gather([summary, *written], "Train loads")[0]
     return loads
