@@ -55,7 +55,7 @@ def group_sums(values: Array, starts: Array) -> Array:
 
 
 def divided(values: IntArray, by: int) -> tuple[IntArray, IntArray]:
-    """`np.divmod`, four times as fast: NumPy vectorises a division, but not a remainder."""
+    """`np.divmod`, but faster: NumPy vectorises a division, but not a remainder."""
     quotient = values // by
     return quotient, values - quotient * by
 

@@ -197,11 +197,5 @@ def _network(
     pair_starts = np.append(first, len(paths.pair))
     legs = build_legs(timetable, [rides[ride] for ride in used])
     return build_network(
-        timetable,
-        legs,
-        paths.pair[first],
-        pair_starts,
-        names,
-        paths.step_starts,
-        step_leg,
+        timetable, legs, paths.pair[first], pair_starts, names, paths.step_starts, step_leg
     )
