@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import yaml
 
 from distpc.choice.parameters import Specification
@@ -101,7 +100,9 @@ def publish(
         awaited = []
         if metro and assignment.flows and loads:
             times = journey_times(work, estimates, metro, assignment.flows.loads.paths)
-            awaited.append(work.workers.submit(partial(_write_journey_times, out), times))
+            awaited.append(
+                work.workers.submit(partial(write_csv, out / "journey_times.csv"), times)
+            )
             _write_link_tables(out, metro, assignment.flows, result["loads"]["expansion"])
             by_platform = train_tables.platform_loads(
                 metro.supply.network, loads.platforms, loads.capacity.riders
@@ -119,10 +120,6 @@ def publish(
             _write_attributes(out, estimates.model, metro, assignment.flows)
         work.workers.gather([report])
     folder.publish(to_json(result | {"timing": work.timing, "files": folder.staged()}))
-
-
-def _write_journey_times(out: Location, table: pd.DataFrame) -> None:
-    write_csv(out / "journey_times.csv", table)
 
 
 def _report(

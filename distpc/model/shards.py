@@ -15,6 +15,7 @@ from distpc.core.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
+    group_sums,
     members,
     owners,
     scramble,
@@ -53,9 +54,7 @@ class Usage(NamedTuple):
     def ends(self, trips: Trips) -> Ends:
         """Of each trip, from all of the shard's."""
         hashes = scramble(np.arange(self.path.max(initial=0) + 1)) >> np.uint64(32)
-        paths = np.diff(
-            hashes.astype(np.int64).take(self.path).cumsum().take(self.starts[1:] - 1), prepend=0
-        )
+        paths = group_sums(hashes.take(self.path), self.starts).astype(np.int64)
         return Ends(trips.origin[self.trip], trips.destination[self.trip], paths)
 
 

@@ -200,15 +200,8 @@ def given_paths(timetable: Timetable, given: Given) -> Network:
     rides = [_ride(timetable, given, *leg) for leg in legs[naming].itertuples()]
     path_names = frame["path"][first].astype(str).tolist()
     pairs = pair[first][pair_starts[:-1]]
-    return build_network(
-        timetable,
-        build_legs(timetable, rides),
-        pairs,
-        pair_starts,
-        path_names,
-        step_starts,
-        step_leg,
-    )
+    ridden = build_legs(timetable, rides)
+    return build_network(timetable, ridden, pairs, pair_starts, path_names, step_starts, step_leg)
 
 
 def find_paths(network: Network, frame: pd.DataFrame) -> IntArray:
