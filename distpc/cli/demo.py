@@ -9,7 +9,6 @@ import distpc
 from distpc.cli.options import NOT_CONVERGED, Overrides
 from distpc.core.memory import import_for_good
 from distpc.core.progress import log
-from distpc.runtime import fork_server
 from distpc.runtime.ahead import compiling_ahead
 
 
@@ -22,7 +21,6 @@ def demo(
     """Simulate a city, estimate its model, and print the estimates beside the truth."""
     log.info("Starting. The first demo also compiles distpc's loops, for all later commands")
     with compiling_ahead():
-        fork_server.start_fork_server()
         import_for_good("distpc.api", "distpc.runtime.connect")
         found = distpc.demo(out, overrides=overrides or [])
     where = "Add --out DIR to keep the files."

@@ -118,3 +118,9 @@ def keyed_draws(keys: Array, salt: int) -> Array:
 def take_rows(table: Columns, rows: Array | slice) -> Columns:
     """Some rows of a named tuple of columns."""
     return type(table)(*(column[rows] for column in table))
+
+
+def take_records(records: Array, which: IntArray | slice) -> Array:
+    """A copy of some records. NumPy would copy each field on its own, at a tenth of the speed."""
+    taken = records.view((np.void, records.itemsize))[which]
+    return np.asarray(taken.copy() if isinstance(which, slice) else taken).view(records.dtype)

@@ -3,15 +3,19 @@ Python makes the arrays, and helpers are `inlined`."""
 
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from distpc.core.arrays import Array
 from distpc.core.inlining import register_helper
+from distpc.core.pipeline import Pipeline
+from distpc.core.turns import in_turn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,26 +27,26 @@ _LONG_LOOPS = {"reassoc", "contract", "nsz"}
 _SHORT_LOOPS = {"contract", "nsz"}  # vectorising a few turns would cost more than it saves
 
 
-def compiled(function: Function, *, allocates: bool = True) -> Function:
-    """Compile with Numba, and keep the machine code for later processes."""
+def in_place(function: Function) -> Function:
+    """Compile a loop that makes no array, and keep the machine code for later processes."""
     compile_and_keep = numba.njit(
         cache=True,
         nogil=True,
         error_model="numpy",
         fastmath=_LONG_LOOPS,
         no_cfunc_wrapper=True,  # nothing calls them from C
-        _nrt=allocates,
+        pipeline_class=Pipeline,
+        _nrt=False,
     )
     try:
-        return cast(Function, compile_and_keep(function))
+        loop = compile_and_keep(function)
     except RuntimeError:  # neither the install nor the home folder can be written
         numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="distpc-numba-")
-        return cast(Function, compile_and_keep(function))
-
-
-def in_place(function: Function) -> Function:
-    """`compiled`, for a function that makes and returns no array, and so counts no references."""
-    return compiled(function, allocates=False)
+        loop = compile_and_keep(function)
+    # Of processes that need it at once, one compiles it, and the others then find it kept.
+    lock = Path(loop.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
+    loop.compile = in_turn(lock)(loop.compile)
+    return cast(Function, loop)
 
 
 def inlined(function: Function) -> Function:
@@ -72,3 +76,20 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 # In compiled code: start to bring array.flat[index] into the cache. Any index is safe.
 prefetch: Callable[[Array, int], None] = intrinsic(_prefetch)
+
+
+def _copy_items(_: Any, target: Any, at: Any, source: Any, start: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        places = (
+            builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+            for kind, array, index in ((target, *args[:2]), (source, *args[2:4]))
+        )
+        cgutils.raw_memcpy(builder, *places, args[4], target.dtype.bitwidth // 8)
+
+    index = numba.types.intp
+    fits = target.dtype == source.dtype and target.layout == source.layout == "C"
+    return (numba.types.none(target, index, source, index, index), emit) if fits else None
+
+
+# In compiled code: target[at : at + count] = source[start : start + count], for two arrays.
+copy_items: Callable[[Array, int, Array, int, int], None] = intrinsic(_copy_items)

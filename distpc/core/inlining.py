@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
-from numba.core import cgutils, codegen, compiler, cpu_options, types
+from numba.core import cgutils, compiler, cpu_options, types
 from numba.core.imputils import impl_ret_borrowed
 from numba.core.registry import cpu_target
 from numba.core.typeconv import Conversion
@@ -25,6 +25,8 @@ from numba.extending import (
     type_callable,
 )
 
+from distpc.core.pipeline import Library, Pipeline
+
 
 def register_helper(function: Callable[..., Any], fastmath: set[str]) -> None:
     @cache
@@ -35,7 +37,7 @@ def register_helper(function: Callable[..., Any], fastmath: set[str]) -> None:
         flags.fastmath = cpu_options.FastMathOptions(fastmath)
         library = _Unfinished(target.codegen(), function.__qualname__)
         return compiler.compile_extra(
-            cpu_target.typing_context, target, function, kinds, None, flags, {}, library
+            cpu_target.typing_context, target, function, kinds, None, flags, {}, library, Pipeline
         )
 
     @wraps(function)
@@ -60,7 +62,7 @@ def _passed_as(kind: Any) -> Any:
     return types.int64 if isinstance(kind, types.Integer) and kind != types.uint64 else kind
 
 
-class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _Unfinished(Library):
     """Code that is only ever linked into other code."""
 
     def _optimize_final_module(self) -> None:

@@ -23,7 +23,7 @@ from distpc.journey.left_behind.by_window import best_eta
 from distpc.journey.left_behind.evidence import denial_evidence
 from distpc.journey.left_behind.mixture import gaussian_mixture
 from distpc.journey.model import JourneyModel, tabulate
-from distpc.journey.paces import pace_evidence
+from distpc.journey.paces import WaysOut, pace_evidence
 from distpc.journey.slopes import HORIZON, slopes
 from distpc.journey.trellis import Leeway, Trellis
 from distpc.model.supply import supply_on
@@ -46,7 +46,8 @@ def rehearse() -> None:
     logit = Specification(["a", "b"], ["x", "y"], ["a", "b"], [])
     log_likelihood(shard, logit, w)
 
-    pace_evidence(network, tabulate(model, network.platforms, HORIZON, ladders=True), journeys, 0)
+    ladders = tabulate(model, network.platforms, HORIZON, ladders=True)
+    pace_evidence(ladders, WaysOut.of(network, ladders, journeys), 0)
     gaussian_mixture(w, w, w, 1.0, np.empty((2, 2)))
     best_eta(z.astype(np.float32), 0 * w, np.empty(2))
     denial_evidence(network, lookup, *trips)
@@ -69,6 +70,6 @@ def _one_ride() -> tuple[Network, JourneyModel]:
     return network, replace(model, terms=replace(model.terms, train_time_error=1.0))
 
 
-if __name__ == "__main__":
+def main() -> None:
     gc.disable()  # compiling is faster without, and the process soon ends
     rehearse()

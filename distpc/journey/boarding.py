@@ -1,13 +1,13 @@
 """Riders queue at platforms and board trains, first come first served, event by event."""
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
 from distpc.core import limits
 from distpc.core.arrays import FloatArray, IntArray, sort_order
-from distpc.core.compiler import compiled
+from distpc.core.compiler import in_place
+from distpc.core.heap import Heap, drop_first, push
 from distpc.journey.left_behind.probabilities import Crowding
 from distpc.network.paths import Network, Routes
 from distpc.network.timetable import Departures
@@ -70,12 +70,13 @@ def board_trains(
         np.broadcast_to(capacity, len(network.lines))[line].astype(float),
         push_in,
         _Queues(riders.starts[:-1].copy(), *lists),
+        Heap.with_room(count),
         Boarded(arrival, denials, aboard, left),
     )
     return Boarded(arrival, denials, aboard[trains.call], left)
 
 
-@compiled
+@in_place
 def _operate(
     trains: Departures,
     in_order: IntArray,
@@ -88,19 +89,20 @@ def _operate(
     capacity: FloatArray,
     push_in: int,
     queues: _Queues,
+    walking: Heap,
     found: Boarded,
 ) -> None:
     """Fill in `found`, with its loads by call."""
     (row, met, missed, behind, front, back), (arrival, denials, aboard, left) = queues, found
-    count = len(riders.ready)
-    walking, entered = [(np.inf, -1)], 0
+    count, walkers, entered = len(riders.ready), 0, 0
     for train in in_order:
         now = trains.time[train]
         while entered < count and riders.ready[by_ready[entered]] <= now:
-            heapq.heappush(walking, (riders.ready[by_ready[entered]], by_ready[entered]))
+            walkers = push(walking, walkers, riders.ready[by_ready[entered]], by_ready[entered])
             entered += 1
-        while walking[0][0] <= now:
-            rider = heapq.heappop(walking)[1]
+        while walkers and walking.key[0] <= now:
+            rider = walking.item[0]
+            walkers = drop_first(walking, walkers)
             link = routes.link[riders.step[row[rider]]]
             if front[link] < 0:
                 front[link] = rider
@@ -136,9 +138,8 @@ def _operate(
                 if row[rider] == riders.starts[rider + 1]:
                     arrival[rider] = trains.arrival[call + stops]
                 else:
-                    heapq.heappush(
-                        walking, (trains.arrival[call + stops] + riders.walk[row[rider]], rider)
-                    )
+                    ready = trains.arrival[call + stops] + riders.walk[row[rider]]
+                    walkers = push(walking, walkers, ready, rider)
                 if ahead < 0:
                     front[link] = following
                 else:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.arrays import FloatArray, IntArray, take_records
 from distpc.core.compiler import in_place, inlined, unsigned
 from distpc.journey import passes
 from distpc.journey.model import Lookup
@@ -55,7 +55,7 @@ def pruner(lookup: Lookup) -> Callable[[Graphs], Graphs]:
         _add_trips(lookup, graphs, _memory_for(graphs), unused, taken)
         kept = np.flatnonzero(taken > _NEVER_TAKEN)
         starts[:, EDGES] = np.searchsorted(kept, starts[:, EDGES])
-        return graphs._replace(starts=starts, edges=graphs.edges.take(kept))
+        return graphs._replace(starts=starts, edges=take_records(graphs.edges, kept))
 
     return pruned
 
@@ -67,7 +67,7 @@ def _no_sums(lookup: Lookup) -> TableGradient:
 
 
 def _memory_for(graphs: Graphs) -> _Memory:
-    edges, exits, walks, nodes = np.diff(graphs.starts, axis=0).max(axis=0)
+    edges, exits, walks, nodes = (np.diff(starts).max() for starts in graphs.starts.T)
     by_walk = np.zeros(walks, np.uint64), *np.zeros((2, walks))
     return _Memory(*by_walk, *np.empty((2, nodes)), *np.empty((2, edges + exits)))
 

@@ -72,6 +72,13 @@ class Weighted(NamedTuple):
     journeys: Journeys
     share: FloatArray
 
+    def by_certainty(self) -> "Weighted":
+        """The same trips, visited in order of how well their pace is known."""
+        order, traits = self.journeys.order, self.journeys.traits
+        if len(traits):
+            order = order[np.argsort(traits["certainty"][order], kind="stable")]
+        return self._replace(journeys=self.journeys._replace(order=order))
+
     def by_group(self) -> Iterator["Weighted"]:
         """The trips of each group of cards, as the ones to visit."""
         order = self.journeys.order

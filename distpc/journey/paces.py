@@ -4,12 +4,13 @@ A tap-out times the egress walk directly, whichever path led to it. So a slow us
 daily full train, cannot pass for slow walking.
 """
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.arrays import Array, FloatArray, IntArray, take_records
 from distpc.core.clock import Clock
 from distpc.core.compiler import in_place, inlined, prefetch, unsigned
 from distpc.inputs.trips import Trips
@@ -24,11 +25,28 @@ _NODES = np.linspace(-PACE_REACH, PACE_REACH, 17)
 _LOG_PRIOR = -(_NODES**2) / 2 - np.log(np.exp(-(_NODES**2) / 2).sum())
 _NEGLIGIBLE = -16.0  # a log weight, which single precision would lose
 _FLOOR = 1e-7  # of a trip's density, so that no one trip settles a pace
+_EXITS_AT_ONCE = 1 << 18  # many times what one trip can have
+# A train that a trip may have left by, with its probability and the seconds to the tap-out.
+_EXIT = np.dtype([("trip", np.int32), ("walk", np.int32), ("seconds", np.int32), ("weight", "f4")])
+
+
+class WaysOut(NamedTuple):
+    """All that some trips say of paces. It does not depend on the paces' spread."""
+
+    traits: Array
+    exits: Iterable[Array]  # in parts, each of whole trips
+
+    @classmethod
+    def of(cls, network: Network, lookup: Lookup, journeys: Journeys) -> "WaysOut":
+        traits = take_records(journeys.traits, slice(None))
+        traits["pace"] = traits["certainty"] = 0
+        return cls(traits, list(_exits(network, lookup, journeys._replace(traits=traits))))
 
 
 class _Ladder(NamedTuple):
     shifts: FloatArray  # of each node, in rungs
-    by_seconds: FloatArray  # the walk tables, with the rungs side by side
+    first: int  # the row of the walk tables at which the next starts
+    by_seconds: FloatArray  # those of the ways out at a known pace, with the rungs side by side
     sums: FloatArray  # working memory, by rung from the first node's
 
 
@@ -39,8 +57,8 @@ def paced_journeys(
     traits = traits_of(trips, model, clock)
     journeys, spread = Journeys.of(trips, network)._replace(traits=traits), model.terms.pace_spread
     if spread:
-        by_trip = _log_densities(network, lookup, journeys, spread)
-        card = traits["card"].copy()
+        ways_out = WaysOut(traits, _exits(network, lookup, journeys))
+        by_trip, card = np.log(_densities(lookup, ways_out, spread)), traits["card"].copy()
         mean, variance = np.empty((2, len(card)))
         _given_other_trips(by_trip, _by_card(by_trip, card) + _LOG_PRIOR, card, mean, variance)
         certainty = np.searchsorted(-(UNKNOWN_PACE[1:] + UNKNOWN_PACE[:-1]) / 2, -variance)
@@ -48,73 +66,87 @@ def paced_journeys(
     return journeys
 
 
-def pace_evidence(network: Network, lookup: Lookup, journeys: Journeys, spread: float) -> float:
+def pace_evidence(lookup: Lookup, ways_out: WaysOut, spread: float) -> float:
     """The log-likelihood that is gained when each card's trips share one pace."""
-    traits = journeys.traits.copy()
-    traits["pace"] = traits["certainty"] = 0
-    by_trip = _log_densities(network, lookup, journeys._replace(traits=traits), spread)
-
-    def log_likelihood(by_pace: FloatArray) -> float:
-        best = by_pace.max(axis=1, initial=-np.inf)
-        return float(np.sum(best + np.log(np.exp(by_pace - best[:, None]) @ np.exp(_LOG_PRIOR))))
-
-    return log_likelihood(_by_card(by_trip, traits["card"].copy())) - log_likelihood(by_trip)
+    density, card = _densities(lookup, ways_out, spread), ways_out.traits["card"].copy()
+    apart = np.log(density @ np.exp(_LOG_PRIOR)).sum()
+    by_card = _by_card(np.log(density, out=density), card)
+    best = by_card.max(axis=1, initial=-np.inf)
+    return float(
+        np.sum(best + np.log(np.exp(by_card - best[:, None]) @ np.exp(_LOG_PRIOR))) - apart
+    )
 
 
-def _log_densities(
-    network: Network, lookup: Lookup, journeys: Journeys, spread: float
-) -> FloatArray:
+def _exits(network: Network, lookup: Lookup, journeys: Journeys) -> Iterator[Array]:
+    while len(journeys.order):
+        exits = np.empty(_EXITS_AT_ONCE, _EXIT)
+        trains = network.departures, network.routes
+        trips, count = _list_exits(*trains, lookup, journeys, Pass.empty(), exits)
+        yield exits[:count]
+        journeys = journeys._replace(order=journeys.order[trips:])
+
+
+@in_place
+def _list_exits(
+    trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, p: Pass, exits: Array
+) -> tuple[int, int]:
+    """Returns how many trips it got through, and how many exits they have."""
+    count = 0
+    for turn in range(len(journeys.order)):
+        if count > len(exits) // 2:
+            return turn, count
+        trip = next_trip(journeys, routes, turn)
+        rider = passes.rider_of(journeys, lookup, trip)
+        first, end = journeys.starts[trip], journeys.starts[trip + 1]
+        for row in range(first, end):
+            path = journeys.path[row]
+            if passes.forward(trains, routes, lookup, path, rider, p) >= _FLOOR / 10:
+                legs = routes.step_starts[path + 1] - routes.step_starts[path]
+                for i in range(*passes.trains_of(p, legs)):
+                    own, count = exits[unsigned(count)], count + 1
+                    own.trip, own.walk = trip, lookup.after_path[path]
+                    own.seconds, own.weight = rider.tap_out - p.time[i], p.board[i] / (end - first)
+    return len(journeys.order), count
+
+
+def _densities(lookup: Lookup, ways_out: WaysOut, spread: float) -> FloatArray:
     """By trip and node: of the tap-out, were the egress walked at that pace."""
     shifts = lookup.rungs * spread * _NODES
     rungs = -(-(int(np.ptp(shifts)) + 3) // 8) * 8  # whole vectors
-    by_seconds = np.pad(lookup.table.T, ((0, 0), (0, rungs))).astype(np.float32, order="C")
-    ladder = _Ladder(shifts, by_seconds, np.zeros(rungs, np.float32))
+    rows = lookup.position[-1, np.flatnonzero(np.bincount(lookup.after_path))] + shifts[0]
+    first = max(int(rows.min() + lookup.rungs * lookup.peak.min()) - 1, 0)
+    end = int(rows.max() + lookup.rungs * lookup.peak.max()) + rungs + 1
+    table = lookup.table[first:end]
+    by_seconds = np.zeros((table.shape[1], end - first), np.float32)
+    by_seconds[:, : len(table)] = table.T
+    ladder = _Ladder(shifts, first, by_seconds, np.zeros(rungs, np.float32))
     stray = lookup.stray_share / lookup.max_journey
-    density = np.full((len(journeys.tap_in), len(shifts)), _FLOOR + stray, np.float32)
-    _add_exits(network.departures, network.routes, lookup, journeys, ladder, Pass.empty(), density)
-    return np.log(density, out=density)
+    density = np.full((len(ways_out.traits), len(shifts)), _FLOOR + stray, np.float32)
+    for exits in ways_out.exits:
+        _add_exits(lookup, ways_out.traits, exits, ladder, density)
+    return density
 
 
 @in_place
 def _add_exits(
-    trains: Departures,
-    routes: Routes,
-    lookup: Lookup,
-    journeys: Journeys,
-    ladder: _Ladder,
-    p: Pass,
-    density: FloatArray,
+    lookup: Lookup, traits: Array, exits: Array, ladder: _Ladder, density: FloatArray
 ) -> None:
     """The densities are summed on the rungs, and only then read at the nodes between them."""
-    for turn in range(len(journeys.order)):
-        trip = next_trip(journeys, routes, turn)
-        rider, first, end = (
-            passes.rider_of(journeys, lookup, trip),
-            journeys.starts[trip],
-            journeys.starts[trip + 1],
-        )
-        prefetch(density, trip * len(ladder.shifts))
-        lingering = 0.0
-        for row in range(first, end):
-            path = journeys.path[row]
-            walk = lookup.after_path[path]
-            position = lookup.position[-1, walk] + rider.exit_shift
-            lowest = int(position + ladder.shifts[0])
-            if passes.forward(trains, routes, lookup, path, rider, p) >= _FLOOR / 10:
-                for i in range(
-                    *passes.trains_of(p, routes.step_starts[path + 1] - routes.step_starts[path])
-                ):
-                    seconds, weight = rider.tap_out - p.time[i], p.board[i] / (end - first)
-                    values = ladder.by_seconds[passes.column(lookup, seconds), lowest:]
-                    for rung in range(len(ladder.sums)):
-                        ladder.sums[rung] += np.float32(weight) * values[rung]
-                    if len(lookup.lingering):
-                        lingering += (
-                            weight * lookup.lingering[passes.lingering_column(lookup, seconds)]
-                        )
-            if row + 1 == end or lookup.after_path[journeys.path[row + 1]] != walk:
-                _move_to_nodes(ladder, position - lowest, lingering, density[trip])
-                lingering = 0.0
+    lingering, last = 0.0, len(exits) - 1
+    for number in range(len(exits)):
+        own, following, later = exits[number], exits[min(number + 1, last)], min(number + 16, last)
+        prefetch(density, exits[later].trip * len(ladder.shifts))
+        prefetch(traits, exits[later].trip)
+        position = lookup.position[-1, own.walk] + lookup.rungs * lookup.peak[traits[own.trip].exit]
+        lowest = int(position + ladder.shifts[0])
+        column, start = passes.column(lookup, own.seconds), unsigned(lowest - ladder.first)
+        for rung in range(len(ladder.sums)):
+            ladder.sums[rung] += own.weight * ladder.by_seconds[column, start + unsigned(rung)]
+        if len(lookup.lingering):
+            lingering += own.weight * lookup.lingering[passes.lingering_column(lookup, own.seconds)]
+        if number == last or following.trip != own.trip or following.walk != own.walk:
+            _move_to_nodes(ladder, position - lowest, lingering, density[own.trip])
+            lingering = 0.0
 
 
 @inlined

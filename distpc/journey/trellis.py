@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core import limits
-from distpc.core.arrays import Array, FloatArray, IntArray
+from distpc.core.arrays import Array, FloatArray, IntArray, take_records
 from distpc.core.compiler import in_place, inlined, unsigned
 from distpc.journey import passes
 from distpc.journey.journeys import Journeys, Weighted, next_trip
@@ -80,6 +80,7 @@ class Trellis:
         prune: Callable[[Graphs], Graphs] | None = None,
     ) -> None:
         wider = lookup._replace(early_boarding=leeway.boarding, early_exit=leeway.exit)
+        trips = trips.by_certainty()  # each has its own rows of the tables, which then stay cached
         self._kept: list[Graphs] = []
         self._rest: Callable[[], Iterator[Graphs]] | None = None
         size, done = 0, 0
@@ -115,7 +116,10 @@ def _graphs(network: Network, lookup: Lookup, trips: Weighted) -> Iterator[Graph
                 traits=traits[own] if len(traits) else traits,
             ),
             starts[: count + 1].copy(),
-            *(rows[:end].copy() for rows, end in zip(found[2:], starts[count], strict=False)),
+            *(
+                take_records(rows, slice(end))
+                for rows, end in zip(found[2:], starts[count], strict=False)
+            ),
         )
         journeys = journeys._replace(order=journeys.order[count:])
 

@@ -1,23 +1,40 @@
 """Walk times as tables over whole seconds, with the real-data terms folded in (docs/method.md, The
 density of a tap-out)."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from distpc.core.arrays import Array, FloatArray, IntArray
-from distpc.core.compiler import in_place, inlined, unsigned
+from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
+from distpc.core.compiler import in_place, inlined
+from distpc.core.elementary import exp, polynomial
 from distpc.journey.terms import Terms
 from distpc.journey.walks import ACCESS, EGRESS
 
-_REACH, _POINTS = 12, 512  # of the table of the standard normal, and its points to a unit
-_Z = np.linspace(-_REACH, _REACH, 2 * _REACH * _POINTS + 1)
-_NORMAL = np.column_stack([special.ndtr(-_Z), np.exp(-(_Z**2) / 2) / np.sqrt(2 * np.pi)])
-_NORMAL[[0, -1]] = (1, 0), (0, 0)  # the ends stand for all that lies beyond
+_REACH = 12.0  # standard deviations, beyond which the normal has no mass
+_AT_THE_MEAN = 1 / math.sqrt(2 * math.pi)
+_BEND = 0.25  # of `_mills_ratio`'s argument
 _USUAL_EXIT = 90.0  # seconds; beside lingering, one station's way out is much like another's
+_ROWS_AT_ONCE = 32  # that stay in the cache from one step to the next
+_NOISE_REACH = 40  # Laplace scales, beyond which nothing is left in double precision
 _STEP = 1e-6  # a share of the train time error
+
+
+def _mills_coefficients() -> list[float]:
+    """The normal's tail over its density, to ten digits, as a polynomial in 1 / (1 + _BEND z)."""
+    fitted = np.polynomial.Chebyshev.interpolate(
+        lambda t: np.sqrt(np.pi / 2) * special.erfcx((1 / t - 1) / _BEND / np.sqrt(2)),
+        deg=12,
+        domain=(1 / (1 + _BEND * _REACH), 1),
+    )
+    return [*map(float, fitted.convert(kind=np.polynomial.Polynomial).coef.real)]
+
+
+_mills_ratio = polynomial(_mills_coefficients())
 
 
 class RowSlopes(NamedTuple):
@@ -44,8 +61,7 @@ def walk_tables(
     """Tables from -lead to horizon seconds. The end columns stand for all that lies beyond."""
     seconds = np.arange(-lead, horizon + 1.0)
     table = np.empty((len(kind), len(seconds)))
-    for value in np.unique(kind):
-        walks = np.flatnonzero(kind == value)
+    for value, walks in _blocks(kind, np.ones(len(kind), bool)):
         middle, width = median[walks], spread[walks]
         if value == EGRESS:
             rows = _exit_density(seconds - terms.exit_offset, middle, width, terms)
@@ -70,11 +86,12 @@ def row_slopes(
     by_table: FloatArray,
 ) -> RowSlopes:
     """Carry derivatives by the entries of `walk_tables` back through each of its steps."""
-    slopes, read = np.zeros((4, len(kind))), by_table.any(axis=1)
-    for value in np.unique(kind[read]):
-        walks = np.flatnonzero(read & (kind == value))
-        middle, width, by_row = median[walks], spread[walks], by_table[walks]
-        by_row[:, 0] = by_row[:, -1] = 0
+    slopes, read = np.zeros((4, len(kind))), by_table[:, -2:0:-1] != 0
+    ends = by_table.shape[1] - 1 - read.argmax(axis=1)  # few rows are read far
+    for value, walks in _blocks(kind, read.any(axis=1)):
+        end = ends[walks].max() + 1 + int(_NOISE_REACH * terms.train_time_error) * (value == EGRESS)
+        middle, width, by_row = median[walks], spread[walks], by_table[walks, :end]
+        by_row[:, 0] = by_row[:, by_table.shape[1] - 1 :] = 0
         first, as_density = -float(lead), False
         if value == EGRESS:
             first, resolution = first - terms.exit_offset, terms.tap_out_resolution
@@ -97,20 +114,31 @@ def row_slopes(
                 first -= resolution - 0.5
                 by_row = _moving_mean(np.pad(by_row, ((0, 0), (resolution - 1,) * 2)), resolution)
         seconds, own = first + np.arange(by_row.shape[1]), np.empty((3, len(walks)))
-        logs, start = np.log(np.maximum(seconds, 1e-30)), int(np.count_nonzero(seconds <= 0))
-        _sum_slopes(seconds, logs, start, middle, width, _NORMAL, as_density, by_row, own)
+        _sum_slopes(*_after_zero(seconds), middle, width, as_density, by_row, own)
         slopes[:3, walks] = own
     return RowSlopes(*slopes)
 
 
+def _blocks(kind: IntArray, wanted: BoolArray) -> Iterator[tuple[int, IntArray]]:
+    """The wanted rows, a few of one kind at a time."""
+    for value in np.unique(kind[wanted]).tolist():
+        rows = np.flatnonzero(wanted & (kind == value))
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            yield value, rows[start : start + _ROWS_AT_ONCE]
+
+
+def _after_zero(seconds: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The logs and the inverses of the positive ones among some rising times."""
+    positive = seconds[np.searchsorted(seconds, 0, side="right") :]
+    return np.log(positive), 1 / positive
+
+
 @in_place
 def _sum_slopes(
-    seconds: FloatArray,
     logs: FloatArray,
-    first: int,
+    rates: FloatArray,
     median: FloatArray,
     spread: FloatArray,
-    normal: FloatArray,
     as_density: bool,
     by_table: FloatArray,
     slopes: FloatArray,
@@ -118,66 +146,55 @@ def _sum_slopes(
     """The adjoint of `_fill_lognormal`: by a delay, the log median and the log spread."""
     for walk in range(len(median)):
         centre, precision = np.log(median[walk]), 1 / spread[walk]
+        by_row = by_table[walk, by_table.shape[1] - len(logs) :]
         by_delay = by_median = by_spread = 0.0
-        for column in range(first, len(seconds)):
-            z = min(max((logs[column] - centre) * precision, -_REACH), _REACH)
-            bell, rate = by_table[walk, column] * _bell(normal, z), 1 / seconds[column]
-            if as_density:
-                density = bell * precision * rate
-                by_delay += density * (z * precision + 1) * rate
-                by_median += density * z * precision
-                by_spread += density * (z * z - 1)
-            else:
-                by_delay += bell * precision * rate
-                by_median += bell * precision
-                by_spread += bell * z
+        for column in range(len(logs)):
+            z, rate = (logs[column] - centre) * precision, rates[column]
+            bell = by_row[column] * _bell(z)
+            density = bell * precision * rate
+            by_delay += density * (z * precision + 1) * rate if as_density else density
+            by_median += (density * z if as_density else bell) * precision
+            by_spread += density * (z * z - 1) if as_density else bell * z
         slopes[0, walk], slopes[1, walk], slopes[2, walk] = by_delay, by_median, by_spread
 
 
 @inlined
-def _bell(normal: FloatArray, z: float) -> float:
-    point = unsigned((z + _REACH) * _POINTS + 0.5)
-    at = point / _POINTS - _REACH
-    decay = (z - at) * (z + at) / 2
-    return float(normal[point, 1] * (1 - decay * (1 - decay * 0.5 * (1 - decay * (1 / 3)))))
+def _bell(z: float) -> float:
+    """The density of the standard normal."""
+    return exp(-0.5 * min(z * z, _REACH * _REACH)) * (abs(z) < _REACH) * _AT_THE_MEAN
 
 
 def _lognormal(
     seconds: FloatArray, median: FloatArray, spread: FloatArray, *, as_density: bool
 ) -> FloatArray:
-    """The survival function or the density, by walk and time, to eight digits."""
-    table, first = np.empty((len(median), len(seconds))), np.count_nonzero(seconds <= 0)
-    table[:, :first] = not as_density
-    logs = np.log(np.maximum(seconds, 1e-30))
-    _fill_lognormal(seconds, logs, int(first), median, spread, _NORMAL, as_density, table)
+    """The survival function or the density, by walk and time."""
+    table, (logs, rates) = np.empty((len(median), len(seconds))), _after_zero(seconds)
+    table[:, : len(seconds) - len(logs)] = not as_density
+    _fill_lognormal(logs, rates, median, spread, as_density, table)
     return table
 
 
 @in_place
 def _fill_lognormal(
-    seconds: FloatArray,
     logs: FloatArray,
-    first: int,
+    rates: FloatArray,
     median: FloatArray,
     spread: FloatArray,
-    normal: FloatArray,
     as_density: bool,
     table: FloatArray,
 ) -> None:
-    """A short Taylor series about the nearest point of `normal` is several times as fast as erfc,
-    and calibration needs millions of values at every step."""
+    """Its last columns. Calibration needs millions of values at every step, and erfc is slow."""
     for walk in range(len(median)):
         centre, precision = np.log(median[walk]), 1 / spread[walk]
-        for column in range(first, len(seconds)):
-            z = min(max((logs[column] - centre) * precision, -_REACH), _REACH)
-            if as_density:
-                table[walk, column] = _bell(normal, z) * precision / seconds[column]
-            else:
-                point = unsigned((z + _REACH) * _POINTS + 0.5)
-                at = point / _POINTS - _REACH
-                off = z - at
-                slope = 1 - at * off / 2 + (at * at - 1) * off * off * (1 / 6)
-                table[walk, column] = normal[point, 0] - normal[point, 1] * off * slope
+        row = table[walk, table.shape[1] - len(logs) :]
+        if as_density:
+            for column in range(len(logs)):
+                row[column] = _bell((logs[column] - centre) * precision) * precision * rates[column]
+        else:
+            for column in range(len(logs)):
+                z = (logs[column] - centre) * precision
+                tail = _bell(z) * _mills_ratio(1 / (1 + _BEND * abs(z)))
+                row[column] = tail if z > 0 else 1 - tail
 
 
 def _survival(seconds: FloatArray, median: FloatArray, spread: FloatArray) -> FloatArray:

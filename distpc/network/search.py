@@ -1,13 +1,13 @@
 """The search for each pair's best loop-free paths: A* over legs (docs/method.md, Paths and
 attributes)."""
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.compiler import compiled
+from distpc.core.compiler import in_place
+from distpc.core.heap import Heap, drop_first, push
 from distpc.core.threads import THREADS, on_threads
 
 _MOST_NODES = 200_000  # partial paths for one pair; real networks need a few hundred
@@ -49,6 +49,7 @@ def best_paths(
 
     def search(stations: IntArray) -> None:
         memory = _Nodes(*np.zeros((5, _MOST_NODES), np.int64), np.zeros(_MOST_NODES))  # type: ignore[call-arg]
+        heap = Heap.with_room(_MOST_NODES)
         for station in stations.tolist():
             rows = np.flatnonzero(destination == station)
             own = np.full((len(rows), most, most_legs), -1, np.int32)
@@ -56,14 +57,14 @@ def best_paths(
                 _cost_to_go(graph, station, most_legs),
                 np.zeros(len(graph.change), int),
             )
-            _search(graph, origin[rows], station, slack, to_go, memory, visited, own)
+            _search(graph, origin[rows], station, slack, to_go, memory, heap, visited, own)
             found[rows] = own
 
     list(on_threads(search, np.array_split(np.unique(destination), THREADS)))
     return found
 
 
-@compiled
+@in_place
 def _search(
     graph: Graph,
     origins: IntArray,
@@ -71,15 +72,17 @@ def _search(
     slack: float,
     to_go: FloatArray,
     memory: _Nodes,
+    heap: Heap,
     visited: IntArray,
     found: IntArray,
 ) -> None:
     (leg, parent, depth, signature, settled, spent), stamp = memory, 0
     _, most, most_legs = found.shape
     for row in range(len(origins)):
-        heap, nodes, paths, closed, limit = [(0.0, 0)], 1, 0, 0, np.inf
-        while heap and paths < most:
-            estimate, node = heapq.heappop(heap)
+        waiting, nodes, paths, closed, limit = push(heap, 0, 0.0, 0), 1, 0, 0, np.inf
+        while waiting and paths < most:
+            estimate, node = heap.key[0], heap.item[0]
+            waiting = drop_first(heap, waiting)
             if estimate > limit:
                 break
             station = graph.alight[leg[node]] if node else origins[row]
@@ -110,7 +113,7 @@ def _search(
                 if estimate < limit and nodes < _MOST_NODES:
                     leg[nodes], parent[nodes], depth[nodes] = ride, node, depth[node] + 1
                     spent[nodes], signature[nodes] = cost, signature[node] + graph.signature[ride]
-                    heapq.heappush(heap, (estimate, nodes))
+                    waiting = push(heap, waiting, estimate, nodes)
                     nodes += 1
 
 

@@ -5,7 +5,6 @@ than the work. Lanes stay in registers, and LLVM picks whatever vector instructi
 has.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -16,13 +15,11 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from distpc.core.arrays import FloatArray
+from distpc.core.elementary import FUSED, emit_exp
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _STORED = {types.float64: _VECTOR, types.float32: ir.VectorType(ir.FloatType(), WIDTH)}
-_INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
-_ROUNDER = 1.5 * 2**52  # adding it leaves the nearest integer in a double's lowest bits
-_FLAGS = ("contract",)  # no reordering: products rely on their order to stay in range
 
 
 def empty(groups: int) -> FloatArray:
@@ -86,9 +83,9 @@ def _dot(_: Any, left: Any, right: Any) -> Any:
         quads = [
             [_select(builder, a, [*range(i, i + 4)]) for a in args] for i in range(0, WIDTH, 4)
         ]
-        vector, *products = (builder.fmul(*pair, flags=_FLAGS) for pair in quads)
+        vector, *products = (builder.fmul(*pair, flags=FUSED) for pair in quads)
         for product in products:
-            vector = builder.fadd(vector, product, flags=_FLAGS)
+            vector = builder.fadd(vector, product, flags=FUSED)
         for low, high in (([0, 1], [2, 3]), ([0], [1])):
             vector = builder.fadd(_select(builder, vector, low), _select(builder, vector, high))
         return builder.extract_element(vector, ir.IntType(32)(0))
@@ -116,24 +113,7 @@ def _maximum(_: Any, left: Any, right: Any) -> Any:
 
 
 def _exp(_: Any, lanes: Any) -> Any:
-    """To 14 digits for |x| < 700, as 2 ** n times a Taylor series of what is left."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def constant(value: float) -> Any:
-            return ir.Constant(_VECTOR, [value] * WIDTH)
-
-        def fused(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=_FLAGS), c, flags=_FLAGS)
-
-        rounded = fused(args[0], constant(1 / math.log(2)), constant(_ROUNDER))
-        rest = fused(builder.fsub(rounded, constant(_ROUNDER)), constant(-math.log(2)), args[0])
-        value = constant(1 / math.factorial(11))
-        for power in range(10, -1, -1):
-            value = fused(value, rest, constant(1 / math.factorial(power)))
-        n = builder.shl(builder.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [52] * WIDTH))
-        return builder.bitcast(builder.add(builder.bitcast(value, _INTEGERS), n), _VECTOR)
-
-    return _LANES(_LANES), emit
+    return _LANES(_LANES), lambda context, builder, _, args: emit_exp(builder, *args)
 
 
 def _define(operators: tuple[Any, Any], instruction: str) -> None:
@@ -143,7 +123,7 @@ def _define(operators: tuple[Any, Any], instruction: str) -> None:
         return _LANES if (left, right) in operands else None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*(_as_lanes(builder, a) for a in args), flags=_FLAGS)
+        return getattr(builder, instruction)(*(_as_lanes(builder, a) for a in args), flags=FUSED)
 
     for function in operators:
         type_callable(function)(lambda context: result_type)

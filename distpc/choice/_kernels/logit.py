@@ -2,25 +2,15 @@
 
 import numpy as np
 
-from distpc.core.arrays import Array, FloatArray, IntArray
-from distpc.core.compiler import compiled, in_place, inlined, vectorised
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.compiler import in_place, vectorised
+from distpc.core.elementary import exp
 
 # A utility this far below its set's best is cut off. That leaves any sensible model alone, and
 # keeps every product in range when BFGS tries a wild one.
 LEAST_UTILITY = -100.0
 SAFE_UTILITY = 40.0
 _TILE = 2048  # rows that stay in the first-level cache
-
-
-@inlined
-def _exp(x: float) -> float:
-    """exp to 13 digits for |x| <= 100, as exp(x / 512) ** 512. Unlike libm's, it vectorises."""
-    y, value = x / 512, 1 / 479001600
-    for factorial in (39916800, 3628800, 362880, 40320, 5040, 720, 120, 24, 6, 2, 1, 1):
-        value = value * y + 1 / factorial
-    for _ in range(9):
-        value *= value
-    return value
 
 
 @vectorised
@@ -36,7 +26,7 @@ def _linear(coefficients: FloatArray, columns: FloatArray, first: int, out: Floa
 @vectorised
 def _exponentiate(utilities: FloatArray) -> None:
     for i in range(len(utilities)):
-        utilities[i] = _exp(max(utilities[i], LEAST_UTILITY))
+        utilities[i] = exp(max(utilities[i], LEAST_UTILITY))
 
 
 @in_place
@@ -74,19 +64,30 @@ def by_beta(surplus: FloatArray, odds: FloatArray, z: FloatArray, gradient: Floa
                 gradient[k, column] += total
 
 
-@compiled
 def by_card_and_beta(
     surplus: FloatArray, odds: FloatArray, z: FloatArray, rows: IntArray, starts: IntArray
 ) -> FloatArray:
     """`by_beta` for each card, from the `surplus` and row of each of its w."""
-    scores: Array = np.zeros((len(starts) - 1, len(odds), len(z)))
+    scores = np.zeros((len(starts) - 1, len(odds), len(z)))
+    _add_by_card(surplus, odds, z, rows, starts, scores)
+    return scores
+
+
+@in_place
+def _add_by_card(
+    surplus: FloatArray,
+    odds: FloatArray,
+    z: FloatArray,
+    rows: IntArray,
+    starts: IntArray,
+    scores: FloatArray,
+) -> None:
     for card in range(len(starts) - 1):
         for entry in range(starts[card], starts[card + 1]):
             for k in range(len(odds)):
                 pull = surplus[k, entry] * odds[k, rows[entry]]
                 for column in range(len(z)):
                     scores[card, k, column] += pull * z[column, rows[entry]]
-    return scores
 
 
 def class_priors(theta: FloatArray, x: FloatArray) -> FloatArray:
