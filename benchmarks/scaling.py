@@ -5,10 +5,10 @@ python -m benchmarks.scaling [--trips 10000000] [--size 7] [--days 30]
 
 import pickle
 import tempfile
+import time
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from statistics import median
 from typing import NamedTuple
 from unittest import mock
 
@@ -38,26 +38,32 @@ class Scaling(NamedTuple):
     race: Race  # two workers against one
     traffic: list[tuple[int, int]]  # tasks and bytes of an evaluation: on a fifth, and on all
     bytes_a_trip: float
-    call_seconds: float
-    task_seconds: float
 
 
 def traffic(evaluate) -> tuple[int, int]:
-    """The tasks that a call submits, and the bytes of their code, arguments and results."""
+    """The workers that a call writes to, and the bytes of their code, arguments and results."""
     submit = DaskWorkers.submit
-    with mock.patch.object(DaskWorkers, "submit", autospec=True, side_effect=submit) as spy:
+    with (
+        mock.patch.object(DaskWorkers, "call_in_place", return_value=None),
+        mock.patch.object(DaskWorkers, "submit", autospec=True, side_effect=submit) as spy,
+    ):
         sums = evaluate()
     tasks = [call.args[1] for call in spy.call_args_list]
     return len(tasks), sum(len(pickle.dumps(task)) + sums.nbytes for task in tasks)
 
 
-def dask_costs(workers: DaskWorkers, rounds: int) -> tuple[float, float]:
-    """The seconds that a call takes with nothing to do, and that each further task adds."""
-    few, many = (
-        median(seconds(partial(workers.map, abs, range(tasks))) for _ in range(rounds))
-        for tasks in (2, 202)
-    )
-    return few, (many - few) / 200
+def dask_costs(steps: int, many: int = 10) -> tuple[float, float]:
+    """The seconds of a step with nothing to do on two workers, and the seconds of the driver's core
+    that each further worker adds. Both are means, so they count the steps that go as tasks."""
+    wall, own = [], []
+    with connect(Cluster(workers=many)) as workers:
+        for most in (2, many):
+            step = partial(workers.hold(abs, range(many), most=most).call, len)
+            assert len(step()) == most
+            started = time.process_time()
+            wall.append(sum(seconds(step) for _ in range(steps)) / steps)
+            own.append((time.process_time() - started) / steps)
+    return wall[0], (own[1] - own[0]) / (many - 2)
 
 
 def measure(city: Path, rounds: int) -> Scaling:
@@ -84,11 +90,10 @@ def measure(city: Path, rounds: int) -> Scaling:
             side_by_side(on_two, on_one, rounds, repeats=1),
             [traffic(evaluator(two, SHARDS // 5)), traffic(on_two)],
             prepared.used.nbytes / prepared.used.trips,
-            *dask_costs(two, rounds),
         )
 
 
-def projection(scaling: Scaling, trips: int) -> str:
+def projection(scaling: Scaling, trips: int, a_step: float, a_worker: float) -> str:
     """Seconds for an evaluation: a share of the work, then the driver's cost for each worker that
     is used. Workers have 4 GB."""
     counts = (2, 10, 100, 1000)
@@ -96,10 +101,7 @@ def projection(scaling: Scaling, trips: int) -> str:
     for size in (10**7, 10**8, 10**9):
         work, nbytes = scaling.race.rival * size / trips, size * scaling.bytes_a_trip
         used = (min(count, useful_workers(nbytes, 4e9)) for count in counts)
-        cells = (
-            f"{work / n + scaling.call_seconds + n * scaling.task_seconds:.2g} s on {n}"
-            for n in used
-        )
+        cells = (f"{work / n + a_step + n * a_worker:.2g} s on {n}" for n in used)
         lines.append(f"| {size:,} | {nbytes / 1e9:.3g} GB | {' | '.join(cells)} |")
     return "\n".join(lines)
 
@@ -112,11 +114,9 @@ def main() -> None:
     two, one, ratio = scaling.race
     print(f"one worker {one:.2f} s, two {two:.2f} s: {ratio:.2f} times")
     print("tasks and bytes on a fifth of the trips, and on all:", *scaling.traffic)
-    print(
-        f"Dask: {scaling.call_seconds * 1e3:.1f} ms a call, {scaling.task_seconds * 1e3:.2f} ms a "
-        "task"
-    )
-    print(projection(scaling, options.trips))
+    a_step, a_worker = dask_costs(steps=2000)
+    print(f"Dask: {a_step * 1e3:.1f} ms a step, {a_worker * 1e3:.2f} ms for each further worker")
+    print(projection(scaling, options.trips, a_step, a_worker))
 
 
 if __name__ == "__main__":

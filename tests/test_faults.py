@@ -46,18 +46,29 @@ def pids(client):
 
 
 def upset(monkeypatch, task, occurrence, action):
-    """Do something to the cluster just as the driver has sent out a task of some name."""
-    submit, seen = DaskWorkers.submit, []
+    """Do something to the cluster just as the driver sends out work of some name."""
+    submit, call_in_place, seen = DaskWorkers.submit, DaskWorkers.call_in_place, []
+
+    def sent(address):
+        seen.append(address)
+        if len(seen) == occurrence:
+            action()
+
+    def calling(self, function, handles):
+        for address in (
+            handles if getattr(function, "func", function).__name__ == f"_{task}" else ()
+        ):
+            sent(address)
+        return call_in_place(self, function, handles)
 
     def submitting(self, *arguments, **options):
         future = submit(self, *arguments, **options)
         if future.key.startswith(task):
-            seen.append(options.get("near"))
-            if len(seen) == occurrence:
-                action()
+            sent(options.get("near"))
         return future
 
     monkeypatch.setattr(DaskWorkers, "submit", submitting)
+    monkeypatch.setattr(DaskWorkers, "call_in_place", calling)
     return seen
 
 
@@ -93,6 +104,7 @@ def test_a_late_worker_gets_work_and_tasks_do_not_grow_with_shards(
     def join():
         client.cluster.scale(3)
         client.wait_for_workers(3, timeout=60)
+        time.sleep(1)  # the driver looks for new workers once a second
 
     placed = upset(monkeypatch, "partial_sum", 10, join)
     assert_same(
@@ -100,6 +112,43 @@ def test_a_late_worker_gets_work_and_tasks_do_not_grow_with_shards(
     )
     assert len(set(placed[:10])) == 2
     assert placed[-6:] == 2 * sorted(client.nthreads())
+
+
+@pytest.fixture
+def held(client, monkeypatch):
+    """Four numbers on two workers, whose next call is made in place."""
+    client.cluster.scale(2)
+    until(lambda: len(client.nthreads()) == 2)
+    monkeypatch.setattr("distpc.runtime.dask_workers._TASKS_EVERY", 600)
+    held = DaskWorkers(client, timeout=60).hold(abs, [1, 2, 3, 4])
+    assert held.call(sum) == [4, 6]
+    return held
+
+
+def test_quick_steps_need_no_tasks(held, monkeypatch):
+    monkeypatch.delattr(DaskWorkers, "submit")
+    assert held.call(max) == [3, 4]
+
+
+def test_a_step_is_redone_if_a_worker_dies_in_it(held, tmp_path):
+    def dying_once(group):
+        if 1 in group and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            psutil.Process().kill()
+        return group
+
+    assert sorted(np.concatenate(held.call(dying_once))) == [1, 2, 3, 4]
+    assert (tmp_path / "died").exists()
+
+
+@pytest.mark.parametrize("kind", [distpc.DataError, ZeroDivisionError])
+def test_an_error_in_a_step_reaches_the_driver(held, kind):
+    def failing(group):
+        if 2 in group:
+            raise kind("in the second group")
+
+    with pytest.raises(kind, match="second group"):
+        held.call(failing)
 
 
 def test_no_worker_at_all_times_out(town):

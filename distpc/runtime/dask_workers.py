@@ -4,10 +4,12 @@ Every value is the result of a task, never scattered or pinned, so Dask can make
 when its worker dies.
 """
 
+import asyncio
 import errno
 import time
 import uuid
 from collections.abc import Callable, Sequence
+from concurrent import futures
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -25,6 +27,7 @@ from distpc.runtime.versions import require_same, surveyor
 _EXPECTED = (DistpcError, MemoryError)
 _MOST_PLACINGS = 10  # of the shards, for one call
 _MOST_GENERATIONS = 10  # of workers, while no task ends
+_TASKS_EVERY = 1.0  # seconds
 _LOST = "The connection to the scheduler was lost. Start it again; the same command resumes."
 _LOOK = "Look at the queue and the workers' logs: they may have too little memory to start."
 _DYING = (
@@ -188,6 +191,30 @@ class DaskWorkers(Workers):
                 raise value.error
         return list(values)
 
+    def call_in_place(
+        self, function: Callable[..., Any], handles: dict[str, list[Handle]]
+    ) -> list[Any] | None:
+        """Call a function on each of some workers, with values that it already has. That takes a
+        tenth of the time of a task, but Dask would not redo it: on any fault this returns None."""
+        keys = {address: [handle.key for handle in own] for address, own in handles.items()}
+
+        async def call() -> Any:
+            return await self._client.run(_in_place, _Task(function), keys, workers=list(keys))
+
+        if self._client.status != "running":
+            return None
+        answer = asyncio.run_coroutine_threadsafe(call(), self._client.loop.asyncio_loop)
+        try:
+            while not futures.wait([answer], timeout=0.5).done:
+                if keys.keys() - self.addresses():
+                    return None
+        finally:
+            answer.cancel()
+        if answer.cancelled() or answer.exception():
+            return None
+        found = [value for address in keys for value in answer.result()[address]]
+        return found if len(found) == len(keys) else None
+
     def hold(
         self,
         load: Callable[..., Any],
@@ -198,8 +225,18 @@ class DaskWorkers(Workers):
         return _HeldOnDask(self, load, items, handles, min(most or len(items), len(items)))
 
 
+async def _in_place(task: _Task, keys: dict[str, list[str]], dask_worker: Any) -> list[Any]:
+    """The result alone in a list, or else nothing. A fault is reported when a task meets it."""
+    with suppress(Exception):
+        values = [dask_worker.data[key] for key in keys[dask_worker.address]]
+        found = await asyncio.wrap_future(dask_worker.executor.submit(task, *values))
+        if not isinstance(found, _Failure):
+            return [found]
+    return []
+
+
 class _HeldOnDask(Held):
-    """One task for each call and worker that holds some, however many items there are."""
+    """One message for each call and worker that holds some, however many items there are."""
 
     def __init__(
         self,
@@ -212,8 +249,18 @@ class _HeldOnDask(Held):
         self._workers, self._load, self._items, self._most = workers, load, items, most
         self._handles = handles
         self._groups: dict[str, Handle] = {}
+        self._tasks_due = 0.0
 
     def call(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
+        # Tasks now and then find new workers, and show the scheduler that the cluster is not idle.
+        if self._groups and time.monotonic() < self._tasks_due:
+            held = {address: [group, *handles] for address, group in self._groups.items()}
+            if (found := self._workers.call_in_place(function, held)) is not None:
+                return found
+        self._tasks_due = time.monotonic() + _TASKS_EVERY
+        return self._as_tasks(function, *handles)
+
+    def _as_tasks(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
         # Dask never moves finished work, so a worker that joins late would stay idle. Nor does it
         # wake a task whose preferred worker died when no other was there.
         for _ in range(_MOST_PLACINGS):
