@@ -14,6 +14,7 @@ from distpc.choice.fit import Fit, Fitter
 from distpc.choice.inference import information_criteria
 from distpc.choice.likelihood import LocalLikelihood, Summable
 from distpc.choice.parameters import Specification
+from distpc.choice.routines import DRAWS
 from distpc.choice.shard import Shard
 from distpc.choice.starts import dispersed_starts, neutral_start, run_start, start_count
 from distpc.config import Config, Model
@@ -207,10 +208,14 @@ def _partial_sum(
     return method(LocalLikelihood(shards), model, values)
 
 
-def _sample(source: ShardSource, stored: StoredShard, share: float, seed: int) -> Shard:
+def _sample(
+    source: ShardSource, share: float, seed: int, one_draw: bool, stored: StoredShard
+) -> Shard:
     shard = source.load(stored)
+    step = shard.draws if one_draw else 1
     drawn = keyed_draws(shard.key, 16 * seed + _RACE_SALT) < share
-    return shard.take(np.flatnonzero(drawn & (np.diff(shard.card_starts) > 0)))
+    cards = np.flatnonzero(drawn & (np.diff(shard.card_starts) > 0))
+    return replace(shard.take(cards[::step]), draws=shard.draws // step)
 
 
 def _joined(*shards: Shard) -> Shard:
@@ -229,15 +234,14 @@ class _Estimation:
         # Long panels have few cards for their trips, and classes are told apart by cards.
         wanted = max(RACE_TRIPS / prepared.used.trips_with_choice, 1_000 / prepared.used.cards)
         self.share = wanted if wanted < 0.7 else 1.0
+        self.on_sample = wanted < 0.7 * (DRAWS if source.drawn else 1)
         self.pooled = np.zeros(0)
 
     @cached_property
     def sample(self) -> Handle:
         submit, shards = self.work.workers.submit, self.work.shards(self.prepared.shards)
-        parts = [
-            submit(partial(_sample, self.source, f, self.share, self.options.seed)) for f in shards
-        ]
-        return submit(_joined, *parts)
+        sample = partial(_sample, self.source, self.share, self.options.seed, self.on_sample)
+        return submit(_joined, *(submit(partial(sample, stored)) for stored in shards))
 
     def fit(self, model: Specification) -> Fit:
         """The one-class model must come first: the others start from it."""
@@ -259,7 +263,7 @@ class _Estimation:
                 record(finalist, values)
 
             fitter = Fitter(self.likelihood, self.scales, self.options, on_step, resumed)
-            return fitter.finish(model, race, on_sample=self.share < 1)
+            return fitter.finish(model, race, on_sample=self.on_sample)
 
     def _race(self, model: Specification) -> list[Optimum]:
         warm = self.work.warm_start.get(model.classes, {})

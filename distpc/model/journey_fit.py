@@ -19,7 +19,7 @@ from distpc.journey.journeys import Weighted
 from distpc.journey.left_behind.by_window import clearly_crowded
 from distpc.journey.left_behind.probabilities import Crowding
 from distpc.journey.model import JourneyModel, tabulate
-from distpc.journey.paces import pace_evidence
+from distpc.journey.paces import WaysOut, pace_evidence
 from distpc.journey.passages import with_passages
 from distpc.journey.peaks import Peaks
 from distpc.journey.slopes import HORIZON, Slopes, slopes
@@ -79,6 +79,9 @@ class TripSamples(Protocol):
     ) -> Sample[Trellis]:
         """Of the same trips, under the model's crowding and delays. They may be `pruned` if its
         walks will not move far."""
+
+    def ways_out(self, size: int, model: JourneyModel, prior: PathPrior) -> Sample[WaysOut]:
+        """Of the same trips."""
 
     def logit(self, model: JourneyModel, attributes: Attributes) -> FloatArray:
         """The coefficients of the path prior."""
@@ -311,7 +314,8 @@ class JourneyFit:
     def _fit_detail(self, size: int, iterations: int) -> None:
         options = self.config.journey
         if options.pace_spread is None:
-            self._set_terms(pace_spread=_pace_spread(self._sample(WALK_TRIPS), self.model))
+            ways_out = self.trips.ways_out(WALK_TRIPS, self.model, self.prior)
+            self._set_terms(pace_spread=_pace_spread(ways_out, self.model))
         if options.linger_share is None and not self.model.terms.linger_share:
             self._set_terms(linger_share=_FIRST_LINGERING)
         sample = self._sample(size)
@@ -331,7 +335,7 @@ class JourneyFit:
         self.model = replace(self.model, terms=Terms(**vars(self.model.terms) | values))
 
 
-def _pace_spread(sample: Sample[Weighted], model: JourneyModel) -> float:
+def _pace_spread(sample: Sample[WaysOut], model: JourneyModel) -> float:
     """The likeliest, or 0 unless cards clearly differ."""
     most = min(0.95 * model.walks.spread[model.walks.kind == EGRESS].max(), 1)
     if most <= _LEAST_PACE or not sum(sample(_repeats)):
@@ -352,8 +356,8 @@ def _prior_trips(parts: list[Weighted], network: Network, _: JourneyModel) -> li
     return [np.bincount(journeys.path, share, network.paths) for journeys, share in parts]
 
 
-def _repeats(parts: list[Weighted], *_: object) -> list[int]:
-    return [len(j.tap_in) - len(np.unique(j.traits["card"])) for j, _ in parts]
+def _repeats(parts: list[WaysOut], *_: object) -> list[int]:
+    return [len(traits) - len(np.unique(traits["card"])) for traits, _ in parts]
 
 
 def _taps(parts: list[Weighted], *_: object) -> list[FloatArray]:
@@ -364,11 +368,11 @@ def _taps(parts: list[Weighted], *_: object) -> list[FloatArray]:
 
 
 def _pace_evidence(
-    spread: float, parts: list[Weighted], network: Network, model: JourneyModel
+    spread: float, parts: list[WaysOut], network: Network, model: JourneyModel
 ) -> list[float]:
     model = replace(model, terms=replace(model.terms, pace_spread=spread))
     lookup = tabulate(model, network.platforms, HORIZON)
-    return [pace_evidence(network, lookup, journeys, spread) for journeys, _ in parts]
+    return [pace_evidence(lookup, part, spread) for part in parts]
 
 
 def _on_ladders(parts: list[Trellis], _: Network, model: JourneyModel) -> list[Slopes]:

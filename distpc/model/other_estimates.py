@@ -58,7 +58,8 @@ def other_estimates(
         sums = np.sum(work.workers.map(task, shards, *share_journeys(work, metro, name)), axis=0)
         return np.asarray(sums[1:] * prepared.used.cards / max(sums[0], 1))
 
-    fitted = gradient(metro, "range") if metro.halves else np.zeros(0)
+    is_sample = prepared.used.trips > _JOURNEY_TRIPS
+    fitted = gradient(metro, "range") if metro.halves and is_sample else fit.gradient
     for name, journey in zip(("one half", "the other half"), metro.halves, strict=False):
         attributes = metro.supply.attributes_like(metro.attributes, journey)
         other = gradient(replace(metro, journey=journey, attributes=attributes), name[:3])

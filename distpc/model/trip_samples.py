@@ -24,7 +24,7 @@ from distpc.journey.gradient import pruner
 from distpc.journey.journeys import Journeys, Weighted
 from distpc.journey.left_behind.probabilities import Crowding
 from distpc.journey.model import JourneyModel, tabulate
-from distpc.journey.paces import paced_journeys
+from distpc.journey.paces import WaysOut, paced_journeys
 from distpc.journey.sampling import rates
 from distpc.journey.slopes import HORIZON
 from distpc.journey.trellis import Leeway, Trellis
@@ -83,6 +83,9 @@ class StoredSamples:
     ) -> Sample[Trellis]:
         slots = self._weigh(size, model, prior)[half_of(half)]
         return self._held(partial(_traced, leeway=leeway, pruned=pruned), slots, model)
+
+    def ways_out(self, size: int, model: JourneyModel, prior: PathPrior) -> Sample[WaysOut]:
+        return self._held(_ways_out, self._weigh(size, model, prior), model)
 
     def logit(self, model: JourneyModel, attributes: Attributes) -> FloatArray:
         slots, trips = self._draw(WALK_TRIPS)
@@ -211,6 +214,11 @@ def _weigh(
 
 def _loaded(slot: Slot, *_: object) -> Weighted:
     return slot.load(Weighted)
+
+
+def _ways_out(slot: Slot, network: Network, model: JourneyModel) -> WaysOut:
+    lookup = tabulate(model, network.platforms, HORIZON, ladders=True)
+    return WaysOut.of(network, lookup, slot.load(Weighted).journeys)
 
 
 def _traced(
