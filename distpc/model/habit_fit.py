@@ -55,7 +55,7 @@ def decide_habit(
         return Habit(bool(work.config.habit), None)
     submit, model = work.workers.submit, _test_model(work.config.choice_model)
     sample = partial(_test_sample, config=work.config, model=model, prepared=prepared)
-    shared = metro.network, work.share(metro.attributes, "attributes-habit")
+    shared = metro.network, work.share_once(metro.attributes)
     parts = [submit(partial(sample, stored), *shared) for stored in work.shards(prepared.shards)]
     habit: Habit = work.workers.gather([submit(partial(_test, model), *parts)])[0]
     return habit

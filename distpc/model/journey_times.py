@@ -59,7 +59,7 @@ def journey_times(
     shards = work.shards(prepared.shards)
     parts = [workers.submit(partial(observe, stored), metro.network) for stored in shards]
     predict = partial(_predict, work.config, estimates, metro.journey, rates)
-    attributes = work.share(metro.attributes, "attributes")
+    attributes = work.share_once(metro.attributes)
     counts = workers.submit(predict, metro.network, attributes, *parts)
     return workers.submit(partial(_as_table, pairs), metro.network, counts)
 

@@ -87,9 +87,10 @@ def observe(
     w = tap_out_densities(network, lookup, journeys)
     available = w != NOT_COVERED
     # One bit for each available path: trips of one pair, window and set share their attributes.
-    position = np.arange(len(w)) - journeys.starts[:-1][owners(journeys.starts)]
-    choice_set = np.zeros(len(keep), np.int64)
-    choice_set[trip] = group_sums(available << position, journeys.starts)
+    choice_set, lacking = np.zeros(len(keep), np.int64), np.flatnonzero(~available)
+    choice_set[trip] = (1 << np.diff(journeys.starts)) - 1
+    own = np.searchsorted(journeys.starts, lacking, side="right") - 1
+    np.subtract.at(choice_set, trip[own], 1 << lacking - journeys.starts[own])
     tally.drop(keep, "not_covered", choice_set == 0, describe)
     traits = journeys.traits[keep[trip]] if journey.terms.pace_spread else None
     trip, terms = np.flatnonzero(keep), config.choice_model.columns

@@ -45,7 +45,7 @@ def other_estimates(
         ).items()
     }
 
-    def gradient(metro: Metro, name: str) -> FloatArray:
+    def gradient(metro: Metro) -> FloatArray:
         task = partial(
             _on_sample,
             config=work.config,
@@ -55,14 +55,14 @@ def other_estimates(
             model=model,
             values=fit.values,
         )
-        sums = np.sum(work.workers.map(task, shards, *share_journeys(work, metro, name)), axis=0)
+        sums = np.sum(work.workers.map(task, shards, *share_journeys(work, metro)), axis=0)
         return np.asarray(sums[1:] * prepared.used.cards / max(sums[0], 1))
 
     is_sample = prepared.used.trips > _JOURNEY_TRIPS
-    fitted = gradient(metro, "range") if metro.halves and is_sample else fit.gradient
+    fitted = gradient(metro) if metro.halves and is_sample else fit.gradient
     for name, journey in zip(("one half", "the other half"), metro.halves, strict=False):
         attributes = metro.supply.attributes_like(metro.attributes, journey)
-        other = gradient(replace(metro, journey=journey, attributes=attributes), name[:3])
+        other = gradient(replace(metro, journey=journey, attributes=attributes))
         moves[f"with journeys learnt from {name} of the cards"] = newton_step(fit, other - fitted)
     return {name: fit.values + move for name, move in moves.items()}
 

@@ -106,7 +106,7 @@ def prepare_shards(work: Workspace, counts: TripCounts, metro: Metro | None) -> 
 
 
 def _prepare_all(work: Workspace, counts: TripCounts, metro: Metro | None) -> Prepared:
-    shared = share_journeys(work, metro, "fitted") if metro else []
+    shared = share_journeys(work, metro) if metro else []
     notices: list[Notice] = []
     membership = membership_features(work.config, counts, notices)
     factors = product_features(counts, notices)
@@ -135,13 +135,13 @@ def _prepare_all(work: Workspace, counts: TripCounts, metro: Metro | None) -> Pr
     )
 
 
-def share_journeys(work: Workspace, metro: Metro, name: str) -> list[Handle]:
+def share_journeys(work: Workspace, metro: Metro) -> list[Handle]:
     """The workers' copies of the network, journey, lookup and attributes that `observe` takes."""
-    journey = work.share(metro.journey, f"journey-{name}")
+    journey = work.share_once(metro.journey)
     lookup = work.workers.submit(
         partial(tabulate, platforms=metro.supply.network.platforms), journey
     )
-    return [metro.network, journey, lookup, work.share(metro.attributes, f"attributes-{name}")]
+    return [metro.network, journey, lookup, work.share_once(metro.attributes)]
 
 
 def require_trips(tally: Tally, config: Config, stations: list[str] | None = None) -> None:

@@ -61,10 +61,7 @@ def count_riders(work: Workspace, shards: int, metro: Metro, *, fitted: bool) ->
     """
     assert metro.ridership is not None
     workers, stored, ridership = work.workers, work.shards(shards), metro.ridership
-    shared = [
-        work.share(value, f"loads-{type(value).__name__}")
-        for value in (metro.journey, ridership.prior)
-    ]
+    shared = work.share_once(metro.journey), work.share_once(ridership.prior)
     is_large = metro.supply.demand.sum() > _MANY_TRIPS
     count = partial(
         _count, config=work.config, days=ridership.days, fitted=fitted, is_large=is_large

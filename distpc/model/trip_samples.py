@@ -58,8 +58,7 @@ class StoredSamples:
         self._drawn: dict[int, tuple[list[Slot], int]] = {}
         self._weighted: dict[int, list[Slot]] = {}
         self._weighted_by: tuple[object, object] = None, None
-        self._shared: dict[type, tuple[object, Handle]] = {}
-        self._versions = itertools.count()
+        self._share = work.share_once
         self._pieces = Pieces({}, {})
         self._paced_by: tuple[float, Delays | None] = 0, None
 
@@ -129,12 +128,6 @@ class StoredSamples:
             return [found[number] for number in range(len(slots))]
 
         return apply
-
-    def _share(self, value: object) -> Handle:
-        if self._shared.get(type(value), [None])[0] is not value:
-            name = f"{type(value).__name__}-{next(self._versions)}"
-            self._shared[type(value)] = value, self.work.share(value, name)
-        return self._shared[type(value)][1]
 
     def _draw(self, size: int) -> tuple[list[Slot], int]:
         """How it is split depends on its size alone, so that any workers give the same sums."""

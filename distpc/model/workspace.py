@@ -1,6 +1,7 @@
 """What each step of the model is handed: the config, workers, and a store for the shards."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -45,6 +46,8 @@ class Workspace:
     timing: dict[str, float] = field(default_factory=dict)
     warm_start: Optima = field(default_factory=dict)
     before_checkpoint: Callable[[], None] = lambda: None
+    _latest: dict[type, tuple[object, Handle]] = field(default_factory=dict, init=False)
+    _versions: Iterator[int] = field(default_factory=itertools.count, init=False)
 
     def shards(self, count: int) -> list[StoredShard]:
         return [StoredShard(self.store, number) for number in range(count)]
@@ -54,6 +57,14 @@ class Workspace:
         slot = self.store[f"shared/{name}"]
         slot.save(value)
         return self.workers.on_each(partial(slot.load, type(value)))
+
+    def share_once(self, value: object) -> Handle:
+        """`share`, for a value that several steps need. It is kept until another of its type
+        comes."""
+        kind = type(value)
+        if self._latest.get(kind, [None])[0] is not value:
+            self._latest[kind] = value, self.share(value, f"{kind.__name__}-{next(self._versions)}")
+        return self._latest[kind][1]
 
     def stage(self, name: str, kind: type[Stored], compute: Callable[[], Stored]) -> Stored:
         """A stage's result: from its checkpoint, or computed and checkpointed."""

@@ -19,10 +19,11 @@ from distpc.outputs.csv_files import as_arrow, guarded, is_text, write_lines
 from distpc.runtime.storage import Location
 
 Part = TypeVar("Part")
-_LEAST, _MOST = 1e-3, 1e6  # the sizes of number that the loop spells itself
-_LONGEST_NUMBER = 16  # bytes
+_LEAST, _MOST = 1e-3, 1e4  # the sizes of number that the loop spells itself
+_LONGEST_NUMBER = 18  # bytes, with those written past its end
 _NUMBER = -1  # in place of a text
-_COMMA, _NEW_LINE, _MINUS, _POINT, _ZERO = b",\n-.0"
+_COMMA, _NEW_LINE, _MINUS, _POINT = b",\n-."
+_DIGITS = np.frombuffer(b"".join(b"%04d" % number for number in range(10_001)), np.uint8)
 _TENS = 10.0 ** np.arange(13)  # times a single, each is still exact in a double
 # By a single's exponent: half the gap between its neighbours, and the decimals that always do.
 _HALF_GAP = np.ldexp(1.0, np.arange(256) - 151)
@@ -113,23 +114,31 @@ def _fill(
 
 @inlined
 def _add_number(out: Array, at: int, number: float, exponent: int) -> int:
-    """With the fewest decimals that read back as the same single. Returns where it ends."""
-    size, decimals = abs(np.float64(number)), _ENOUGH[exponent] if number else 0
-    while decimals:
-        scale = _TENS[unsigned(decimals - 1)]
-        if abs(np.rint(size * scale) - size * scale) >= _HALF_GAP[exponent] * scale:
-            break
-        decimals -= 1
-    out[unsigned(at)] = _MINUS
+    """With the fewest decimals that read back as the same single. Returns where it ends. It may
+    write past that, as copies of a fixed length are the quick ones."""
+    size = abs(np.float64(number))
+    out[unsigned(at)], whole = _MINUS, int(size)
     at += number < 0
-    whole, digits = 1, unsigned(np.rint(size * _TENS[unsigned(decimals)]))
-    while size >= _TENS[unsigned(whole)]:
-        whole += 1
-    end = at + whole + decimals + (decimals > 0)
-    for place in range(end - 1, at - 1, -1):
-        if place == at + whole:
-            out[unsigned(place)] = _POINT
-        else:
-            rest = digits // unsigned(10)
-            out[unsigned(place)], digits = unsigned(_ZERO) + digits - rest * unsigned(10), rest
-    return end
+    length = 1 + (whole >= 10) + (whole >= 100) + (whole >= 1000)
+    copy_items(out, at, _DIGITS, 4 * whole + 4 - length, 4)
+    at += length
+    if size == whole:
+        return at
+    decimals = _ENOUGH[unsigned(exponent)]
+    decimals -= _reads_back(size, exponent, decimals - 1)  # too often true to be worth a branch
+    while _reads_back(size, exponent, decimals - 1):
+        decimals -= 1
+    scale = _TENS[unsigned(decimals)]
+    fraction = unsigned((np.rint(size * scale) - whole * scale) * _TENS[unsigned(12 - decimals)])
+    for place in (9, 5, 1):
+        rest = fraction // unsigned(10_000)
+        copy_items(out, at + place, _DIGITS, 4 * int(fraction - rest * unsigned(10_000)), 4)
+        fraction = rest
+    out[unsigned(at)] = _POINT
+    return int(at + 1 + decimals)
+
+
+@inlined
+def _reads_back(size: float, exponent: int, decimals: int) -> bool:
+    scale = _TENS[unsigned(decimals)]
+    return bool(abs(np.rint(size * scale) - size * scale) < _HALF_GAP[unsigned(exponent)] * scale)

@@ -12,6 +12,8 @@ _PRELOADED = "distpc.job.warm_up"  # by the server; this process need not import
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
+# Where glibc can, it then asks for large pages: they take fewer faults, and fewer look-ups.
+_LARGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
 
 
 def start_fork_server() -> str:
@@ -21,7 +23,8 @@ def start_fork_server() -> str:
     from multiprocessing import forkserver
 
     forkserver.set_forkserver_preload([_PRELOADED])
-    added = {name: value for name, value in ONE_THREAD.items() if name not in os.environ}
+    wanted = ONE_THREAD | _LARGE_PAGES
+    added = {name: value for name, value in wanted.items() if name not in os.environ}
     os.environ.update(added)
     try:
         forkserver.ensure_running()
