@@ -100,13 +100,15 @@ class Fitter:
         sums = self.likelihood.evaluate(model, values[None])[0]
         return float(sums[0]), sums[1:]
 
-    def _curvature(self, model: Specification, values: FloatArray) -> inference.Curvature:
+    def _curvature(
+        self, model: Specification, values: FloatArray, gradient: FloatArray
+    ) -> inference.Curvature:
         basis = self.scales.basis(model)
         size, by_gradient = basis.shape[1], self.options.hessian == "gradient"
         hessian: FloatArray | None = None if size else np.zeros((0, 0))
         if size and by_gradient and self.likelihood.cards >= _MANY_CARDS:
-            hessian = inference.one_sided_hessian(self.likelihood, model, values, basis)
-            self.evaluations += size + 1
+            hessian = inference.one_sided_hessian(self.likelihood, model, values, gradient, basis)
+            self.evaluations += size
         if hessian is None:
             rule = inference.gradient_hessian if by_gradient else inference.fornberg_hessian
             hessian = rule(self.likelihood, model, values, basis)
@@ -118,8 +120,8 @@ class Fitter:
         escapes, notices = 0, []
         while True:
             values = model.canonical(best.values)
-            curvature = self._curvature(model, values)
             log_likelihood, gradient = self._evaluate(model, values)
+            curvature = self._curvature(model, values, gradient)
             distance = float(np.sqrt(gradient @ curvature.covariance @ gradient))
             if len(best.trace) >= self.options.max_iterations:
                 break

@@ -46,12 +46,16 @@ def gradient_hessian(
 
 
 def one_sided_hessian(
-    likelihood: Likelihood, model: Specification, values: FloatArray, basis: FloatArray
+    likelihood: Likelihood,
+    model: Specification,
+    values: FloatArray,
+    gradient: FloatArray,
+    basis: FloatArray,
 ) -> FloatArray | None:
     """Half the work of `gradient_hessian`, and good to about six digits. That is too few to tell a
     flat direction, so there is none unless every direction is firm."""
-    sums = likelihood.evaluate(model, np.vstack([values, values + _ONE_SIDED_STEP * basis.T]))
-    hessian = (sums[1:, 1:] - sums[0, 1:]) @ basis / _ONE_SIDED_STEP
+    sums = likelihood.evaluate(model, values + _ONE_SIDED_STEP * basis.T)
+    hessian = (sums[:, 1:] - gradient) @ basis / _ONE_SIDED_STEP
     hessian = (hessian + hessian.T) / 2
     least, most = np.linalg.eigvalsh(-hessian)[[0, -1]]
     return np.asarray(hessian) if least > _FIRM * most else None

@@ -115,7 +115,8 @@ class Rows:
 
     def labels(self, name: str) -> Labels:
         """A column of names, after the table's `values` mapping."""
-        encoded = self.columns.get(name)
+        if (encoded := self.columns.get(name)) is None:
+            return Labels(np.full(len(self), -1, np.int32), [])
         if not isinstance(encoded, pa.DictionaryArray):
             encoded = self._as_text(name).dictionary_encode()
         codes = encoded.indices.cast(pa.int32())
@@ -140,7 +141,8 @@ class Rows:
 
     def numbers(self, name: str) -> FloatArray:
         """A column as finite numbers, and NaN where it is empty."""
-        column = self.columns.get(name, pa.nulls(len(self)))
+        if (column := self.columns.get(name)) is None:
+            return np.full(len(self), np.nan)
         try:
             values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
         except pa.ArrowException:
@@ -166,6 +168,8 @@ class Rows:
 
     def days(self, name: str) -> IntArray:
         """A column of dates as day numbers, and -1 where it is empty."""
+        if name not in self:
+            return np.full(len(self), -1)
         dates = self._parsed(name, Clock())
         self.require(~dates.present | dates.dated, name, "is not a date such as 2025-03-01")
         return np.where(dates.present, dates.seconds // DAY, -1)

@@ -83,6 +83,20 @@ class Lookup(NamedTuple):
     most_late: int = 0
     most_early: int = 0
 
+    def merged(self, model: JourneyModel) -> "Lookup":
+        """With one row for all walks that are alike, so that more of the table stays in the cache.
+        Steps then name rows and not walks, so it only serves to count and to give densities."""
+        if self.rungs:
+            return self
+        alike = np.column_stack([model.walks.kind, model.walks.median, model.walks.spread])
+        _, first, row = np.unique(alike, axis=0, return_index=True, return_inverse=True)
+        row = row.ravel().astype(self.before_step.dtype)
+        return self._replace(
+            table=self.table[first],
+            before_step=row.take(self.before_step),
+            after_path=row.take(self.after_path),
+        )
+
     def with_delays(self, delays: Delays) -> "Lookup":
         late, early = int(delays.seconds.max(initial=0)), -int(delays.seconds.min(initial=0))
         return self._replace(delay=delays.seconds, most_late=late, most_early=early)

@@ -28,7 +28,7 @@ from distpc.inputs.choices import Choices
 from distpc.inputs.features import Regressor, Statistics, feature_matrix
 from distpc.inputs.tally import REASONS, Tally
 from distpc.inputs.trips import Trips
-from distpc.journey.model import tabulate
+from distpc.journey.model import JourneyModel, Lookup, tabulate
 from distpc.model.card_variables import membership_features, product_features
 from distpc.model.observations import Observations, observe, observe_choices, without_impossible
 from distpc.model.supply import Metro
@@ -138,10 +138,12 @@ def _prepare_all(work: Workspace, counts: TripCounts, metro: Metro | None) -> Pr
 def share_journeys(work: Workspace, metro: Metro) -> list[Handle]:
     """The workers' copies of the network, journey, lookup and attributes that `observe` takes."""
     journey = work.share_once(metro.journey)
-    lookup = work.workers.submit(
-        partial(tabulate, platforms=metro.supply.network.platforms), journey
-    )
+    lookup = work.workers.submit(partial(_lookup, metro.supply.network.platforms), journey)
     return [metro.network, journey, lookup, work.share_once(metro.attributes)]
+
+
+def _lookup(platforms: IntArray, journey: JourneyModel) -> Lookup:
+    return tabulate(journey, platforms).merged(journey)
 
 
 def require_trips(tally: Tally, config: Config, stations: list[str] | None = None) -> None:

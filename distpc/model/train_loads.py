@@ -70,9 +70,9 @@ def count_riders(work: Workspace, shards: int, metro: Metro, *, fitted: bool) ->
         workers.submit(partial(count, stored[first :: workers.count]), metro.network, *shared)
         for first in range(min(workers.count, shards))
     ]
-    while len(sums) > 1:
+    while len(sums) > 4:
         sums = [workers.submit(_total, *sums[i : i + 4]) for i in range(0, len(sums), 4)]
-    return workers.submit(partial(_scaled, ridership.riders_per_trip), sums[0])
+    return workers.submit(partial(_scaled, ridership.riders_per_trip), *sums)
 
 
 def summarise_loads(work: Workspace, metro: Metro, riders: Handle) -> Handle:
@@ -120,7 +120,7 @@ def _count(
     fitted: bool,
     is_large: bool,
 ) -> TrainRiders:
-    lookup, clock = tabulate(journey, network.platforms), config.data.clock
+    lookup, clock = tabulate(journey, network.platforms).merged(journey), config.data.clock
     by_call = np.zeros((len(CALL_COUNTS), len(network.departures.arrival)))
     days, longest = np.union1d(days - 1, days), config.journey.max_journey
     entries = np.zeros((len(days), len(network.stations), DAY // ENTRY_SECONDS))
@@ -160,15 +160,17 @@ def _count(
 
 
 def _total(*parts: TrainRiders) -> TrainRiders:
+    """Its arrays are new ones."""
     by_call, entries, _, trips, placed, _ = (
-        reduce(operator.add, field) for field in zip(*parts, strict=True)
+        reduce(operator.iadd, field, 0.0) for field in zip(*parts, strict=True)
     )
     return TrainRiders(by_call, entries, parts[0].days, trips, placed)
 
 
-def _scaled(riders_per_trip: float, found: TrainRiders) -> TrainRiders:
-    riders = riders_per_trip * found.trips
-    by_call = found.by_call * (riders / max(found.placed, 1e-9))
+def _scaled(riders_per_trip: float, *parts: TrainRiders) -> TrainRiders:
+    found = _total(*parts)
+    riders, by_call = riders_per_trip * found.trips, found.by_call
+    by_call *= riders / max(found.placed, 1e-9)
     return found._replace(
         by_call=by_call,
         load=loads_of(by_call),

@@ -41,7 +41,7 @@ def train_loads(
     """Riders who stay aboard from one lap of a loop to the next alight from one run and board
     the other, so that every run balances."""
     at, first, last = calls.train_call, calls.run_starts[:-1], calls.run_starts[1:] - 1
-    (boardings, alightings, left), load = by_call[:, at], load_by_call[at]
+    (boardings, alightings, left), load = by_call.take(at, axis=1), load_by_call.take(at)
     through = np.zeros(len(at))
     through[first], through[last] = ((load - boardings)[end] for end in (first, last))
     through[through < 1e-6] = 0  # rounding

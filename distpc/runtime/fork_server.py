@@ -12,8 +12,8 @@ _PRELOADED = "distpc.job.warm_up"  # by the server; this process need not import
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-# Where glibc can, it then asks for large pages: they take fewer faults, and fewer look-ups.
-_LARGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}
+# Fewer page faults: glibc asks for large pages, and Arrow uses the memory that NumPy has freed.
+_ONE_HEAP = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
 
 
 def start_fork_server() -> str:
@@ -23,7 +23,7 @@ def start_fork_server() -> str:
     from multiprocessing import forkserver
 
     forkserver.set_forkserver_preload([_PRELOADED])
-    wanted = ONE_THREAD | _LARGE_PAGES
+    wanted = ONE_THREAD | _ONE_HEAP
     added = {name: value for name, value in wanted.items() if name not in os.environ}
     os.environ.update(added)
     try:

@@ -25,7 +25,7 @@ _READING = (
     "and crowding as exact, so expect a few beyond 2. docs/validation.md has larger trials."
 )
 _HEADING = "Estimates beside the truth"
-_COMMUTERS = {"cards": 24_000, "days": 5, "commuters": 0.5, "trips_per_card": 3.5, "habit": 0.8}
+_COMMUTERS = {"cards": 16_000, "days": 3, "commuters": 0.5, "trips_per_card": 3.5, "habit": 0.8}
 _STATIONS = {"pace": 0.5, "passages": 0.35, "queues": 25, "linger": 0.02}
 _CITY = {"simulation": _COMMUTERS | _STATIONS | {"crowding": "capacity", "push_in": 3}}
 _NOTHING_GIVEN = ("data.walks=", "data.left_behind=", "data.capacity=", "journey=", "left_behind=")

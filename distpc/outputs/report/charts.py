@@ -19,11 +19,14 @@ Chart = dict[str, Any]
 
 
 def ticks(low: float, high: float, most: int = 5) -> list[float]:
-    """Round numbers from `low` to `high`."""
-    from matplotlib.ticker import MaxNLocator  # slow to import
-
-    found = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
-    return [float(tick) + 0 for tick in found if low <= tick <= high]
+    """Round numbers from `low` to `high`. Matplotlib's would take longer to import than a small
+    report takes to draw."""
+    power = 10.0 ** math.floor(math.log10((high - low) / most))
+    for step in (power * factor for factor in (1, 2, 5, 10)):
+        first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
+        if last - first <= most:
+            break
+    return [step * number for number in range(first, last + 1)]
 
 
 def _plot(
