@@ -14,7 +14,7 @@ from tests.helpers import ROOT, until
 _REHEARSAL_THEN_DEMO = """
 import sys
 from numba.core.dispatcher import Dispatcher
-from distpc.job.rehearsal import rehearse
+from distpc.job.rehearsal import rehearse, rehearse_delays
 from tests.helpers import command
 
 def versions():
@@ -23,8 +23,10 @@ def versions():
     return {loop.py_func: len(loop.signatures) for loop in loops if loop.signatures}
 
 rehearse()
+rehearse_delays()
 rehearsed = versions()
-demo = command("demo", "--set", "simulation.cards=1500", "--set", "simulation.size=2")
+small = "--set", "simulation.cards=1500", "--set", "simulation.size=2"
+demo = command("demo", *small, "--set", "journey.delays=")
 assert "Estimates beside the truth" in demo.stdout, demo.stderr
 assert demo.stderr.splitlines()[0].endswith("for all later commands")
 print(len(rehearsed), *(loop for loop, count in rehearsed.items() if versions()[loop] > count))

@@ -1,6 +1,7 @@
 """The program: its commands, its signals, and the errors that end it with a message."""
 
 import errno
+import os
 import signal
 import sys
 import warnings
@@ -80,6 +81,8 @@ def _stop(number: int, _: object) -> NoReturn:
 
 def main() -> None:
     reuse_memory()
+    # The driver's matrices are small, and idle threads would spin on the workers' cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, _stop)
     for stream in (sys.stdout, sys.stderr):

@@ -1,6 +1,7 @@
 """Each of the workers' compiled loops, run on one trip, in the order that a run needs them."""
 
 import gc
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,7 @@ from distpc.journey.journeys import TRAITS, Journeys, Weighted
 from distpc.journey.left_behind.by_window import best_eta
 from distpc.journey.left_behind.evidence import denial_evidence
 from distpc.journey.left_behind.mixture import gaussian_mixture
-from distpc.journey.model import JourneyModel, tabulate
+from distpc.journey.model import JourneyModel, Lookup, tabulate
 from distpc.journey.paces import WaysOut, pace_evidence
 from distpc.journey.slopes import HORIZON, slopes
 from distpc.journey.trellis import Leeway, Trellis
@@ -33,10 +34,9 @@ from distpc.network.timetable import build_timetable
 
 
 def rehearse() -> None:
-    network, model = _one_ride()
-    zero, both = np.zeros(1, np.int64), np.arange(2)
-    journeys = Journeys(zero, zero + 600, both, zero.astype(np.int32), zero, np.zeros(1, TRAITS))
-    trips, lookup = Weighted(journeys, np.ones(1)), tabulate(model, network.platforms, HORIZON)
+    """The loops that the demo needs."""
+    network, model, lookup, trips = _one_trip()
+    zero, both, journeys = np.zeros(1, np.int64), np.arange(2), trips.journeys
     covered(network, journeys, 600)
     slopes([Trellis(network, lookup, trips, Leeway.around(model.terms))], model)
     tap_out_densities(network, lookup, journeys)
@@ -51,10 +51,22 @@ def rehearse() -> None:
     gaussian_mixture(w, w, w, 1.0, np.empty((2, 2)))
     best_eta(z.astype(np.float32), 0 * w, np.empty(2))
     denial_evidence(network, lookup, *trips)
-    evidence = delay_evidence(network, lookup, stepped_walks(model, lookup), trips, both)
-    delay_chain.mean_delays(evidence, starts, delay_chain.Lateness())
     count_queues(network, lookup, trips, zero)
     habit_posteriors(shard, Routines.of(shard, Ends(zero, zero, zero)), logit, w, 0.5)
+
+
+def rehearse_delays() -> None:
+    (network, model, lookup, trips), both = _one_trip(), np.arange(2)
+    evidence = delay_evidence(network, lookup, stepped_walks(model, lookup), trips, both)
+    delay_chain.mean_delays(evidence, 2 * both, delay_chain.Lateness())
+
+
+def _one_trip() -> tuple[Network, JourneyModel, Lookup, Weighted]:
+    network, model = _one_ride()
+    zero, both = np.zeros(1, np.int64), np.arange(2)
+    journeys = Journeys(zero, zero + 600, both, zero.astype(np.int32), zero, np.zeros(1, TRAITS))
+    lookup = tabulate(model, network.platforms, HORIZON)
+    return network, model, lookup, Weighted(journeys, np.ones(1))
 
 
 def _one_ride() -> tuple[Network, JourneyModel]:
@@ -73,3 +85,5 @@ def _one_ride() -> tuple[Network, JourneyModel]:
 def main() -> None:
     gc.disable()  # compiling is faster without, and the process soon ends
     rehearse()
+    os.nice(19)  # the rest is for later commands, and can wait for an idle core
+    rehearse_delays()

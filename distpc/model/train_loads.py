@@ -162,7 +162,7 @@ def _count(
 def _total(*parts: TrainRiders) -> TrainRiders:
     """Its arrays are new ones."""
     by_call, entries, _, trips, placed, _ = (
-        reduce(operator.iadd, field, 0.0) for field in zip(*parts, strict=True)
+        reduce(operator.iadd, rest, first + 0) for first, *rest in zip(*parts, strict=True)
     )
     return TrainRiders(by_call, entries, parts[0].days, trips, placed)
 

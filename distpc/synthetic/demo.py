@@ -29,6 +29,7 @@ _COMMUTERS = {"cards": 16_000, "days": 3, "commuters": 0.5, "trips_per_card": 3.
 _STATIONS = {"pace": 0.5, "passages": 0.35, "queues": 25, "linger": 0.02}
 _CITY = {"simulation": _COMMUTERS | _STATIONS | {"crowding": "capacity", "push_in": 3}}
 _NOTHING_GIVEN = ("data.walks=", "data.left_behind=", "data.capacity=", "journey=", "left_behind=")
+_EXACT_TRAINS = "journey.delays=false"  # the simulated records have none to be learnt
 
 
 class Demo:
@@ -74,6 +75,7 @@ def run_demo(
     log.info("Simulating a city of commuters")
     said = simulate(load_config(_CITY, overrides), (folder / "city").url, force=True)
     log.info(said.splitlines()[0])
-    config = load_config((folder / "city/config.yaml").url, [*_NOTHING_GIVEN, *overrides])
+    overrides = [*_NOTHING_GIVEN, _EXACT_TRAINS, *overrides]
+    config = load_config((folder / "city/config.yaml").url, overrides)
     truth = json.loads((folder / "city/truth.json").read())["parameters"]
     return Demo(run(config, (folder / "run").url), truth)
