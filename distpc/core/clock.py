@@ -73,14 +73,14 @@ class Clock:
     def day_minutes(self, instants: IntArray) -> IntArray:
         days, minutes = np.divmod(np.arange(7 * MINUTES), MINUTES)
         of_week = ((weekday(days) >= 5) * MINUTES + minutes).astype(np.int16)
-        local = self.local(instants)
-        day_minutes = np.empty(local.shape, np.int16)
+        local = self.local(instants).ravel()
+        day_minutes = np.empty(len(local), np.int16)
         for start in range(0, len(local), IN_CACHE):
             own = slice(start, start + IN_CACHE)
             day_minutes[own] = of_week.take(divided(local[own] // 60, len(of_week))[1])
         if self.holidays:
             day_minutes[np.isin(local // DAY, self.holidays) & (day_minutes < MINUTES)] += MINUTES
-        return day_minutes
+        return day_minutes.reshape(instants.shape)
 
     def is_weekend(self, days: IntArray) -> BoolArray:
         return np.asarray((weekday(days) >= 5) | np.isin(days, self.holidays))
