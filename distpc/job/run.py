@@ -86,12 +86,12 @@ def _execute(work: Workspace, folder: RunFolder, origin: dict[str, Any]) -> None
     pass_gates(config, prepared.tally)
     with timed("fit", work.timing):
         prepared, estimates = fit_choices(work, counts, prepared, metro)
-    with timed("ranges", work.timing):
-        others = other_estimates(work, prepared, estimates, metro)
     with timed("posteriors", work.timing):
         by_trip = config.outputs.trip_posteriors
         write = partial(write_posteriors, out=out, clock=config.data.clock, by_trip=by_trip)
         assignment = assign(work, estimates, metro, write)
+    with timed("ranges", work.timing):
+        others = other_estimates(work, prepared, estimates, metro, assignment.by_part)
     loads = None
     if metro and assignment.flows:
         with timed("loads", work.timing):

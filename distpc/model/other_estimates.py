@@ -9,7 +9,7 @@ from distpc.choice.likelihood import log_likelihood
 from distpc.choice.parameters import Specification
 from distpc.choice.routines import drawn_shard
 from distpc.config import Config
-from distpc.core.arrays import FloatArray, IntArray, keyed_draws
+from distpc.core.arrays import FloatArray, keyed_draws
 from distpc.core.errors import listing
 from distpc.inputs.features import feature_matrix
 from distpc.inputs.tally import Tally
@@ -17,7 +17,7 @@ from distpc.journey.model import JourneyModel, Lookup
 from distpc.model.choice_fit import Estimates
 from distpc.model.habit_fit import ShardSource
 from distpc.model.observations import observe, without_impossible
-from distpc.model.ranges import moves_by_part, network_parts, newton_step, without_each_part
+from distpc.model.ranges import moves_by_part, network_parts, newton_step
 from distpc.model.shards import Prepared, build_shard, share_journeys
 from distpc.model.supply import Metro
 from distpc.model.workspace import StoredShard, Workspace
@@ -29,20 +29,22 @@ _SAMPLE_SALT = 10
 
 
 def other_estimates(
-    work: Workspace, prepared: Prepared, estimates: Estimates, metro: Metro | None
+    work: Workspace,
+    prepared: Prepared,
+    estimates: Estimates,
+    metro: Metro | None,
+    by_part: FloatArray,
 ) -> dict[str, FloatArray]:
-    """The estimates under each other cut of the data, by a phrase that names it."""
+    """The estimates under each other cut of the data, by a phrase that names it. `by_part`
+    is the sum of `without_each_part`."""
     model, fit, source = estimates.model, estimates.fit, ShardSource(estimates.habit.found)
     if metro is None or not model.free.any():
         return {}
     shards, network = work.shards(prepared.shards), metro.supply.network
     part, names = network_parts(network), np.array(network.stations.names)
-    task = partial(_by_part, source=source, part=part, model=model, values=fit.values)
     moves = {
         f"without the trips from {listing(names[part == number], 3)}": move
-        for number, move in moves_by_part(
-            fit, np.sum(work.workers.map(task, shards), axis=0)
-        ).items()
+        for number, move in moves_by_part(fit, by_part).items()
     }
 
     def gradient(metro: Metro) -> FloatArray:
@@ -65,20 +67,6 @@ def other_estimates(
         other = gradient(replace(metro, journey=journey, attributes=attributes))
         moves[f"with journeys learnt from {name} of the cards"] = newton_step(fit, other - fitted)
     return {name: fit.values + move for name, move in moves.items()}
-
-
-def _by_part(
-    stored: StoredShard,
-    source: ShardSource,
-    part: IntArray,
-    model: Specification,
-    values: FloatArray,
-) -> FloatArray:
-    shard, ends = source.with_ends(stored)
-    if source.drawn:
-        shard, drawn = drawn_shard(shard, ends)
-        ends = ends.take(drawn)
-    return without_each_part(shard, part[ends.origin], model, values)
 
 
 def _on_sample(

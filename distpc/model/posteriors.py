@@ -1,7 +1,7 @@
 """What the fitted model says about each card and trip (docs/method.md, Posteriors)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ from distpc.model.class_evidence import (
 )
 from distpc.model.habit import Habit
 from distpc.model.observations import split_by
+from distpc.model.ranges import network_parts, without_each_part
 from distpc.model.shards import Usage
 from distpc.model.supply import Metro
 from distpc.model.workspace import StoredShard, Workspace
@@ -50,7 +51,8 @@ class Assignment:
 
     profiles: FloatArray  # class, feature: the sum of the members' values
     slopes: FloatArray  # see `share_slopes`
-    flows: Flows | None  # None for a `choices` table
+    flows: Flows | None = None  # for a `choices` table, which has no `by_part` either
+    by_part: FloatArray = field(default_factory=lambda: np.zeros(0))  # see `without_each_part`
 
 
 class CellTrips(NamedTuple):
@@ -95,6 +97,7 @@ def assign(work: Workspace, estimates: Estimates, metro: Metro | None, keep: Kee
         habit=estimates.habit,
         factors=estimates.sample.factors,
         windows=metro.supply.windows if metro else None,
+        part=network_parts(metro.supply.network) if metro else None,
         keep=keep,
     )
     workers, network = work.workers, [metro.network] if metro else []
@@ -110,7 +113,8 @@ def _total(*parts: Assignment) -> Assignment:
     flows = [part.flows for part in parts if part.flows]
     profiles = np.sum([part.profiles for part in parts], axis=0)
     slopes = np.sum([part.slopes for part in parts], axis=0)
-    return Assignment(profiles, slopes, sum(flows[1:], flows[0]) if flows else None)
+    by_part = np.sum([part.by_part for part in parts], axis=0)
+    return Assignment(profiles, slopes, sum(flows[1:], flows[0]) if flows else None, by_part)
 
 
 def _assign(
@@ -124,6 +128,7 @@ def _assign(
     habit: Habit,
     factors: list[Regressor],
     windows: Windows | None,
+    part: IntArray | None,
     keep: Keeper,
 ) -> Assignment:
     shard, usage, cards = stored["shard"].load(Shard), stored["usage"].load(Usage), stored.cards()
@@ -132,6 +137,7 @@ def _assign(
         trips = stored.trips()
         ends = usage.ends(trips).take(usage.has_choice)
         half = halves_by_routine(shard, ends, network.stations.names)
+    drawn: IntArray | slice = slice(None)
     if habit.found:
         counted, drawn = drawn_shard(shard, ends)
         classes, half = class_posteriors(counted, model, values), half[drawn]
@@ -142,12 +148,15 @@ def _assign(
     evidence = (
         class_evidence(counted, half, model, values, separation) if model.classes > 1 else None
     )
+    by_part: FloatArray = np.zeros(0)
+    if part is not None and model.free.any():  # for the ranges, while the shard is packed
+        by_part = without_each_part(counted, part[ends.origin[drawn]], model, values)
     del counted
     found = Posteriors(stored.number, numbers, usage.cards, classes, evidence, None)
     sums = classes.T @ shard.x, share_slopes(shard.x, model, values)
     if network is None or windows is None:
         keep(found, None)
-        return Assignment(*sums, None)
+        return Assignment(*sums)
 
     clock = config.data.clock
     pair = network.pair_of(trips.origin, trips.destination).astype(np.int64)
@@ -165,7 +174,7 @@ def _assign(
     loads = Loads.of(
         network, len(windows), usage.path, divided(cell, len(windows))[1][row_trip], probability
     )
-    return Assignment(*sums, Flows(loads, np.packbits(travelled)))
+    return Assignment(*sums, Flows(loads, np.packbits(travelled)), by_part)
 
 
 def _by_cell(

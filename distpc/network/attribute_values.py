@@ -226,14 +226,30 @@ def _fastest(network: Network, attributes: Attributes, demand: FloatArray) -> Fl
             ((values[:, 0] + values[:, 1]).reshape(len(some), -1) * demand[windows]).sum(axis=1)
         )
 
-    sizes = np.diff(network.pair_starts)
-    rivals, total = paths[np.repeat(sizes > 1, sizes)], np.zeros(network.paths)
-    if len(rivals):
-        parts = np.array_split(rivals, len(rivals) * len(windows) // IN_CACHE + 1)
-        total[rivals] = np.concatenate(list(on_threads(minutes, parts)))
-    total = np.round(total / demand.sum(), 9)  # so that a tie is one
-    order = np.lexsort((total, owners(network.pair_starts)))
-    return np.bincount(order[network.pair_starts[:-1]], minlength=network.paths).astype(float)
+    pair, total = owners(network.pair_starts), np.full(network.paths, np.inf)
+
+    def work_out(some: IntArray) -> None:
+        if len(some):
+            parts = np.array_split(some, len(some) * len(windows) // IN_CACHE + 1)
+            summed = np.concatenate(list(on_threads(minutes, parts)))
+            total[some] = np.round(summed / demand.sum(), 9)  # so that a tie is one
+
+    # Most paths are slower at their best than the pair's first path is on average.
+    first, rivals = network.pair_starts[:-1], np.diff(network.pair_starts) > 1
+    work_out(first[rivals])
+    in_doubt = (paths > first[pair]) & (_least_minutes(network, attributes) <= total[first][pair])
+    work_out(paths[in_doubt])
+    order = np.lexsort((total, pair))
+    return np.bincount(order[first], minlength=network.paths).astype(float)
+
+
+def _least_minutes(network: Network, attributes: Attributes) -> FloatArray:
+    """Each path's in-vehicle and out-of-vehicle time is above this at any time of day."""
+    if attributes.given is not None:
+        return np.full(network.paths, -np.inf)
+    by_leg = (attributes.service[:, :, 0] + attributes.service[:, :, 1]).min(axis=1)
+    riding = group_sums(by_leg.take(network.step_leg), network.step_starts)
+    return np.asarray(0.999 * (attributes.walk + riding))  # room for rounding
 
 
 @in_place
