@@ -334,3 +334,16 @@ def test_the_gradient_of_the_whole_calibration_matches_differences():
     assert len(detail.passages.walk) == 2
     differences = [(objective(values + s)[0] - objective(values - s)[0]) / 2e-4 for s in steps]
     np.testing.assert_allclose(objective(values)[1] / problem.scale, differences, atol=2e-3)
+
+
+def test_walks_that_are_alike_share_a_row_and_give_the_same_densities():
+    supply, *_ = random_path(3, 3, trains=8)
+    walks = supply.journey.walks
+    alike = replace(walks, median=40.0 + 20 * walks.kind, spread=np.full(len(walks), 0.3))
+    model, network = replace(supply.journey, walks=alike), supply.network
+    lookup = tabulate(model, network.platforms)
+    journeys = journeys_of(supply, MORNING, MORNING + np.arange(0, 3000, 7))
+    merged, w = lookup.merged(model), tap_out_densities(network, lookup, journeys)
+    assert len(merged.table) == 3 < len(lookup.table)
+    assert w.max() > 1e-3
+    np.testing.assert_array_equal(tap_out_densities(network, merged, journeys), w)

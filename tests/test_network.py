@@ -1,14 +1,17 @@
 """Timetables, choice sets and attributes, on networks small enough to work out by hand."""
 
+import datetime as dt
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from distpc import DataError
-from distpc.core.clock import DAY
+from distpc.core.clock import DAY, day_number
 from distpc.inputs.trips import UNDATED_DAY
 from distpc.outputs.tables import routes
-from tests.helpers import shuttle, supply_of
+from tests.helpers import shuttle, simulated, supply_of
 
 WALKS = {kind: {"median": 60, "spread": 0.01} for kind in ("access", "transfer", "egress")}
 
@@ -162,3 +165,16 @@ def test_the_most_specific_walk_applies():
     )
     found = [paths_between(supply, origin, "C")["walk"].item() for origin in "AD"]
     assert found == pytest.approx([1 + 5 + 3, 1 + 2 + 3], abs=1e-3)
+
+
+def test_the_fastest_path_is_the_one_of_least_time_over_the_day(tmp_path):
+    supply = supply_of(simulated(tmp_path, cards=10), days=[day_number(dt.date(2025, 3, 3))])
+    network, windows = supply.network, len(supply.windows)
+    demand = np.random.default_rng(0).integers(1, 100, windows).astype(float)
+    attributes = replace(supply, demand=demand).attributes(supply.journey)
+    path, window = np.divmod(np.arange(network.paths * windows), windows)
+    minutes = attributes.values(network, ["in_vehicle", "out_of_vehicle"], path, window)
+    mean = minutes.sum(axis=1).reshape(-1, windows) @ demand / demand.sum()
+    first, fastest = network.pair_starts[:-1], np.flatnonzero(attributes.fastest)
+    np.testing.assert_allclose(mean[fastest], np.minimum.reduceat(mean, first), atol=1e-8)
+    assert (fastest != first).any()

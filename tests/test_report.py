@@ -13,6 +13,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import distpc
 from distpc.outputs.csv_files import write_csv
+from distpc.outputs.report.charts import ticks
 from distpc.runtime.storage import Location
 from tests.helpers import command, estimate, simulated
 from tests.test_forecast import predict, table
@@ -291,3 +292,16 @@ def test_results_show_in_a_notebook_and_export_with_names_as_text(town_run):
     assert r"membership.type=$<$b$>$a$|$b \& 5\%{[}1{]} &" in results.to_latex()
     assert f"<td>in_vehicle</td><td>-{value}</td>" in results._repr_html_()
     assert "<b>" not in results._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "expected"),
+    [
+        (0, 1, [0, 0.5, 1]),
+        (-0.3, 0, [-0.3, -0.2, -0.1, 0]),
+        (0, 7_400, [0, 2_000, 4_000, 6_000]),
+        (0.951, 1.049, [0.96, 0.98, 1, 1.02, 1.04]),
+    ],
+)
+def test_ticks_are_round_numbers_on_the_axis(low, high, expected):
+    assert ticks(low, high, 4) == pytest.approx(expected)
