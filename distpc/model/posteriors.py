@@ -51,7 +51,7 @@ class Assignment:
 
     profiles: FloatArray  # class, feature: the sum of the members' values
     slopes: FloatArray  # see `share_slopes`
-    flows: Flows | None = None  # for a `choices` table, which has no `by_part` either
+    flows: Flows | None = None  # a `choices` table has none, nor the next
     by_part: FloatArray = field(default_factory=lambda: np.zeros(0))  # see `without_each_part`
 
 

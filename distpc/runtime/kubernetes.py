@@ -4,6 +4,7 @@ dask-kubernetes' own KubeCluster is not used: it waits for ever on a pod that ca
 leaves the cluster behind if it is interrupted while it waits.
 """
 
+import socket
 import threading
 import time
 import warnings
@@ -107,7 +108,7 @@ class PodCluster:
             host, ports = (
                 "127.0.0.1",
                 {
-                    name: stack.enter_context(pod.portforward(port, own or "auto"))
+                    name: stack.enter_context(pod.portforward(port, own or _free_port()))
                     for (name, port), own in zip(PORTS.items(), local, strict=True)
                 },
             )
@@ -278,6 +279,12 @@ def _explained(step: str, remedy: str) -> Iterator[None]:
         if _status(error) == 404 and "namespaces" not in str(error) and "DaskCluster" in step:
             raise ClusterError(f"Kubernetes knows no DaskCluster. {_NO_OPERATOR}") from None
         raise ClusterError(f"Kubernetes could not {step} ({_words(error)}). {remedy}") from None
+
+
+def _free_port() -> int:
+    """kr8s would draw one at random, and may hit one that an outgoing connection has."""
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
 
 
 def _status(error: BaseException) -> int | None:
