@@ -142,7 +142,10 @@ class PodCluster:
         while time.monotonic() < deadline:
             with suppress(*_API_ERRORS):
                 left = [self._cluster] * self._delete(self._cluster)
-                parts = [part for kind in _PARTS for part in self._list(kind)]
+                # The operator hangs for minutes if the service goes during its check for idleness.
+                is_watched = left and time.monotonic() < deadline - _REMOVAL_SECONDS / 2
+                kinds = [kind for kind in _PARTS if not (is_watched and kind is objects.Service)]
+                parts = [part for kind in kinds for part in self._list(kind)]
                 for part in parts:
                     with suppress(kr8s.ServerError):  # without that right, the owner takes it along
                         self._delete(part)
