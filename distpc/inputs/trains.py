@@ -78,8 +78,6 @@ def is_rail(route_type: str) -> bool:
 
 
 def _has_status(rows: Rows, words: Collection[str]) -> BoolArray:
-    if "status" not in rows:
-        return np.zeros(len(rows), bool)
     status = rows.labels("status")
     return status.through([fold(name) in words for name in status.names], 0) > 0
 
