@@ -37,6 +37,9 @@ class Workers:
         """Wait for values, and fetch them. A label shows progress."""
         return list(handles)
 
+    def release_memory(self) -> None:
+        """Have each give the memory that it has freed back to the system."""
+
     def hold(
         self,
         load: Callable[..., Any],

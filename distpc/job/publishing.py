@@ -20,7 +20,7 @@ from distpc.model.journey_times import journey_times
 from distpc.model.path_prior import USUAL_ATTRIBUTES
 from distpc.model.posteriors import Flows
 from distpc.model.supply import Metro
-from distpc.model.train_loads import LoadSummary, summarise_loads
+from distpc.model.train_loads import LoadSummary, count_riders, summarise_loads
 from distpc.model.workspace import Workspace
 from distpc.outputs import tables, train_tables
 from distpc.outputs.csv_files import write_csv
@@ -64,11 +64,12 @@ def outputs_of(config: Config) -> list[str]:
 
 
 def write_loads(
-    work: Workspace, out: Location, metro: Metro, flows: Flows, riders: Handle
+    work: Workspace, out: Location, metro: Metro, flows: Flows, shards: int
 ) -> LoadSummary:
     """The tables of paths, while the workers count the riders. Then train_loads, entries and any
     delays, each with a part for each day."""
     assert metro.ridership is not None
+    riders = count_riders(work, shards, metro, fitted=True)
     write = partial(train_tables.write_day, out=out, clock=work.config.data.clock)
     delays, days = work.share(metro.journey.delays, "delays"), metro.ridership.days
     shared = riders, metro.network, metro.ridership.calls, delays
@@ -115,6 +116,7 @@ def publish(
         (out / "config.fitted.yaml").write(
             yaml.safe_dump(fitted, sort_keys=False, allow_unicode=True)
         )
+        work.workers.release_memory()
         report = _report(work.workers, out, json.loads(to_json(result)), awaited)
         if metro and assignment.flows:
             _write_attributes(out, estimates.model, metro, assignment.flows)

@@ -30,7 +30,6 @@ from distpc.model.other_estimates import other_estimates
 from distpc.model.posteriors import assign
 from distpc.model.shards import prepare_shards
 from distpc.model.supply import Metro
-from distpc.model.train_loads import count_riders
 from distpc.model.trip_counts import TripCounts
 from distpc.model.workspace import Workspace
 from distpc.outputs.csv_files import write_csv
@@ -95,8 +94,7 @@ def _execute(work: Workspace, folder: RunFolder, origin: dict[str, Any]) -> None
     loads = None
     if metro and assignment.flows:
         with timed("loads", work.timing):
-            riders = count_riders(work, prepared.shards, metro, fitted=True)
-            loads = write_loads(work, out, metro, assignment.flows, riders)
+            loads = write_loads(work, out, metro, assignment.flows, prepared.shards)
     publish(work, folder, origin, Findings(prepared, estimates, others, assignment, loads), metro)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray, members
-from distpc.core.compiler import in_place, inlined, unsigned
+from distpc.core.compiler import in_place, inlined, prefetch, unsigned
 from distpc.inputs.given import CARD_GROUPS
 from distpc.journey import passes
 from distpc.journey.journeys import Journeys, Weighted, next_trip
@@ -19,6 +19,7 @@ from distpc.network.timetable import Departures
 CALL_COUNTS = ("boardings", "alightings", "left_behind")
 BOARDINGS, ALIGHTINGS, LEFT_BEHIND = range(len(CALL_COUNTS))
 _NEGLIGIBLE = 2e-4  # riders
+_PENDING = 16  # additions to `by_call`
 
 
 class Queues(NamedTuple):
@@ -48,7 +49,7 @@ def count_queues(
     sums = _no_sums(network, lookup, departure, by_call)
     waiting, left = sums.waiting[:, :-1, :-1], sums.left[:, :-1, :-1]
     for group, own in enumerate(trips.by_group() if learn else [trips]):
-        _count(network.departures, network.routes, lookup, *own, False, Pass.empty(), sums)
+        _add_trips(network, lookup, own, sums, given_tap_outs=False)
         if learn:
             lookup = lookup._replace(denial=learn(group, waiting[group], left[group]))
     call = network.departures.call[departure]
@@ -65,13 +66,23 @@ def add_riders(
     no train explains are missing. If `given_tap_outs`, the paths' shares already allow for those.
     """
     sums = _no_sums(network, lookup, np.zeros(0, int), by_call)
-    _count(network.departures, network.routes, lookup, *trips, given_tap_outs, Pass.empty(), sums)
+    _add_trips(network, lookup, trips, sums, given_tap_outs=given_tap_outs)
     return float(sums.totals[1])
 
 
 def loads_of(by_call: FloatArray) -> FloatArray:
     """Riders aboard on leaving each call."""
-    return np.asarray(np.maximum(np.cumsum(by_call[BOARDINGS] - by_call[ALIGHTINGS]), 0))
+    load: FloatArray = by_call[BOARDINGS] - by_call[ALIGHTINGS]
+    return np.maximum(load.cumsum(out=load), 0, out=load)
+
+
+class _Pending(NamedTuple):
+    """A ring of additions to `by_call`, which wait while their places are fetched from memory."""
+
+    count: IntArray
+    call: IntArray
+    riders: FloatArray
+    made: IntArray  # one number: how many have come
 
 
 class _Sums(NamedTuple):
@@ -93,6 +104,15 @@ def _no_sums(network: Network, lookup: Lookup, departure: IntArray, by_call: Flo
     return _Sums(row, waiting, left, by_call, by_window, np.zeros(2))
 
 
+def _add_trips(
+    network: Network, lookup: Lookup, trips: Weighted, sums: _Sums, *, given_tap_outs: bool
+) -> None:
+    count, call, made = (np.zeros(size, np.int64) for size in (_PENDING, _PENDING, 1))
+    pending, trains = _Pending(count, call, np.zeros(_PENDING), made), network.departures
+    _count(trains, network.routes, lookup, *trips, given_tap_outs, Pass.empty(), sums, pending)
+    np.add.at(sums.by_call, (count, call), pending.riders)
+
+
 @in_place
 def _count(
     trains: Departures,
@@ -103,10 +123,12 @@ def _count(
     given_tap_outs: bool,
     p: Pass,
     sums: _Sums,
+    pending: _Pending,
 ) -> None:
     stray, least = lookup.stray_share / lookup.max_journey, _NEGLIGIBLE * given_tap_outs
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, routes, turn)
+        prefetch(share, journeys.starts[journeys.order[min(turn + 2, len(journeys.order) - 1)]])
         rider, first = passes.rider_of(journeys, lookup, trip), journeys.starts[trip]
         likelihood = passes.forward_all(
             trains, routes, lookup, journeys, share, trip, rider, least, p
@@ -122,7 +144,8 @@ def _count(
             if weight * density > _NEGLIGIBLE:
                 sums.totals[1] += weight * density
                 passes.recall(p, row - first)
-                _add_path(trains, routes, lookup, journeys.path[row], rider, p, weight, sums)
+                path = journeys.path[row]
+                _add_path(trains, routes, lookup, path, rider, p, weight, sums, pending)
 
 
 @inlined
@@ -135,6 +158,7 @@ def _add_path(
     p: Pass,
     weight: float,
     sums: _Sums,
+    pending: _Pending,
 ) -> None:
     """Trace the rider back from the tap-out, only through trains that may have been taken. Here
     `by_board` and `by_reach` are the probabilities, given both taps, of `board` and `reach`."""
@@ -149,7 +173,7 @@ def _add_path(
         step, (first, end) = unsigned(before_first + stage), passes.trains_of(p, stage)
         for train in range(first, end):
             if p.by_board[unsigned(train)] > _NEGLIGIBLE:
-                _add_ride(trains, routes, lookup, step, rider, p, first, train, sums)
+                _add_ride(trains, routes, lookup, step, rider, p, first, train, sums, pending)
         if stage == 1:
             return
         _trace_transfer(lookup, passes.rung_before(lookup, rider, step, stage), p, stage)
@@ -167,13 +191,14 @@ def _add_ride(
     first: int,
     train: int,
     sums: _Sums,
+    pending: _Pending,
 ) -> None:
     """Count those aboard a train, and share them out among the trains that they met first."""
     i = unsigned(train)
     aboard, call = p.by_board[i], trains.call[unsigned(p.departure[i])]
     stops = passes.stops_ridden(trains, routes, routes.first_stop[step], p.departure[i])
-    sums.by_call[BOARDINGS, unsigned(call)] += aboard
-    sums.by_call[ALIGHTINGS, unsigned(call + stops)] += aboard
+    _add_soon(sums.by_call, pending, BOARDINGS, call, aboard)
+    _add_soon(sums.by_call, pending, ALIGHTINGS, call + stops, aboard)
     most = lookup.denial.shape[2] if rider.by_departure else lookup.depth[routes.link[step]] - 1
     is_plain, k = p.board[i] == p.reach[i], 0  # as it is for most: nobody was left behind
     while k <= (0 if is_plain else min(most, train - first)):
@@ -185,6 +210,15 @@ def _add_ride(
         if riders > _NEGLIGIBLE:
             _add_wait(trains, lookup, rider, p, train - k, k, riders, sums)
         k += 1
+
+
+@inlined
+def _add_soon(by_call: FloatArray, pending: _Pending, count: int, call: int, riders: float) -> None:
+    prefetch(by_call, count * by_call.shape[1] + call)
+    oldest = unsigned(pending.made[0]) % unsigned(_PENDING)
+    by_call[unsigned(pending.count[oldest]), unsigned(pending.call[oldest])] += pending.riders[oldest]
+    pending.count[oldest], pending.call[oldest], pending.riders[oldest] = count, call, riders
+    pending.made[0] += 1
 
 
 @inlined

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import Windows
 from distpc.core.errors import Notice
@@ -34,7 +32,6 @@ from distpc.model.train_loads import needs_loads, with_crowding
 from distpc.model.trip_counts import Traffic, TripCounts
 from distpc.model.trip_samples import StoredSamples
 from distpc.model.workspace import Workspace
-from distpc.network.attribute_values import Attributes
 from distpc.network.timetable import Timetable
 
 
@@ -49,10 +46,6 @@ class LearntJourneys:
     prior_beta: FloatArray = field(default_factory=SURVEY.copy)
     prior_correction: FloatArray | None = None
     delay_gain: Gain | None = None  # if delays were tried
-
-    def prior(self, attributes: Attributes, paths: int) -> PathPrior:
-        correction = np.ones(paths) if self.prior_correction is None else self.prior_correction
-        return PathPrior(self.prior_beta, attributes, correction)
 
 
 class SharedSupply(NamedTuple):
@@ -141,10 +134,9 @@ def _settled_metro(
     assert counts.traffic is not None
     work.notices += learnt.notices
     attributes = supply.attributes(learnt.model)
-    plain = replace(attributes, given=None)
     work.notices += stale_attributes(work.config, supply.network, attributes)
     expansion = riders_per_trip(counts.tally, int(counts.traffic.by_origin.sum()), work.config.data)
-    prior = learnt.prior(plain, supply.network.paths)
+    prior = partial(PathPrior.without_overrides, learnt.prior_beta, learnt.prior_correction)
     ridership = Ridership(calls, counts.traffic.days, prior, expansion)
     return Metro(
         supply,

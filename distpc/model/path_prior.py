@@ -1,6 +1,7 @@
 """The probability of each path before its tap-out is seen, while the journey model is learnt
 (docs/method.md, Calibration)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,14 @@ class PathPrior(NamedTuple):
     beta: FloatArray
     attributes: Attributes
     correction: FloatArray  # a factor on each path's odds
+
+    @classmethod
+    def without_overrides(
+        cls, beta: FloatArray, correction: FloatArray | None, attributes: Attributes
+    ) -> "PathPrior":
+        """The user's own values may be in any unit, and `beta` is for minutes."""
+        correction = np.ones(len(attributes.walk)) if correction is None else correction
+        return cls(beta, replace(attributes, given=None), correction)
 
     def weigh(self, journeys: Journeys, available: BoolArray, network: Network) -> Weighted:
         """For trips with traits. Every row that is `available` gets a share above 0."""

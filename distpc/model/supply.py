@@ -1,7 +1,7 @@
 """The supply: the network with its paths, and what is known of journeys on it."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -101,7 +101,7 @@ class Ridership(NamedTuple):
 
     calls: Handle  # the `ListedCalls`
     days: IntArray  # on which there are trips
-    prior: PathPrior
+    prior: Callable[[Attributes], PathPrior]  # the workers have those already
     riders_per_trip: float
 
 

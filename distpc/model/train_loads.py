@@ -1,6 +1,7 @@
 """Every rider on a train, summed over the shards (docs/method.md, Loads and capacity)."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import NamedTuple, cast
@@ -21,6 +22,7 @@ from distpc.model.path_prior import PathPrior
 from distpc.model.shards import Usage
 from distpc.model.supply import Metro, Supply
 from distpc.model.workspace import StoredShard, Workspace
+from distpc.network.attribute_values import Attributes
 from distpc.network.occupancy import Capacity, PlatformLoads, read_off_capacity
 from distpc.network.paths import Network
 
@@ -61,10 +63,10 @@ def count_riders(work: Workspace, shards: int, metro: Metro, *, fitted: bool) ->
     """
     assert metro.ridership is not None
     workers, stored, ridership = work.workers, work.shards(shards), metro.ridership
-    shared = work.share_once(metro.journey), work.share_once(ridership.prior)
+    shared = work.share_once(metro.journey), work.share_once(metro.attributes)
     is_large = metro.supply.demand.sum() > _MANY_TRIPS
     count = partial(
-        _count, config=work.config, days=ridership.days, fitted=fitted, is_large=is_large
+        _count, prior_at=ridership.prior, config=work.config, days=ridership.days, fitted=fitted, is_large=is_large
     )
     sums = [
         workers.submit(partial(count, stored[first :: workers.count]), metro.network, *shared)
@@ -113,8 +115,9 @@ def _count(
     shards: list[StoredShard],
     network: Network,
     journey: JourneyModel,
-    prior: PathPrior,
+    attributes: Attributes,
     *,
+    prior_at: Callable[[Attributes], PathPrior],
     config: Config,
     days: IntArray,
     fitted: bool,
@@ -124,7 +127,7 @@ def _count(
     by_call = np.zeros((len(CALL_COUNTS), len(network.departures.arrival)))
     days, longest = np.union1d(days - 1, days), config.journey.max_journey
     entries = np.zeros((len(days), len(network.stations), DAY // ENTRY_SECONDS))
-    wanted, placed = 0, 0.0
+    prior, wanted, placed = prior_at(attributes), 0, 0.0
     for stored in shards:
         trips = stored.trips()
         counted = np.zeros(len(trips.key), bool)

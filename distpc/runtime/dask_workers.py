@@ -19,6 +19,7 @@ from typing import Any
 import distributed
 
 from distpc.core.errors import ClusterError, DistpcError
+from distpc.core.memory import release_memory
 from distpc.core.progress import counting, log
 from distpc.core.workers import Handle, Held, Result, Workers
 from distpc.runtime.storage import explained
@@ -214,6 +215,9 @@ class DaskWorkers(Workers):
             return None
         found = [value for address in keys for value in answer.result()[address]]
         return found if len(found) == len(keys) else None
+
+    def release_memory(self) -> None:
+        self._client.run(release_memory, on_error="ignore")
 
     def hold(
         self,
