@@ -103,7 +103,7 @@ def test_a_format_1_checkpoint_redoes_only_what_is_now_done_otherwise(tmp_path, 
 def test_format_1_shards_of_the_default_model_are_made_again(tmp_path):
     """They lack `transfers`."""
     config = unfinished_in_format_1(tmp_path, "model=")
-    stop = mock.patch("distpc.job.run.read_inputs", side_effect=KeyboardInterrupt)
+    stop = mock.patch("distpc.job.run.read_riders", side_effect=KeyboardInterrupt)
     with stop, pytest.raises(KeyboardInterrupt):
         estimate(config, "model=", out=tmp_path)
     assert {file.stem for file in tmp_path.glob(".distpc-work/*.npz")} == {"reading", "journeys"}

@@ -3,6 +3,7 @@
 A ragged array is a flat array and its `starts`: group i is flat[starts[i]:starts[i + 1]].
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -100,13 +101,28 @@ def scramble(keys: Array, salt: int = 0) -> Array:
     return mixed
 
 
+def in_blocks(formula: Callable[..., Array], *columns: Array) -> Array:
+    """formula(*columns), for one that works row by row. Its steps then stay in the cache."""
+    first = formula(*(column[:IN_CACHE] for column in columns))
+    if len(columns[0]) <= IN_CACHE:
+        return first
+    values = np.empty(len(columns[0]), first.dtype)
+    values[:IN_CACHE] = first
+    for start in range(IN_CACHE, len(values), IN_CACHE):
+        own = slice(start, start + IN_CACHE)
+        values[own] = formula(*(column[own] for column in columns))
+    return values
+
+
 def hashed(*columns: Array) -> Array:
     """A 64-bit hash of each row of some columns of integers."""
+    return in_blocks(_hashed, *columns)
+
+
+def _hashed(*columns: Array) -> Array:
     keys = np.zeros(len(columns[0]), np.uint64)
-    for start in range(0, len(keys), IN_CACHE):
-        own = slice(start, start + IN_CACHE)
-        for column in columns:
-            keys[own] = scramble(keys[own] ^ column[own].astype(np.uint64))
+    for column in columns:
+        keys = scramble(keys ^ column.astype(np.uint64))
     return keys
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import IN_CACHE, BoolArray, IntArray, divided
+from distpc.core.arrays import BoolArray, IntArray, divided, in_blocks
 
 DAY = 86_400
 MINUTES = 1_440
@@ -74,10 +74,7 @@ class Clock:
         days, minutes = np.divmod(np.arange(7 * MINUTES), MINUTES)
         of_week = ((weekday(days) >= 5) * MINUTES + minutes).astype(np.int16)
         local = self.local(instants).ravel()
-        day_minutes = np.empty(len(local), np.int16)
-        for start in range(0, len(local), IN_CACHE):
-            own = slice(start, start + IN_CACHE)
-            day_minutes[own] = of_week.take(divided(local[own] // 60, len(of_week))[1])
+        day_minutes = in_blocks(lambda t: of_week.take(divided(t // 60, len(of_week))[1]), local)
         if self.holidays:
             day_minutes[np.isin(local // DAY, self.holidays) & (day_minutes < MINUTES)] += MINUTES
         return day_minutes.reshape(instants.shape)

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import IntArray, divided, hashed
+from distpc.core.arrays import IntArray, divided, hashed, in_blocks
 from distpc.core.clock import DAY, Clock
 
 _HOUR = 3600
@@ -22,14 +22,16 @@ def past_midnight(
 ) -> tuple[IntArray, IntArray]:
     """Arrivals and departures, with those after midnight counted on from the evening before where
     the records put them back at its start. There is no `clock` for times of day."""
-    arrival, departure = times[0], times[1] + DAY * (times[0] - times[1] > DAY // 2)
+    arrival, departure = times
+    if (wraps := in_blocks(lambda a, d: a - d > DAY // 2, arrival, departure)).any():
+        departure = departure + DAY * wraps
     local = clock.local(arrival) if clock else arrival
+    near = np.flatnonzero(in_blocks(lambda t: divided(t + _HOUR // 2, DAY)[1] < _HOUR, local))
+    calls = pd.DataFrame({"id": identity[near], "station": station[near], "time": local[near]})
+    if not _wrap_around(calls.assign(day=local[near] // DAY).sort_values(["id", "time"])):
+        return arrival, departure
     day, second = divided(local, DAY)
     late = second >= DAY - _HOUR // 2
-    near = late | (second < _HOUR // 2)
-    calls = pd.DataFrame({"id": identity[near], "station": station[near], "time": local[near]})
-    if not _wrap_around(calls.assign(day=day[near]).sort_values(["id", "time"])):
-        return arrival, departure
     night = np.unique(np.concatenate([[0, _LATEST_NIGHT], second[second < _LATEST_NIGHT]]))
     if clock and np.diff(night).max() >= _LEAST_BREAK:
         moved = second <= night[np.diff(night).argmax()]

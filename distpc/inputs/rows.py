@@ -34,7 +34,7 @@ class Labels(NamedTuple):
 
     def through(self, values: Sequence[int] | IntArray, empty: int = -1) -> IntArray:
         """Each row's entry in `values`, which has one for each name."""
-        return np.array([*values, empty], np.int32)[self.codes]
+        return np.array([*values, empty], np.int32).take(self.codes)
 
 
 @dataclass(frozen=True)

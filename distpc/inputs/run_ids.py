@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.core.arrays import (
+    IN_CACHE,
     BoolArray,
     FloatArray,
     IntArray,
@@ -49,14 +50,17 @@ def untangled(
         elif _is_tangled(place[moves[own]], sequence[own][moves[own]]):
             keep[own] = False
             repairs["tangled"] += own.stop - own.start
-    return rows[keep], begins[keep]
+    return (rows, begins) if keep.all() else (rows[keep], begins[keep])
 
 
 def _seen_before(station: IntArray, begins: BoolArray) -> BoolArray:
     """Whether each row's station is also that of an earlier row of its run."""
-    order = np.argsort(station.astype(np.uint16), kind="stable")  # by counting
-    seen = np.empty(len(order), bool)
-    seen[order] = ~changes(station[order], begins.cumsum(dtype=np.int32)[order])
+    starts, seen = np.flatnonzero(begins), np.empty(len(station), bool)
+    cuts = starts[changes(starts // IN_CACHE)]
+    for start, end in itertools.pairwise([*cuts, len(seen)]):
+        own = slice(start, end)
+        order = np.argsort(station[own].astype(np.uint16), kind="stable")  # by counting
+        seen[own][order] = ~changes(station[own][order], begins[own].cumsum()[order])
     return seen
 
 
@@ -96,11 +100,11 @@ def split_reused(
     """The rows, and `begins` also wherever a train turns back, its `sequence` starts again, or it
     is back at an earlier station with no hop that could have taken it there. A terminus that has
     one row gets one for each run."""
-    run, moves = begins.cumsum(), begins | changes(station)
+    moves = begins | changes(station)
     again = _seen_before(station, begins) & moves
     if not again.any():
-        return np.arange(len(run)), begins
-    repeats = np.zeros(len(run), bool)
+        return np.arange(len(moves)), begins
+    run, repeats = begins.cumsum(), np.zeros(len(moves), bool)
     numbered = np.flatnonzero(moves & np.isfinite(sequence))
     repeats[numbered] = pd.Index(hashed(run[numbered], sequence[numbered].astype(int))).duplicated()
     restarts = (np.bincount(run, repeats) > 1)[run] & (sequence < np.roll(sequence, 1))

@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray, changes, hashed, take_rows
+from distpc.core.arrays import (
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    changes,
+    hashed,
+    in_blocks,
+    take_rows,
+)
 from distpc.core.clock import DAY, Clock, date_of
 from distpc.core.errors import Notice, listing
 from distpc.inputs.stations import Directory
@@ -39,18 +48,28 @@ class Calls(NamedTuple):
 
 def without_copies(calls: Calls) -> tuple[Calls, int]:
     """Less the runs whose every hop is another's too, to the second. Returns how many went."""
-    hops = np.flatnonzero(~changes(calls.run)[1:])
-    ends = calls.station[:-1].astype(np.int64) << 32 | calls.station[1:] << 16 | calls.line[:-1]
-    keys = hashed(ends, calls.departure[:-1] << 20 ^ calls.arrival[1:])[hops]
+    moves, leaving, arriving = (
+        ~changes(calls.run)[1:],
+        calls.take(slice(-1)),
+        calls.take(slice(1, None)),
+    )
+    ends = leaving.station, arriving.station, leaving.line
+    keys = in_blocks(_hop_keys, *ends, leaving.departure, arriving.arrival)[moves]
     in_order = np.sort(keys)
     if not len(twice := in_order[~changes(in_order)]):
         return calls, 0
     shared = pd.Series(keys).isin(twice).to_numpy()
-    run, keys, size = calls.run[hops[shared]], keys[shared], np.bincount(calls.run)
+    run, keys, size = leaving.run[moves][shared], keys[shared], np.bincount(calls.run)
     order = np.argsort(-size[run], kind="stable")
     is_copy = np.bincount(run[order], pd.Index(keys[order]).duplicated(), len(size)) == size - 1
     is_copy &= size > 1
     return calls.take(~is_copy[calls.run]), int(is_copy.sum())
+
+
+def _hop_keys(
+    start: IntArray, end: IntArray, line: IntArray, left: IntArray, came: IntArray
+) -> IntArray:
+    return hashed(start.astype(np.int64) << 32 | end << 16 | line, left << 20 ^ came)
 
 
 @dataclass(frozen=True)

@@ -196,7 +196,13 @@ def read_trains(
 
 def _renamed(calls: Calls, stations: Directory) -> list[Notice]:
     """A notice if one station's calls stop when another's begin, between the same neighbours."""
-    span = pd.Series(calls.arrival).groupby(calls.station).agg(["min", "max"])
+    first, last = (
+        np.full(len(stations), calls.arrival.max()),
+        np.full(len(stations), calls.arrival.min()),
+    )
+    np.minimum.at(first, calls.station, calls.arrival)
+    np.maximum.at(last, calls.station, calls.arrival)
+    span = pd.DataFrame({"min": first, "max": last})[first <= last]
     early, late = span[span["max"] < span["min"].max()], span[span["min"] > span["max"].min()]
     if early.empty:
         return []

@@ -1,7 +1,6 @@
 """The last stage: write every output beside the checkpoints, then swap them in at once."""
 
 import json
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,6 +14,7 @@ from distpc.core.progress import timed
 from distpc.core.workers import Handle, Workers
 from distpc.job.fitted_config import BY_DEPARTURE, FED_BACK, fitted_config, kept_frames
 from distpc.job.kept_frames import write_frames
+from distpc.model.choice_fit import Estimates
 from distpc.model.findings import Findings, summarise
 from distpc.model.journey_times import journey_times
 from distpc.model.path_prior import USUAL_ATTRIBUTES
@@ -64,18 +64,20 @@ def outputs_of(config: Config) -> list[str]:
 
 
 def write_loads(
-    work: Workspace, out: Location, metro: Metro, flows: Flows, shards: int
+    work: Workspace, out: Location, metro: Metro, flows: Flows, estimates: Estimates
 ) -> LoadSummary:
-    """The tables of paths, while the workers count the riders. Then train_loads, entries and any
-    delays, each with a part for each day."""
+    """The tables of paths and of journey times, while the workers count the riders. Then
+    train_loads, entries and any delays, each with a part for each day."""
     assert metro.ridership is not None
-    riders = count_riders(work, shards, metro, fitted=True)
+    riders = count_riders(work, estimates.sample.shards, metro, fitted=True)
+    times = journey_times(work, estimates, metro, flows.loads.paths)
     write = partial(train_tables.write_day, out=out, clock=work.config.data.clock)
     delays, days = work.share(metro.journey.delays, "delays"), metro.ridership.days
     shared = riders, metro.network, metro.ridership.calls, delays
     summary = summarise_loads(work, metro, riders)
     around = np.unique([days - 1, days, days + 1]).tolist()
     written = [work.workers.submit(partial(write, day), *shared) for day in around]
+    written.append(work.workers.submit(partial(write_csv, out / "journey_times.csv"), times))
     release_memory()
     _write_path_tables(out, work.config, metro, flows)
     loads: LoadSummary = work.workers.gather([summary, *written], "Train loads")[0]
@@ -98,12 +100,7 @@ def publish(
         result: dict[str, Any] = {"format_version": FORMAT_VERSION} | figures | provenance
         write_csv(out / "estimates.csv", tables.estimates(result["parameters"]))
         write_csv(out / "covariance.csv", tables.covariance(estimates.model, estimates.fit))
-        awaited = []
         if metro and assignment.flows and loads:
-            times = journey_times(work, estimates, metro, assignment.flows.loads.paths)
-            awaited.append(
-                work.workers.submit(partial(write_csv, out / "journey_times.csv"), times)
-            )
             _write_link_tables(out, metro, assignment.flows, result["loads"]["expansion"])
             by_platform = train_tables.platform_loads(
                 metro.supply.network, loads.platforms, loads.capacity.riders
@@ -116,25 +113,19 @@ def publish(
         (out / "config.fitted.yaml").write(
             yaml.safe_dump(fitted, sort_keys=False, allow_unicode=True)
         )
-        work.workers.release_memory()
-        report = _report(work.workers, out, json.loads(to_json(result)), awaited)
+        work.workers.release_memory()  # the largest file is next, and the system will cache it
+        report = _report(work.workers, out, json.loads(to_json(result)))
         if metro and assignment.flows:
             _write_attributes(out, estimates.model, metro, assignment.flows)
         work.workers.gather([report])
     folder.publish(to_json(result | {"timing": work.timing, "files": folder.staged()}))
 
 
-def _report(
-    workers: Workers, out: Location, summary: dict[str, Any], awaited: list[Handle]
-) -> Handle:
+def _report(workers: Workers, out: Location, summary: dict[str, Any]) -> Handle:
     """On the workers, as a large network's takes seconds and hundreds of megabytes to draw."""
-    network = workers.submit(partial(_after, partial(pages.network_part, out, summary)), *awaited)
+    network = workers.submit(partial(pages.network_part, out, summary))
     trains = workers.submit(partial(pages.trains_part, out, summary))
     return workers.submit(partial(pages.finish_run_report, out, summary), network, trains)
-
-
-def _after(task: Callable[[], object], *_awaited: None) -> object:
-    return task()
 
 
 def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: float) -> None:

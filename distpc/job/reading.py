@@ -28,15 +28,24 @@ from distpc.model.workspace import StoredShard, Workspace
 
 def read_inputs(work: Workspace) -> tuple[TripCounts, MetroTables | None]:
     """Read the metro's tables, and the trips into shards. A `choices` table has no metro."""
-    config = work.config
-    tables = None if config.data.choices else read_metro(config, work.notices)
+    tables = read_any_metro(work)
+    return read_riders(work, tables), tables
+
+
+def read_any_metro(work: Workspace) -> MetroTables | None:
+    """The part that needs no workers."""
+    return None if work.config.data.choices else read_metro(work.config, work.notices)
+
+
+def read_riders(work: Workspace, tables: MetroTables | None) -> TripCounts:
+    """`read_trips`, as a stage."""
     read = partial(read_trips, work, None)
     if tables:
         read = partial(read_trips, work, tables.schedule, attribute_names(tables.given_tables))
     counts = work.stage("reading", TripCounts, read)
-    require_trips(counts.tally, config, tables.schedule.stations.names if tables else [])
+    require_trips(counts.tally, work.config, tables.schedule.stations.names if tables else [])
     log.info("Read %s trips", f"{counts.tally.read:,}")
-    return counts, tables
+    return counts
 
 
 def read_trips(

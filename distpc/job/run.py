@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from distpc.job.gates import pass_gates
 from distpc.job.kept_frames import without_scratch_files
 from distpc.job.provenance import provenance
 from distpc.job.publishing import outputs_of, publish, write_loads
-from distpc.job.reading import read_inputs
+from distpc.job.reading import read_any_metro, read_riders
 from distpc.job.resuming import follow_shard_count, forget_older_methods
 from distpc.job.scratch import in_scratch_folder
 from distpc.job.warm_start import earlier_optima
@@ -38,6 +38,7 @@ from distpc.outputs.results import Results
 from distpc.outputs.train_tables import ADDED_RUNS, added_runs
 from distpc.runtime.folder import RunFolder, claim, is_finished
 from distpc.runtime.folder_store import FolderStore
+from distpc.runtime.signals import unwinding_on_sigterm
 from distpc.runtime.storage import Location, explained
 
 StartWorkers = Callable[[], AbstractContextManager[Workers]]
@@ -65,20 +66,23 @@ def run_with(
             inputs = [file for files in origin["inputs"].values() for file in files]
             warm = earlier_optima(warm_start, config)
             with (
+                unwinding_on_sigterm(),
                 claim(root, origin["identity"], outputs_of(config), inputs, force=force) as folder,
-                start_workers() as workers,
+                ExitStack() as stack,
             ):
                 store, confirm = FolderStore(folder.work), folder.lease.confirm
-                work = Workspace(config, workers, store, warm_start=warm, before_checkpoint=confirm)
-                _execute(work, folder, origin)
+                work = Workspace(config, store=store, warm_start=warm, before_checkpoint=confirm)
+                _execute(work, folder, origin, lambda: stack.enter_context(start_workers()))
     return Results.load(root.url, config.data.storage_options)
 
 
-def _execute(work: Workspace, folder: RunFolder, origin: dict[str, Any]) -> None:
+def _execute(
+    work: Workspace, folder: RunFolder, origin: dict[str, Any], start: Callable[[], Workers]
+) -> None:
     config, out = work.config, folder.staging
     forget_older_methods(work, folder)
     follow_shard_count(work)
-    counts, metro = _read_and_learn_journeys(work, folder)
+    counts, metro = _read_and_learn_journeys(work, folder, start)
     with timed("densities", work.timing):
         prepared = prepare_shards(work, counts, metro)
     work.notices += counts.notices + prepared.notices
@@ -94,15 +98,20 @@ def _execute(work: Workspace, folder: RunFolder, origin: dict[str, Any]) -> None
     loads = None
     if metro and assignment.flows:
         with timed("loads", work.timing):
-            loads = write_loads(work, out, metro, assignment.flows, prepared.shards)
+            loads = write_loads(work, out, metro, assignment.flows, estimates)
     publish(work, folder, origin, Findings(prepared, estimates, others, assignment, loads), metro)
 
 
-def _read_and_learn_journeys(work: Workspace, folder: RunFolder) -> tuple[TripCounts, Metro | None]:
+def _read_and_learn_journeys(
+    work: Workspace, folder: RunFolder, start: Callable[[], Workers]
+) -> tuple[TripCounts, Metro | None]:
     """A `choices` table has no journeys, and so no metro."""
     with timed("read", work.timing):
+        tables = read_any_metro(work)
+    work.workers = start()  # only now, so that a fault in the trains costs no wait in a queue
+    with timed("read", work.timing):
         _require_shared(work.workers, folder)
-        counts, tables = read_inputs(work)
+        counts = read_riders(work, tables)
     if not (tables and (traffic := counts.traffic)):
         return counts, None
     if looks_for_runs(work, tables):

@@ -79,7 +79,7 @@ def loads_of(by_call: FloatArray) -> FloatArray:
 class _Pending(NamedTuple):
     """A ring of additions to `by_call`, which wait while their places are fetched from memory."""
 
-    count: IntArray
+    row: IntArray
     call: IntArray
     riders: FloatArray
     made: IntArray  # one number: how many have come
@@ -107,10 +107,10 @@ def _no_sums(network: Network, lookup: Lookup, departure: IntArray, by_call: Flo
 def _add_trips(
     network: Network, lookup: Lookup, trips: Weighted, sums: _Sums, *, given_tap_outs: bool
 ) -> None:
-    count, call, made = (np.zeros(size, np.int64) for size in (_PENDING, _PENDING, 1))
-    pending, trains = _Pending(count, call, np.zeros(_PENDING), made), network.departures
+    row, call, made = (np.zeros(size, np.int64) for size in (_PENDING, _PENDING, 1))
+    pending, trains = _Pending(row, call, np.zeros(_PENDING), made), network.departures
     _count(trains, network.routes, lookup, *trips, given_tap_outs, Pass.empty(), sums, pending)
-    np.add.at(sums.by_call, (count, call), pending.riders)
+    np.add.at(sums.by_call, (row, call), pending.riders)
 
 
 @in_place
@@ -213,11 +213,13 @@ def _add_ride(
 
 
 @inlined
-def _add_soon(by_call: FloatArray, pending: _Pending, count: int, call: int, riders: float) -> None:
-    prefetch(by_call, count * by_call.shape[1] + call)
+def _add_soon(by_call: FloatArray, pending: _Pending, row: int, call: int, riders: float) -> None:
+    prefetch(by_call, row * by_call.shape[1] + call)
     oldest = unsigned(pending.made[0]) % unsigned(_PENDING)
-    by_call[unsigned(pending.count[oldest]), unsigned(pending.call[oldest])] += pending.riders[oldest]
-    pending.count[oldest], pending.call[oldest], pending.riders[oldest] = count, call, riders
+    by_call[unsigned(pending.row[oldest]), unsigned(pending.call[oldest])] += pending.riders[
+        oldest
+    ]
+    pending.row[oldest], pending.call[oldest], pending.riders[oldest] = row, call, riders
     pending.made[0] += 1
 
 

@@ -49,10 +49,16 @@ class Observations(NamedTuple):
         if keep.all():
             return self
         w = self.w[np.repeat(keep, self.sizes)]
-        situation, kept = pd.factorize(self.situation[keep])
-        rows, starts = members(self.situation_starts, kept)
+        situation = self.situation[keep]
+        is_kept = np.bincount(situation) > 0
+        if is_kept.all():  # they are the first ones, so nothing need be copied
+            starts = self.situation_starts[: len(is_kept) + 1]
+            by_row = self.z[: starts[-1]], self.path[: starts[-1]]
+        else:
+            rows, starts = members(self.situation_starts, np.flatnonzero(is_kept))
+            situation = (is_kept.cumsum() - 1)[situation]
+            by_row = self.z.T.take(rows, axis=1).T, self.path[rows]
         traits = None if self.traits is None else self.traits[keep]
-        by_row = self.z.T.take(rows, axis=1).T, self.path[rows]
         return Observations(self.trip[keep], situation, w, starts, *by_row, traits)
 
 
@@ -104,8 +110,11 @@ def observe(
         if attributes.vary_in_time(names):
             situation = situation * len(attributes.windows) + window
         situation = split_by(pd.factorize(situation)[0], x)
-    example = examples_of(situation)
     sizes = np.bitwise_count(choice_set[trip])
+    # Those without a choice go last, where the shard can leave them out at no cost.
+    example = examples_of(situation)
+    order = np.argsort(sizes[example] == 1, kind="stable")
+    situation, example = examples_of(order)[situation], example[order]
     rows, starts = members(starts_of(sizes), example)
     path, example = journeys.path[available][rows], example[owners(starts)]
     tap_in = trips.tap_in[trip][example] if by_trip else None

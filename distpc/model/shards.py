@@ -15,9 +15,9 @@ from distpc.core.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
+    changes,
     group_sums,
     members,
-    owners,
     scramble,
     starts_of,
 )
@@ -176,32 +176,34 @@ def build_shard(
 ) -> tuple[Shard, Totals, Usage]:
     """The shard of some observations, with its totals. `card` and `key` are by trip."""
     model = config.choice_model
-    cards, first, card = np.unique(card[seen.trip], return_index=True, return_inverse=True)
-    sizes = seen.sizes
+    is_first, sizes = changes(card[seen.trip]), seen.sizes
+    first, by_trip = seen.trip[is_first], is_first.cumsum() - 1
+    cards = card[first]
     largest = np.maximum.reduceat(seen.w, starts_of(sizes)[:-1]) if len(sizes) else seen.w
     trips = np.bincount(seen.situation, minlength=len(seen.situation_starts) - 1)
-    by_row = trips.astype(float)[owners(seen.situation_starts)]
+    by_row = np.repeat(trips.astype(float), np.diff(seen.situation_starts))
     statistics = [Statistics.of(column, by_row) for column in seen.z.T]
     choosing = seen.where(sizes > 1)
     loading: FloatArray = np.zeros(len(choosing.z))
     if model.panel:
         loading = choosing.z[:, model.columns.index(model.panel.loading)]
     shard = Shard.build(
-        key[seen.trip[first]],
+        key[first],
         x[cards],
-        card[sizes > 1],
+        by_trip[sizes > 1],
         choosing.situation,
         choosing.w,
         choosing.situation_starts,
         choosing.z[:, : len(model.shared + model.by_class)],
         loading,
     )
-    totals = totals_of(shard, len(sizes), float(np.log(largest).sum()), statistics)
+    log_scale = np.log(largest)
+    totals = totals_of(shard, len(sizes), float(log_scale.sum()), statistics)
     if not config.own_model:
         both = (model.columns.index(name) for name in ("transfers", "out_of_vehicle"))
         totals = replace(totals, transfers_with_waiting=shard.within_product(*both))
     rows, starts = members(seen.situation_starts, seen.situation)
-    log_scale = np.log(largest).astype(np.float32)
+    log_scale = log_scale.astype(np.float32)
     return (
         shard,
         totals,

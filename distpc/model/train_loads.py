@@ -66,7 +66,12 @@ def count_riders(work: Workspace, shards: int, metro: Metro, *, fitted: bool) ->
     shared = work.share_once(metro.journey), work.share_once(metro.attributes)
     is_large = metro.supply.demand.sum() > _MANY_TRIPS
     count = partial(
-        _count, prior_at=ridership.prior, config=work.config, days=ridership.days, fitted=fitted, is_large=is_large
+        _count,
+        prior_at=ridership.prior,
+        config=work.config,
+        days=ridership.days,
+        fitted=fitted,
+        is_large=is_large,
     )
     sums = [
         workers.submit(partial(count, stored[first :: workers.count]), metro.network, *shared)

@@ -119,7 +119,7 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
     del order
     time = (calls.departure - epoch).astype(np.int32)[call]
     counts = np.array([sum(v.trains for v in own) for own in variants])
-    shift = int(time.max() // counts.max() // 2).bit_length()
+    shift = int(time.max() // counts.max()).bit_length()
     marks = (time.max() >> shift) + 1
     link_starts, bookmarks = starts_of(counts), np.empty((len(counts), marks), np.int32)
     for link, (start, end) in enumerate(itertools.pairwise(link_starts)):
