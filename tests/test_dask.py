@@ -1,13 +1,16 @@
 """The job on real worker processes."""
 
 import os
+import platform
 import subprocess
 import sys
 import time
 import uuid
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import yaml
 
@@ -108,3 +111,16 @@ def test_a_bad_value_found_by_a_worker_gives_no_traceback(town, tmp_path):
     assert "t.csv, line 2, column tap_in: 'soon'" in result.stderr
     assert "Traceback" not in result.stderr
     assert "4711" not in result.stderr.replace(str(tmp_path), "")
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators keep none")
+def test_workers_give_back_the_memory_that_they_have_freed():
+    def use_and_free():
+        np.ones(300_000_000, np.uint8)
+        return os.getpid()
+
+    with connect(Cluster(workers=1)) as workers:
+        worker = psutil.Process(*workers.gather([workers.submit(use_and_free)]))
+        kept = worker.memory_info().rss
+        workers.release_memory()
+        until(lambda: worker.memory_info().rss < kept - 200e6, seconds=30)

@@ -3,12 +3,16 @@
 import json
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import distpc
+from distpc.inputs.config_file import load_config
+from distpc.job.run import run_with
+from distpc.outputs.report.pages import trains_part
 from tests.helpers import command, errors_off, estimate
 
 ONE_CLASS = ["model.classes=1", "model.panel="]
@@ -205,3 +209,18 @@ def test_empty_shards_and_names_that_a_spreadsheet_would_run(town, tmp_path):
         assert not any(str(cell).startswith(tuple("=+@-")) for cell in cells.to_numpy().ravel())
     again = estimate(f"{results.folder}/config.fitted.yaml")
     assert again.log_likelihood == pytest.approx(results.log_likelihood, abs=1e-3)
+
+
+def test_a_fault_in_the_trains_is_found_before_any_worker_is_asked_for(town, tmp_path):
+    (trains := tmp_path / "trains.csv").write_text("line,run,station,arrival\nRed,1,A,soon\n")
+    start_workers = mock.Mock()
+    with pytest.raises(distpc.DataError, match=r"trains\.csv"):
+        run_with(start_workers, load_config(town, [f"data.trains={trains}"]), tmp_path / "out")
+    start_workers.assert_not_called()
+
+
+def test_the_report_names_the_run_of_the_fullest_departure(town_run):
+    folder, loads = town_run.location, town_run.train_loads
+    first = trains_part(folder, town_run.summary)["fullest"][0]
+    own = loads[(loads["line"] == first["line"]) & (loads["run"] == first["run"])]
+    assert own["load"].max() == first["load"] > 0

@@ -277,3 +277,12 @@ def test_a_change_that_is_forbidden_between_two_routes(feed):
     )
     schedule = schedule_of(gtfs=feed(transfers=rule))
     assert schedule.geography.forbidden == [(schedule.stations.code("c"), 0, 1)]
+
+
+@pytest.mark.parametrize("damage", [shared_ids, reused_ids, listed_twice, service_dates])
+def test_records_are_mended_alike_when_they_span_many_blocks(damage, monkeypatch):
+    trains = damage(clean(1), np.random.default_rng(1))
+    whole = read(trains)
+    for module in ("core.arrays", "inputs.run_ids"):
+        monkeypatch.setattr(f"distpc.{module}.IN_CACHE", 37)
+    np.testing.assert_equal(tuple(read(trains).calls), tuple(whole.calls))

@@ -48,19 +48,18 @@ def runs_from(
     `skipped` has the `call_keys` of stops that were passed at no recorded time. There is no `clock`
     for times of day. What had to be mended is counted in `repairs`.
     """
-    identity = records.line.astype(np.int64) << 32 | records.run
+    identity = records.line * (records.run.max() + np.int64(1)) + records.run
     arrival, departure = past_midnight(identity, records.station, records[3:5], clock, repairs)
     records = records._replace(arrival=arrival, departure=np.maximum(departure, arrival))
-    identity = records.line * (records.run.max() + np.int64(1)) + records.run
     order = sort_order(identity, arrival, records.sequence, records.station, records.departure)
-    if not changes(identity[order], arrival[order]).all():
-        distinct = changes(*(column[order] for column in records[:5]))
-        repairs["repeated"] += int((~distinct).sum())
-        order = _ties_by_sequence(order[distinct], records)
-        del distinct
     del identity, arrival, departure
     records = records.take(order)
     del order
+    if not changes(records.line, records.run, records.arrival).all():
+        distinct = np.flatnonzero(changes(*records[:5]))
+        repairs["repeated"] += len(records.run) - len(distinct)
+        records = records.take(_ties_by_sequence(distinct, records))
+        del distinct
 
     begins = changes(records.line, records.run)
     begins[1:] |= records.arrival[1:] - records.departure[:-1] > NEW_RUN_AFTER

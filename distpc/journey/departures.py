@@ -216,9 +216,8 @@ def _add_ride(
 def _add_soon(by_call: FloatArray, pending: _Pending, row: int, call: int, riders: float) -> None:
     prefetch(by_call, row * by_call.shape[1] + call)
     oldest = unsigned(pending.made[0]) % unsigned(_PENDING)
-    by_call[unsigned(pending.row[oldest]), unsigned(pending.call[oldest])] += pending.riders[
-        oldest
-    ]
+    place = unsigned(pending.row[oldest]), unsigned(pending.call[oldest])
+    by_call[place] += pending.riders[oldest]
     pending.row[oldest], pending.call[oldest], pending.riders[oldest] = row, call, riders
     pending.made[0] += 1
 

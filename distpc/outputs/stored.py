@@ -87,9 +87,9 @@ class StoredOutputs:
             ) from None
 
 
-def read_parts(folder: Location, **options: Any) -> pd.DataFrame:
+def read_parts(folder: Location) -> pd.DataFrame:
     """A Parquet table that the workers wrote in parts."""
-    return pd.read_parquet(folder.fs._strip_protocol(folder.url), filesystem=folder.fs, **options)
+    return pd.read_parquet(folder.fs._strip_protocol(folder.url), filesystem=folder.fs)
 
 
 def to_json(tree: Any) -> str:

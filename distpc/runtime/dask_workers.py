@@ -198,13 +198,9 @@ class DaskWorkers(Workers):
         """Call a function on each of some workers, with values that it already has. That takes a
         tenth of the time of a task, but Dask would not redo it: on any fault this returns None."""
         keys = {address: [handle.key for handle in own] for address, own in handles.items()}
-
-        async def call() -> Any:
-            return await self._client.run(_in_place, _Task(function), keys, workers=list(keys))
-
         if self._client.status != "running":
             return None
-        answer = asyncio.run_coroutine_threadsafe(call(), self._client.loop.asyncio_loop)
+        answer = self._run_soon(_in_place, _Task(function), keys, workers=list(keys))
         try:
             while not futures.wait([answer], timeout=0.5).done:
                 if keys.keys() - self.addresses():
@@ -217,7 +213,16 @@ class DaskWorkers(Workers):
         return found if len(found) == len(keys) else None
 
     def release_memory(self) -> None:
-        self._client.run(release_memory, on_error="ignore")
+        if self._client.status == "running":
+            self._run_soon(release_memory, on_error="ignore")  # a slow worker is not waited for
+
+    def _run_soon(self, *arguments: Any, **options: Any) -> futures.Future[Any]:
+        """`Client.run`, without waiting for it."""
+
+        async def run() -> Any:
+            return await self._client.run(*arguments, **options)
+
+        return asyncio.run_coroutine_threadsafe(run(), self._client.loop.asyncio_loop)
 
     def hold(
         self,

@@ -9,7 +9,7 @@ import os
 
 _PRELOADED = "distpc.job.warm_up"  # by the server; this process need not import it
 # Each worker has one core; its libraries must not start threads for all of them.
-ONE_THREAD = dict.fromkeys(
+_ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
 # Fewer page faults: glibc asks for large pages, and Arrow uses the memory that NumPy has freed.
@@ -23,7 +23,7 @@ def start_fork_server() -> str:
     from multiprocessing import forkserver
 
     forkserver.set_forkserver_preload([_PRELOADED])
-    wanted = ONE_THREAD | _ONE_HEAP
+    wanted = _ONE_THREAD | _ONE_HEAP
     added = {name: value for name, value in wanted.items() if name not in os.environ}
     os.environ.update(added)
     try:

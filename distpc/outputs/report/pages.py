@@ -2,11 +2,12 @@
 
 import shlex
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import jinja2
 import pandas as pd
+import pyarrow.parquet as pq
 
 from distpc.inputs.tally import REASONS, TAP_REASONS
 from distpc.model.class_matching import HABIT, SHARE, WORTH
@@ -17,7 +18,6 @@ from distpc.outputs.report import charts, findings, reliance, train_charts
 from distpc.outputs.report.network_map import network_map
 from distpc.outputs.report.pair_index import pair_index
 from distpc.outputs.results import Results
-from distpc.outputs.stored import read_parts
 from distpc.outputs.train_text import expansion_sentence, train_sentences
 from distpc.outputs.trend import Trend
 from distpc.runtime.storage import Location
@@ -168,8 +168,18 @@ def trains_part(folder: Location, summary: Mapping[str, Any]) -> dict[str, Any] 
     if "loads" not in summary:
         return None
     days = sorted((folder / "train_loads.parquet").children(), key=str)
-    read = partial(read_parts, columns=train_charts.COLUMNS, read_dictionary=["run"])
-    return train_charts.train_charts(map(read, days), summary["loads"]["capacity"])
+    return train_charts.train_charts(map(_read_day, days), summary["loads"]["capacity"])
+
+
+def _read_day(file: Location) -> pd.DataFrame:
+    """Runs stay in Arrow, as pandas is slow to make categories of their thousands of names."""
+    with file.open() as stream:
+        table = pq.ParquetFile(stream, read_dictionary=["run"]).read(train_charts.COLUMNS, False)
+    run = pd.arrays.ArrowExtensionArray(table["run"])
+    frame: pd.DataFrame = table.drop_columns("run").to_pandas(
+        split_blocks=True, use_threads=False, ignore_metadata=True
+    )
+    return frame.assign(run=run)
 
 
 def _read(folder: Location, *names: str) -> dict[str, pd.DataFrame]:

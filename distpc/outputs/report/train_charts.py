@@ -68,7 +68,8 @@ def _with_hops(day: pd.DataFrame, capacity: Mapping[str, Mapping[str, Any]]) -> 
     time = departure + day["delay"].to_numpy().astype("timedelta64[s]")
     riders = np.array([capacity[name]["riders"] for name in day["line"].cat.categories])
     at = np.flatnonzero(~first[1:])
-    return day.take(at).assign(
+    kept = day.drop(columns=["departure", "delay"])
+    return kept.take(at).assign(
         time=time[at],
         next_time=time[at + 1],
         towards=day["station"].array.take(at + 1),
