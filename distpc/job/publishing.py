@@ -146,6 +146,7 @@ def _write_path_tables(out: Location, config: Config, metro: Metro, flows: Flows
     )
     write_csv(out / "left_behind.csv", tables.left_behind(network, metro.journey.crowding))
     if len((denials := metro.journey.crowding.by_departure).days):
+        release_memory()
         table = tables.left_behind_by_departure(network, denials, config.data.clock)
         with (out / f"{BY_DEPARTURE}.parquet").writing() as stream:
             table.to_parquet(stream, index=False)

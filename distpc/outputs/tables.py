@@ -11,7 +11,7 @@ from pandas.api.extensions import ExtensionArray
 
 from distpc.choice.fit import Fit
 from distpc.choice.parameters import Specification
-from distpc.core.arrays import FloatArray, IntArray, group_sums, owners
+from distpc.core.arrays import FloatArray, IntArray, group_sums, in_blocks, owners
 from distpc.core.clock import Clock, Windows
 from distpc.inputs.given import WALK_KINDS
 from distpc.inputs.stations import Directory
@@ -162,23 +162,20 @@ def left_behind(network: Network, crowding: Crowding) -> pd.DataFrame:
 
 def left_behind_by_departure(network: Network, denials: Denials, clock: Clock) -> pd.DataFrame:
     """Each day's first departure is listed too, so that a day with no full train has a row."""
-    trains = network.departures
-    day = clock.service_days(trains.time + np.int64(network.epoch))
-    first = pd.Series(trains.time).groupby(day).idxmin().loc[denials.days].to_numpy()
-    departure = np.union1d(denials.departure, first)
+    trains, epoch = network.departures, np.int64(network.epoch)
+    day = in_blocks(lambda time: clock.service_days(time + epoch).astype(np.int32), trains.time)
+    by_day = (np.flatnonzero(day == own) for own in denials.days.tolist())
+    departure = np.union1d(denials.departure, [own[trains.time[own].argmin()] for own in by_day])
     row, chance = denials.indexed()
     chance = chance[:, row[departure]].swapaxes(0, 1)
-    listed, group, times = np.indices(chance.shape, np.int32).reshape(3, -1)
-    time = zoned(trains.time[departure] + np.int64(network.epoch), clock)
-    return pd.DataFrame(
-        {
-            **platform_columns(network, trains.platform[departure][listed]),
-            "departure": time[listed],
-            "times": times.astype(np.int8),
-            "probability": chance.ravel(),
-            "card_group": (group + 1).astype(np.int8),
-        }
-    )
+    group, times = np.tile(np.indices(chance.shape[1:], np.int8).reshape(2, -1), len(departure))
+    listed = {
+        **platform_columns(network, trains.platform[departure]),
+        "departure": zoned(trains.time[departure] + epoch, clock),
+    }
+    columns = {name: column.repeat(np.prod(chance.shape[1:])) for name, column in listed.items()}
+    columns |= {"times": times, "probability": chance.ravel(), "card_group": group + 1}
+    return pd.DataFrame(columns, copy=False)
 
 
 def zoned(instants: IntArray, clock: Clock) -> pd.DatetimeIndex:
