@@ -14,7 +14,7 @@ import tempfile
 from pathlib import Path
 
 import distpc
-from benchmarks.commands import RELEASE, ROOT, source_of, timed
+from benchmarks.commands import RELEASE, ROOT, source_of, timed, warm_up
 from benchmarks.whole_run import simulated_city
 
 CASES = {
@@ -26,11 +26,11 @@ CASES = {
 
 
 def seconds_of(case: str, side: str, source: Path, city: Path, folder: Path) -> float:
-    out, cache = folder / "out", folder / f"{side} cache"
+    out, cache = folder / "out", folder / f"{side} {'cold' if case == 'demo' else 'warm'}"
     if case == "demo":
         shutil.rmtree(cache, ignore_errors=True)
-    elif not cache.exists():
-        timed(["demo"], [], source, cache)
+    else:
+        warm_up(source, cache)
     command = ["demo", "--out", out] if case == "demo" else ["run", city, "--out", out]
     found = timed(command, CASES[case], source, cache)
     stages = distpc.Results.load(out / "run" if case == "demo" else out).summary["timing"]

@@ -1,5 +1,6 @@
 """Whole commands on two workers of 4 GB, from this source or from an earlier commit's."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -59,3 +60,9 @@ def timed(
     assert driver.returncode == 0, "".join(line for _, line in lines)
     gaps = np.diff([started, *(when for when, _ in lines), ended])
     return Timed(ended - started, peak / 1e9, gaps[0], gaps.max())
+
+
+@functools.cache
+def warm_up(source: Path, cache: Path | None = None) -> None:
+    """Compile the loops, so that a timed run does not. The plain demo leaves out the delays'."""
+    timed(["demo"], ["journey.delays=true"] if source == ROOT else [], source, cache)

@@ -15,7 +15,7 @@ from pathlib import Path
 import pandas as pd
 
 import distpc
-from benchmarks.commands import RELEASE, ROOT, source_of, timed
+from benchmarks.commands import RELEASE, ROOT, source_of, timed, warm_up
 from benchmarks.commuters import PLAIN, REAL, score
 from benchmarks.crowding import NOTHING_GIVEN
 from benchmarks.trains import score_trains
@@ -42,8 +42,7 @@ def seconds_of(name: str, trips: int, folder: Path) -> float:
         city = commuters(folder, trips // 10 if name == "tenth" else trips)
     if name == "timetable":
         overrides = [*overrides, f"data.trains={city.parent / 'timetable.parquet'}"]
-    if not any((source / "distpc").rglob("*.nbi")):  # compiling is not part of the figure
-        timed(["demo"], [], source)
+    warm_up(source)
     found = timed(["run", city, "--out", folder / name, "--force"], overrides, source)
     results = distpc.Results.load(folder / name)
     print(f"{name}: {found}\n  {results.summary['timing']}", flush=True)
