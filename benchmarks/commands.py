@@ -65,4 +65,4 @@ def timed(
 @functools.cache
 def warm_up(source: Path, cache: Path | None = None) -> None:
     """Compile the loops, so that a timed run does not. The plain demo leaves out the delays'."""
-    timed(["demo"], ["journey.delays=true"] if source == ROOT else [], source, cache)
+    timed(["demo"], [] if source.name == RELEASE else ["journey.delays=true"], source, cache)

@@ -2,7 +2,7 @@
 
 python -m benchmarks.month [--trips 30000000] [--only NAME] [--keep DIR]
 
-`release` is commit d33e3eb on its own month, of riders without habits and with everything given.
+`release` is commit 9bcc797 on the same month.
 `tenth` has a tenth of the trips, and `timetable` the plan in place of the trains as they ran.
 Simulating full trains takes 400 bytes a trip, so in `largest`, of 100 million trips, riders are
 left behind by window. --keep DIR keeps the cities and the runs.
@@ -12,45 +12,28 @@ import argparse
 import tempfile
 from pathlib import Path
 
-import pandas as pd
-
 import distpc
-from benchmarks.commands import RELEASE, ROOT, source_of, timed, warm_up
-from benchmarks.commuters import PLAIN, REAL, score
-from benchmarks.crowding import NOTHING_GIVEN
-from benchmarks.trains import score_trains
-from benchmarks.whole_run import city_in, simulated_city
+from benchmarks.commands import ROOT, source_of, timed, warm_up
+from validation.month import month
+from validation.worlds import NOTHING_GIVEN
 
 RUNS = ("release", "tenth", "month", "timetable", "largest")
-_TRIPS_A_CARD = 21.8
-
-
-def commuters(folder: Path, trips: int, **switches) -> Path:
-    size = {"cards": round(trips / _TRIPS_A_CARD), "days": 30, "size": 7, "delays": 12}
-    return city_in(folder / f"{trips} commuting", PLAIN | REAL | size | switches)
+_RELEASE = "9bcc797"
 
 
 def seconds_of(name: str, trips: int, folder: Path) -> float:
     """Run one, and print how it went."""
-    source, overrides = ROOT, NOTHING_GIVEN
-    if name == "release":
-        source, overrides = source_of(RELEASE, folder), []
-        city = simulated_city(folder / f"{trips} irregular", trips, size=7, days=30)
-    elif name == "largest":
-        city = commuters(folder, trips * 10 // 3, crowding="peak", push_in=None)
-    else:
-        city = commuters(folder, trips // 10 if name == "tenth" else trips)
+    source, overrides = source_of(_RELEASE, folder) if name == "release" else ROOT, NOTHING_GIVEN
+    world = month(trips // 10 if name == "tenth" else trips)
+    if name == "largest":
+        world = month(trips * 10 // 3, crowding="peak", push_in=None)
+    city = world.folder(folder) / "config.yaml"
     if name == "timetable":
         overrides = [*overrides, f"data.trains={city.parent / 'timetable.parquet'}"]
     warm_up(source)
     found = timed(["run", city, "--out", folder / name, "--force"], overrides, source)
     results = distpc.Results.load(folder / name)
     print(f"{name}: {found}\n  {results.summary['timing']}", flush=True)
-    if name != "release":
-        scores = score(results, city.parent)
-        if name != "largest":  # whose trains have no capacity
-            scores |= score_trains(results, city.parent, from_plan=name == "timetable")
-        print(pd.Series(scores).to_string(float_format="{:.2f}".format), flush=True)
     return found.seconds
 
 

@@ -19,10 +19,10 @@ from benchmarks.whole_run import simulated_city
 from distpc.config import Cluster
 from distpc.inputs.config_file import load_config
 from distpc.job.reading import read_inputs
-from distpc.model.choice_fit import SharedLikelihood, load_for_sums, useful_workers
 from distpc.model.estimate import metro_of
 from distpc.model.habit_fit import ShardSource
 from distpc.model.shards import prepare_shards
+from distpc.model.shared_likelihood import SharedLikelihood, load_for_sums, useful_workers
 from distpc.model.specification import specify
 from distpc.model.workspace import Workspace
 from distpc.runtime.connect import connect
@@ -73,14 +73,14 @@ def measure(city: Path, rounds: int) -> Scaling:
         work = Workspace(config, two, FolderStore(Location.at(city.parent / "shards")))
         counts, tables = read_inputs(work)
         prepared = prepare_shards(work, counts, metro_of(work, counts, tables))
-        model = specify(config, prepared, [])[1][2]
+        model = specify(config, prepared)[2]
         point = np.array([[PAPER_VALUES[name] for name in model.names]])
 
         def evaluator(workers, shards):
             held = workers.hold(
                 partial(load_for_sums, ShardSource(drawn=False)), work.shards(shards)
             )
-            evaluate = partial(SharedLikelihood(held, 0).evaluate, model, point)
+            evaluate = partial(SharedLikelihood(held, 0, []).evaluate, model, point)
             evaluate()  # which loads the shards
             return evaluate
 

@@ -20,6 +20,7 @@ from distpc.inputs.config_file import ConfigLike, ScenarioLike, load_config, loa
 from distpc.inputs.guessing import GuessedConfig, guess_config
 from distpc.job.advise import advise_on
 from distpc.job.check import check_inputs
+from distpc.job.fitted_run import as_stored
 from distpc.job.paths import paths_between
 from distpc.job.predict import predict_with
 from distpc.job.run import run_with
@@ -38,6 +39,7 @@ from distpc.runtime.folder import RESULTS
 from distpc.runtime.storage import Location
 from distpc.synthetic import simulation
 from distpc.synthetic.demo import Demo, run_demo
+from distpc.synthetic.like_run import LikeRun, config_like
 from distpc.synthetic.simulated import Simulated
 
 if TYPE_CHECKING:
@@ -325,7 +327,7 @@ def paths(
 
 
 def simulate(
-    config: ConfigLike | None = None,
+    config: ConfigLike | Results | None = None,
     out: Place | None = None,
     *,
     force: bool = False,
@@ -338,6 +340,8 @@ def simulate(
     ----------
     config, overrides, **sections
         As for `run`. The `simulation` section says what to make, and `model` how riders choose.
+        In place of a config, a finished run or its folder gives riders like that run's: on its
+        network, with its demand, and with its estimates and effects as the truth.
     out
         A folder or an s3:// URL. By default a temporary folder.
     force
@@ -348,10 +352,17 @@ def simulate(
     Simulated
         Give it to `run` to estimate it.
     """
-    settings = _settings(config, overrides, None, sections)
+    like = None
+    if isinstance(config, Results) or _holds_a_run(config):
+        results = as_stored(_results(cast(Results | Place, config)))
+        settings, like = config_like(results, overrides, sections), LikeRun.of(results)
+    else:
+        settings = _settings(config, overrides, None, sections)
 
     def write(place: Place) -> Simulated:
-        said = simulation.simulate(settings, place, force=force, source=_file_of(config))
+        said = simulation.simulate(
+            settings, place, force=force, source=None if like else _file_of(config), like=like
+        )
         folder = Location.at(place, settings.data.storage_options)
         return Simulated(folder, said, is_temporary=out is None)
 
@@ -459,6 +470,12 @@ def _results(run: Results | Place) -> Results:
             "its folder."
         )
     return run if isinstance(run, Results) else Results.load(run)
+
+
+def _holds_a_run(place: object) -> bool:
+    """A config may also be given as its own text, which is never a folder."""
+    is_path = isinstance(place, str | Path) and "\n" not in str(place)
+    return is_path and (Location.at(cast(Place, place)) / RESULTS).exists()
 
 
 def _file_of(settings: object) -> str | None:

@@ -6,11 +6,11 @@ import pytest
 import s3fs
 from hypothesis import HealthCheck, settings
 
-from benchmarks.crowding import NOTHING_GIVEN
 from distpc.inputs.config_file import load_config
 from distpc.synthetic.simulation import simulate
 from tests.helpers import LATE_TOWN, estimate, on_this_process, simulated
 from tests.servers import s3_server
+from validation.worlds import NOTHING_GIVEN
 
 CASES = Path(__file__).resolve().parents[2] / "shared/cases"
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
-from contextlib import nullcontext, redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest import mock
 
@@ -15,12 +15,12 @@ import pandas as pd
 
 from distpc import cli
 from distpc.core.clock import MINUTES
-from distpc.core.workers import Workers
 from distpc.inputs.config_file import load_config
 from distpc.inputs.trips import UNDATED_DAY
 from distpc.job.metro_tables import read_metro
 from distpc.job.run import run_with
 from distpc.synthetic.simulation import simulate
+from validation.worlds import in_process
 
 DISTPC = [sys.executable, "-m", "distpc"]
 ROOT = Path(__file__).resolve().parents[1]
@@ -29,10 +29,6 @@ LATE_TOWN = {
     "simulation": {"size": 2, "cards": 12_000, "days": 2, "trips_per_card": 4, "format": "parquet"}
     | {"delays": 12, "crowding": "capacity", "push_in": 3},
 }
-
-
-def in_process(*_):
-    return nullcontext(Workers())
 
 
 def on_this_process():

@@ -10,8 +10,8 @@ import pytest
 from scipy import special
 
 import distpc
-from benchmarks.advice import beside_the_truth, score, world_of
 from tests.helpers import ROOT, codes, command, estimate, shuttle, simulated
+from validation.advice import beside_the_truth, score, world_of
 
 PEAKED = {"cards": 30_000, "trips_per_card": 12, "crowding": "peak", "format": "parquet"}
 

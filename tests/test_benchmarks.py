@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import against_biogeme, densities, likelihood, reading, scaling, whole_run
 from distpc.config import Cluster
-from distpc.model.choice_fit import useful_workers
+from distpc.model.shared_likelihood import useful_workers
 from distpc.runtime.connect import connect
 from tests.helpers import simulated, until
 

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from distpc.core.errors import GRAVE
 from distpc.inputs.trips import Trips
 from distpc.journey.densities import tap_out_densities
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import tabulate
-from tests.helpers import estimate, supply_of
+from tests.helpers import codes, estimate, supply_of
 
 FEW_STARTS = "estimation.starts=4"
 
@@ -74,13 +75,29 @@ def test_city_with_generated_paths_is_near_the_truth(city, expected):
 
 
 def test_beijing(cases):
-    results = estimate(cases / "beijing/config.yaml")
+    """The limits are around the figures of a plain implementation, which has no effects."""
+    results = estimate(cases / "beijing/config.yaml", "model.effects=false")
     trips, values = results.summary["trips"], results.estimates["estimate"]
     assert trips["read"] == 6610 == trips["used"] + sum(trips["dropped"].values())
     assert trips["used"] >= 0.96 * 6610
     assert results.log_likelihood / trips["used"] >= -7.12
     assert -0.30 <= values["in_vehicle"] <= -0.15
     assert -2.8 <= values["transfers"] <= -1.4
+
+
+@pytest.mark.long
+def test_the_default_model_on_two_mornings_in_beijing(cases):
+    data = {
+        "trips": cases / "beijing_days/mornings.parquet",
+        "trains": cases / "beijing/trains.csv",
+    }
+    results = estimate({"data": data})
+    table = results.estimates
+    assert not codes(results) & {*GRAVE, "not_identified"}
+    assert results.summary["effects"]["found"]
+    for name, most in {"in_vehicle": 0.35, "out_of_vehicle": 0.8, "transfers": 0.6}.items():
+        assert table.loc[name, "upper_95"] / table.loc[name, "estimate"] >= 1 - most
+    assert table.loc["log_path_size", "upper_95"] > 0
 
 
 def test_swissmetro(cases):

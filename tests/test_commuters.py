@@ -7,12 +7,11 @@ import pandas as pd
 import pytest
 
 import distpc
-from benchmarks.commuters import ONE_CLASS, REAL, score
-from benchmarks.crowding import NOTHING_GIVEN
-from benchmarks.forecasts import forecast
-from benchmarks.trains import score_trains
 from distpc.inputs.config_file import load_config
 from tests.helpers import estimate, simulated
+from validation.forecasts import forecast
+from validation.scores import parameter_table, score, score_trains
+from validation.worlds import NOTHING_GIVEN, ONE_CLASS, REAL
 
 TOWN = {"size": 2, "cards": 5000, "days": 3, "commuters": 0.5, "trips_per_card": 3} | REAL
 MODEL = {"model": ONE_CLASS | {"panel": {}}}
@@ -23,14 +22,17 @@ MODEL = {"model": ONE_CLASS | {"panel": {}}}
 def test_the_commuters_case(cases, tmp_path, trains):
     case, from_plan = cases / "commuters", trains == "timetable"
     results = estimate(case / "config.yaml", f"data.trains={trains}.parquet")
-    found = pd.Series(score(results, case) | score_trains(results, case, from_plan=from_plan))
-    limits = {"in_vehicle": 4, "out_of|transfers|denied": 15, "^sigma$": 20}
+    found = score(results, case) | score_trains(results, case, from_plan=from_plan)
+    parameters = parameter_table(found)
+    limits = {"in_vehicle": 0.04, "out_of|transfers|denied": 0.15, "^sigma$": 0.2}
     for pattern, limit in limits.items():
-        assert found.filter(regex=pattern).abs().max() <= limit
-    assert found["misplaced %"] <= 1.2
-    assert found["transfer walks %"] <= 11
+        assert parameters["error"].filter(regex=pattern).abs().max() <= limit
+    assert parameters["covered"].sum() >= 9
+    assert found["misplaced"] <= 0.012
+    assert found["walks"] <= 0.11
     assert found["habit"] == pytest.approx(0.8, abs=0.05)
-    assert (found["left behind by"], found["warnings"]) == ("departure", "")
+    assert (results.summary["left_behind"]["by"], found["warnings"]) == ("departure", [])
+    assert not found["effects"]
 
     assert results.summary["delays"]["used"] == from_plan
     assert found["delay error, sd"] <= 15
@@ -59,7 +61,7 @@ def test_each_departure_from_the_papers_model_is_learnt(full_town):
     assert journey["linger_share"] == pytest.approx(0.02, abs=0.005)
     peaks = results.summary["peaks"]["weekdays"]
     assert min(peaks["08:00"], peaks["18:00"]) > 1.15 * peaks["13:00"]
-    assert score(results, config.parent)["transfer walks %"] < 12
+    assert score(results, config.parent)["walks"] < 0.12
     assert results.summary["left_behind"]["by"] == "departure"
 
     def refusals(table):
@@ -77,7 +79,7 @@ def test_workers_shards_and_row_order_do_not_matter(full_town, tmp_path):
     layout = ["cluster={workers: 2, shards: 5}", f"data.trips={tmp_path}/trips.csv"]
     other = distpc.run(load_config(config, [*NOTHING_GIVEN, *layout]))
     assert other.summary["habit"] == results.summary["habit"]
-    for name in ("walks", "left_behind", "estimates", "ranges", "path_shares", "train_loads"):
+    for name in ("walks", "left_behind", "estimates", "path_shares", "train_loads"):
         pd.testing.assert_frame_equal(
             getattr(other, name), getattr(results, name), rtol=1e-6, atol=1e-8
         )

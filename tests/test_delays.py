@@ -9,8 +9,6 @@ import pandas as pd
 import pytest
 
 import distpc
-from benchmarks.crowding import NOTHING_GIVEN
-from benchmarks.trains import score_trains
 from distpc.journey import delay_chain
 from distpc.journey.delay_chain import Lateness, mean_delays
 from distpc.journey.delay_evidence import ABSENT, GRID, POINTS, delay_evidence, stepped_walks
@@ -21,6 +19,8 @@ from distpc.journey.model import tabulate
 from distpc.journey.sampling import thinned
 from tests.helpers import LATE_TOWN, codes, estimate, simulated
 from tests.test_densities import MORNING, random_path, with_traits
+from validation.scores import score_trains
+from validation.worlds import NOTHING_GIVEN
 
 QUIET = ["left_behind.estimate=false", "data.walks=", "journey=", "model.habit=false"]
 

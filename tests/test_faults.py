@@ -99,7 +99,9 @@ def test_a_late_worker_gets_work_and_tasks_do_not_grow_with_shards(
     client, town, town_run, monkeypatch
 ):
     client.wait_for_workers(2, timeout=60)
-    monkeypatch.setattr("distpc.model.choice_fit._BYTES_IN_A_TASKS_TIME", 1)  # as in a large city
+    monkeypatch.setattr(
+        "distpc.model.shared_likelihood._BYTES_IN_A_TASKS_TIME", 1
+    )  # as in a large city
 
     def join():
         client.cluster.scale(3)

@@ -115,7 +115,7 @@ def test_a_longer_headway_costs_those_who_can_only_wait_just_that(town, tmp_path
     found = summary["surplus_minutes"]["all"]
     assert found["total"] == pytest.approx(-100 * wait * worth["estimate"], rel=1e-4)
     half = found["upper_95"] - found["total"]
-    assert half == pytest.approx(100 * wait * 1.96 * worth["std_error"], rel=1e-3)
+    assert half == pytest.approx(100 * wait * 1.96 * worth["total_error"], rel=1e-3)
 
 
 def test_closures_reroute_riders_and_count_the_stranded(town_run, tmp_path):
@@ -300,10 +300,16 @@ def test_folders_are_checked(town_run, tmp_path):
 def test_prior_choices_match_draws_of_the_panel_effect():
     model = Specification(["a"], [], ["a"], [], panel=Panel(), nodes=32)
     z, rng = np.array([[0.0, 1], [0.5, 0], [2.0, 0]]), np.random.default_rng(0)
+    offset = np.array([0, 0.4, 1.0])
     probability, logsum = prior_choices(
-        model, np.array([-1.0, 2.0]), ChoiceSets(np.array([0, 3]), z)
+        model, np.array([-1.0, 2.0]), ChoiceSets(np.array([0, 3]), z, offset)
     )
-    utility = -z[:, 0] + 2 * rng.normal(size=(400_000, 1)) * z[:, 1] + rng.gumbel(size=(400_000, 3))
+    utility = (
+        offset
+        - z[:, 0]
+        + 2 * rng.normal(size=(400_000, 1)) * z[:, 1]
+        + rng.gumbel(size=(400_000, 3))
+    )
     np.testing.assert_allclose(
         probability[0], np.bincount(utility.argmax(axis=1)) / 400_000, atol=0.003
     )

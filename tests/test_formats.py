@@ -1,10 +1,8 @@
 """What earlier versions stored must open whole. tests/formats/N is format version N, as saved."""
 
 import json
-import re
 import shutil
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,8 +10,7 @@ import pytest
 
 import distpc
 from distpc.inputs.config_file import load_config
-from distpc.job.provenance import provenance
-from tests.helpers import ROOT, command, estimate
+from tests.helpers import ROOT, command, estimate, on_this_process
 
 VERSIONS = sorted((ROOT / "tests/formats").iterdir())
 TABLES = (
@@ -42,17 +39,16 @@ def test_a_saved_run_opens(saved):
 
 
 @pytest.mark.parametrize("saved", VERSIONS, ids=lambda folder: folder.name)
-def test_a_saved_checkpoint_resumes(saved, tmp_path):
+def test_an_unfinished_run_finishes_and_only_redoes_an_earlier_formats_stages(saved, tmp_path):
     shutil.copytree(saved / "checkpoint", tmp_path / ".distpc-work")
     for file in (saved / "checkpoint").rglob("*.npz"):
         with np.load(file, allow_pickle=False) as arrays:
             assert all(array.dtype != object for array in arrays.values())
     result = command("run", saved / "inputs/config.yaml", "--out", tmp_path)
-    for stage in ("reading", "journeys", "densities", "fit-1", "race-2"):
-        assert f"Resuming after {stage}" in result.stderr
-    assert "Resuming BFGS" in result.stderr
-    resumed, whole = (distpc.Results.load(folder) for folder in (tmp_path, saved / "run"))
-    pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, rtol=1e-4, atol=1e-6)
+    for stage in ("after reading", "after densities", "after fit-1", "after race-2", "BFGS"):
+        assert (f"Resuming {stage}" in result.stderr) == (saved == VERSIONS[-1])
+    resumed, whole = distpc.Results.load(tmp_path), estimate(saved / "inputs/config.yaml")
+    pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize("saved", VERSIONS, ids=lambda folder: folder.name)
@@ -76,37 +72,38 @@ def test_a_fitted_config_of_format_1_means_no_habit_under_any_name(tmp_path):
     assert load_config(VERSIONS[1] / "run/config.fitted.yaml", ["model="]).habit is None
 
 
-def unfinished_in_format_1(folder, setting):
-    """The saved stages, standing in for those of a run with this setting."""
-    config, work = VERSIONS[0] / "inputs/config.yaml", folder / ".distpc-work"
-    shutil.copytree(VERSIONS[0] / "checkpoint", work)
-    identity = provenance(load_config(config, [setting]))["identity"]
-    (work / "run.json").write_text(json.dumps({"format_version": 1, "identity": identity}))
-    return config
+def test_an_earlier_releases_fitted_config_means_no_effects():
+    effects = [load_config(saved / "run/config.fitted.yaml").effects for saved in VERSIONS]
+    assert effects == [False, False, True]
+    fitted = VERSIONS[1] / "run/config.fitted.yaml"
+    assert load_config(fitted, ["model.effects=auto"]).effects is None
+    assert load_config(VERSIONS[1] / "inputs/config.yaml").effects is None
 
 
-@pytest.mark.parametrize(
-    ("setting", "kept"),
-    [
-        ("model.habit=true", ["reading", "journeys", "densities"]),
-        ("journey.calibrate=true", ["reading"]),
-    ],
-)
-def test_a_format_1_checkpoint_redoes_only_what_is_now_done_otherwise(tmp_path, setting, kept):
-    config = unfinished_in_format_1(tmp_path, setting)
-    result = command("run", config, "--out", tmp_path, "--set", setting)
-    assert re.findall(r"Resuming after (\S+)", result.stderr) == kept
-    resumed, fresh = distpc.Results.load(tmp_path), estimate(config, setting)
-    assert resumed.log_likelihood == pytest.approx(fresh.log_likelihood, abs=1e-6)
+def test_an_earlier_releases_run_is_still_the_run_of_its_config_unless_effects_are_asked_for():
+    config, run = VERSIONS[1] / "inputs/config.yaml", VERSIONS[1] / "run"
+    for setting in ("model.effects=auto", "model.effects=false"):
+        assert estimate(config, setting, out=run).summary["format_version"] == 2
+    with pytest.raises(distpc.FolderError, match=r"differ in model\.effects"):
+        estimate(config, "model.effects=true", out=run)
 
 
-def test_format_1_shards_of_the_default_model_are_made_again(tmp_path):
-    """They lack `transfers`."""
-    config = unfinished_in_format_1(tmp_path, "model=")
-    stop = mock.patch("distpc.job.run.read_riders", side_effect=KeyboardInterrupt)
-    with stop, pytest.raises(KeyboardInterrupt):
-        estimate(config, "model=", out=tmp_path)
-    assert {file.stem for file in tmp_path.glob(".distpc-work/*.npz")} == {"reading", "journeys"}
+@pytest.mark.parametrize("saved", VERSIONS, ids=lambda folder: folder.name)
+def test_earlier_intervals_are_labelled_and_ranges_are_kept(saved, tmp_path):
+    results = distpc.Results.load(shutil.copytree(saved, tmp_path / "saved") / "run")
+    with on_this_process():
+        forecast = distpc.predict(results, [{"line": "blue", "run_time": 1.2}])
+    for text in (
+        results,
+        results.to_markdown(),
+        Path(distpc.report(results)).read_text(),
+        forecast,
+    ):
+        assert ("sampling alone" in " ".join(str(text).split())) == (saved.name < "3")
+    assert results.ranges.notna().all(axis=None) == (saved.name == "2")
+    assert ("range" in str(results)) == (saved.name == "2")
+    assert results.effects.empty == (saved.name < "3")
+    assert len(distpc.advise(results, "A", "G").paths)
 
 
 def test_a_later_format_or_no_run_is_refused(tmp_path):

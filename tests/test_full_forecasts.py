@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 
 import distpc
-from benchmarks.forecasts import FACTOR, misplaced, own_city_afresh, refusals
 from distpc.forecast.retiming import retimed
 from distpc.inputs.config_file import load_config
 from distpc.job.metro_tables import read_schedule
 from tests.helpers import LATE_TOWN, ROOT, estimate, process, shuttle
 from tests.test_forecast import predict
+from validation.forecasts import FACTOR, misplaced, own_city_afresh, refusals
 
 
 def codes(summary):

@@ -188,7 +188,9 @@ def test_in_vehicle_minutes_by_the_delta_method():
     )
     worth = results.summary["in_vehicle_minutes"]["cost"]
     ratios = draws[:, 1] / draws[:, 0]
-    assert worth == pytest.approx({"estimate": ratios.mean(), "std_error": ratios.std()}, rel=0.02)
+    found = [worth[key] for key in ("estimate", "std_error", "lower_95", "upper_95")]
+    expected = [ratios.mean(), ratios.std(), *np.quantile(ratios, [0.025, 0.975])]
+    assert found == pytest.approx(expected, rel=0.02)
 
 
 def test_held_out_cards_score_the_model_without_moving_it():
@@ -243,15 +245,15 @@ def test_card_features():
 
 def test_features_come_from_all_of_a_cards_trips(tmp_path):
     config = simulated(tmp_path, size=2, cards=600, trips_per_card=8, days=5, crowding="none")
+    features = "model.membership=[constant, days_per_week, first_departure_sd]"
     runs = [
-        estimate(config, "model=", "estimation.starts=1", *hours)
+        estimate(config, features, "estimation.starts=1", *hours)
         for hours in ([], ["data.period.hours=[6:00, 12:00]"])
     ]
     whole, morning = (run.summary["descriptives"]["features"]["days_per_week"] for run in runs)
     assert runs[1].summary["trips"]["dropped"]["outside_period"] > 2000
     assert morning["mean"] == pytest.approx(whole["mean"], rel=0.03)
-    assert "denied_wait" in runs[0].warnings[-1]["message"]
-    assert {"model_reduced", "feature_filled"} <= codes(runs[0])
+    assert "feature_filled" in codes(runs[0])
 
 
 def test_posteriors_of_cards_and_trips(town):

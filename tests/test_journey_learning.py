@@ -4,9 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.beijing import held_out_gain
-from benchmarks.commuters import RELEASED
-from benchmarks.crowding import NOTHING_GIVEN, cell_errors, city_errors
 from distpc.journey.calibration import resolution
 from distpc.journey.left_behind import by_window as left_behind
 from distpc.journey.left_behind.by_window import Evidence, best_eta, mixture_cells, settle_cells
@@ -14,6 +11,9 @@ from distpc.journey.left_behind.mixture import DirectTrips
 from distpc.journey.left_behind.probabilities import METHODS, Crowding
 from distpc.journey.sampling import rates
 from tests.helpers import codes, estimate, simulated
+from validation.beijing import held_out_gain
+from validation.crowding import cell_errors, city_errors
+from validation.worlds import NOTHING_GIVEN, PAPERS_MODEL
 
 ONE_CLASS = ["model.classes=1", "model.panel="]
 
@@ -98,7 +98,7 @@ def test_one_cell_of_1000_trips(tmp_path):
 
 @pytest.mark.long
 def test_a_city_with_nothing_given(tmp_path):
-    errors = pd.Series(city_errors(300_000, "peak", 0, tmp_path, run=estimate))
+    errors = pd.Series(city_errors(300_000, "peak", 0, tmp_path))
     assert errors["their mean largest error"] <= 0.025
     assert errors["most shown elsewhere"] <= 0.01
     assert errors.filter(regex="in_vehicle|transfers|denied_wait").abs().max() <= 0.12
@@ -199,7 +199,7 @@ def test_beijing_from_its_two_files(cases):
 
 @pytest.mark.long
 def test_beijing_calibration_holds_on_other_cards(cases, tmp_path):
-    rough, by_station, fitted = held_out_gain(cases / "beijing", tmp_path, estimate, RELEASED)
+    rough, by_station, fitted = held_out_gain(cases / "beijing", tmp_path, estimate, PAPERS_MODEL)
     assert by_station - rough >= 0.15
     assert -0.35 <= fitted.estimates.loc["in_vehicle", "estimate"] <= -0.17
     assert -3.8 <= fitted.estimates.loc["transfers", "estimate"] <= -1.6

@@ -180,7 +180,7 @@ def test_an_interval_across_zero_is_drawn_across_zero(browser, town_run, tmp_pat
 
 def test_the_page_opens_with_what_to_rely_on(browser, town_run, tmp_path):
     def blur(summary):
-        summary["parameters"]["in_vehicle"]["range"] = [-1, 0.1]
+        summary["parameters"]["in_vehicle"] |= {"lower_95": -1, "upper_95": 0.1}
 
     def fail(summary):
         summary["warnings"] = [{"code": "trains_do_not_fit", "message": "Check the clocks."}]

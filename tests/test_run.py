@@ -25,7 +25,7 @@ def test_the_truth_is_recovered(town, town_run):
 
 def test_results_json_holds_the_promised_fields(town_run):
     summary = distpc.Results.load(town_run.folder).summary
-    assert summary["format_version"] == 2
+    assert summary["format_version"] == 3
     assert set(summary["baseline"]) >= {"log_likelihood", "chi2", "df", "p_value"}
     assert summary["baseline"]["df"] == 5
     assert (

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import distpc
-from benchmarks.trains import score_trains
 from distpc.core.arrays import group_sums, scramble
 from distpc.journey.sampling import without_unlikely
 from tests.helpers import LATE_TOWN, codes, estimate, shuttle, simulated
+from validation.scores import score_trains
 
 ONE_CLASS = "model={classes: 1, panel: null}"
 

@@ -11,12 +11,12 @@ import pytest
 from scipy import special
 
 import distpc
-from benchmarks.trends import MONTHS, STUDIES, month_run, score
 from distpc.model.class_changes import class_change
 from distpc.model.class_evidence import ClassEvidence
 from distpc.model.class_matching import Period
 from distpc.model.trends import follow
 from tests.helpers import ROOT, codes, command, estimate, simulated
+from validation.trends import MONTHS, STUDIES, month_run, score
 
 
 @pytest.mark.long
@@ -103,8 +103,7 @@ def with_values(period, name, **values):
     for parameter, value in values.items():
         summary["parameters"][parameter] |= {
             "estimate": value,
-            "std_error": 0.002,
-            "robust_std_error": 0.002,
+            "change_error": 0.002,
         }
     return replace(period, name=name, summary=summary)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from distpc.choice.likelihood import Likelihood
+from distpc.choice.likelihood import Objective
 from distpc.choice.parameters import Specification
 from distpc.core.arrays import Array, FloatArray
 
@@ -19,7 +19,7 @@ class Optimum(NamedTuple):
 
 
 def maximise(
-    likelihood: Likelihood,
+    likelihood: Objective,
     model: Specification,
     start: FloatArray,
     basis: FloatArray,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from distpc.choice.likelihood import Likelihood
+from distpc.choice.likelihood import Objective
 from distpc.choice.parameters import Specification
 from distpc.core.arrays import BoolArray, FloatArray
 
@@ -35,7 +35,7 @@ class Curvature:
 
 
 def gradient_hessian(
-    likelihood: Likelihood, model: Specification, values: FloatArray, basis: FloatArray
+    likelihood: Objective, model: Specification, values: FloatArray, basis: FloatArray
 ) -> FloatArray:
     """The Hessian in a basis, by central differences of the analytic gradient."""
     steps = _GRADIENT_STEP * basis.T
@@ -46,7 +46,7 @@ def gradient_hessian(
 
 
 def one_sided_hessian(
-    likelihood: Likelihood,
+    likelihood: Objective,
     model: Specification,
     values: FloatArray,
     gradient: FloatArray,
@@ -62,7 +62,7 @@ def one_sided_hessian(
 
 
 def fornberg_hessian(
-    likelihood: Likelihood, model: Specification, values: FloatArray, basis: FloatArray
+    likelihood: Objective, model: Specification, values: FloatArray, basis: FloatArray
 ) -> FloatArray:
     """The Hessian in a basis, by Fornberg's fourth-order stencil on the log-likelihood."""
     size, steps = basis.shape[1], _STENCIL_STEP * basis.T
@@ -86,7 +86,7 @@ def curvature(hessian: FloatArray, basis: FloatArray, units: FloatArray) -> Curv
     eigenvalues, directions = np.linalg.eigh(-hessian)
     floor = max(_FLAT, _FLAT_RELATIVE * np.abs(eigenvalues).max(initial=0))
     steps, firm = basis @ directions, eigenvalues > floor
-    loose = steps[:, ~firm] / units[:, None]
+    loose = steps[: len(units), ~firm] / units[:, None]
     return Curvature(
         covariance=steps[:, firm] / eigenvalues[firm] @ steps[:, firm].T,
         eigenvalues=eigenvalues,
@@ -114,8 +114,8 @@ def information_criteria(
     }
 
 
-def ratio(values: FloatArray, covariance: FloatArray, top: int, bottom: int) -> tuple[float, float]:
-    """One parameter over another, and the delta method's standard error."""
+def ratio_error(values: FloatArray, covariance: FloatArray, top: int, bottom: int) -> float:
+    """Of one parameter over another, by the delta method."""
     slope = np.array([1, -values[top] / values[bottom]]) / values[bottom]
     variance = slope @ covariance[np.ix_([top, bottom], [top, bottom])] @ slope
-    return float(values[top] / values[bottom]), float(np.sqrt(np.maximum(variance, 0)))
+    return float(np.sqrt(np.maximum(variance, 0)))

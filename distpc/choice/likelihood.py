@@ -5,12 +5,13 @@ Log-likelihoods here leave out the constant that `Shard` took from w.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from distpc.choice._kernels.binary_panel import binary_panel
+from distpc.choice._kernels.effect_scores import effect_products
 from distpc.choice._kernels.general_panel import general_panel
 from distpc.choice._kernels.habit_panel import habit_panel
 from distpc.choice._kernels.packing import Packing
@@ -20,13 +21,17 @@ from distpc.choice.quadrature import quadrature
 from distpc.choice.routines import Routines
 from distpc.choice.shard import Shard
 from distpc.core.arrays import FloatArray
+from distpc.network.effects import Incidence
 
 Summable = Shard | Packing  # see `Shard.for_sums`
 Held = TypeVar("Held", bound=Summable)
 
 
-class Likelihood(Protocol):
-    """What the optimiser sees of the data, wherever that is: parameters in, sums out."""
+class Objective(Protocol):
+    """What the optimiser sees of the data, wherever that is: parameters in, sums out.
+
+    A *point* is the model's parameters, followed by the effects if the fit has them.
+    """
 
     @property
     def cards(self) -> int: ...
@@ -34,10 +39,15 @@ class Likelihood(Protocol):
     def evaluate(self, model: Specification, points: FloatArray) -> FloatArray:
         """For each row of `points`: the log-likelihood, then the gradient."""
 
-    def score_products(self, model: Specification, values: FloatArray) -> FloatArray:
+
+class Likelihood(Objective, Protocol):
+    def score_products(self, model: Specification, point: FloatArray) -> FloatArray:
         """The sum over cards of the outer product of their scores."""
 
-    def class_sizes(self, model: Specification, values: FloatArray) -> FloatArray:
+    def information(self, model: Specification, point: FloatArray) -> FloatArray:
+        """The same for each draw by itself, which near the optimum is about minus the Hessian."""
+
+    def class_sizes(self, model: Specification, point: FloatArray) -> FloatArray:
         """The sum over cards of their posterior class probabilities."""
 
 
@@ -46,34 +56,60 @@ class LocalLikelihood(Generic[Held]):
     """The likelihood of shards in this process."""
 
     shards: Sequence[Held]
+    incidence: Incidence | None = None  # for points that have effects
 
     @property
     def cards(self) -> int:
         return sum(shard.cards for shard in self.shards)
 
     def evaluate(self, model: Specification, points: FloatArray) -> FloatArray:
-        sums = np.zeros((len(points), 1 + len(model.names)))
-        for shard in self.shards:
-            for row, values in enumerate(points):
-                sums[row] += log_likelihood(shard, model, values)
+        sums = np.zeros((len(points), 1 + points.shape[1]))
+        for point, row in zip(points, sums, strict=True):
+            at, values = self._split(model, point)
+            found = sum(log_likelihood(shard, at, values) for shard in self.shards)
+            own, by_offset = np.split(found, [1 + len(values)])
+            row[: len(own)] = own
+            if self.incidence and len(point) > len(values):
+                row[len(own) :] = by_offset @ self.incidence.matrix
         return sums
 
-    def score_products(self, model: Specification, values: FloatArray) -> FloatArray:
-        products = np.zeros((len(values), len(values)))
-        for shard in self.shards:
-            scores = card_scores(shard, model, values)
-            products += scores.T @ scores
-        return products
+    def score_products(self, model: Specification, point: FloatArray) -> FloatArray:
+        return self._products(model, point, by_draw=False)
 
-    def class_sizes(self, model: Specification, values: FloatArray) -> FloatArray:
-        sizes = [_run(shard, model, values).classes[0] / shard.draws for shard in self.shards]
+    def information(self, model: Specification, point: FloatArray) -> FloatArray:
+        return self._products(model, point, by_draw=True)
+
+    def class_sizes(self, model: Specification, point: FloatArray) -> FloatArray:
+        at = self._split(model, point)
+        sizes = [_run(shard, *at).classes[0] / shard.draws for shard in self.shards]
         return np.asarray(np.sum(sizes, axis=0))
+
+    def _split(self, model: Specification, point: FloatArray) -> tuple[Specification, FloatArray]:
+        """The model with the point's effects as its offsets, and the point's parameters."""
+        values, effects = np.split(point, [len(model.names)])
+        if self.incidence and len(effects):
+            model = replace(model, offsets=self.incidence.offsets(effects))
+        return model, values
+
+    def _products(self, model: Specification, point: FloatArray, *, by_draw: bool) -> FloatArray:
+        (model, values), products = self._split(model, point), np.zeros((len(point), len(point)))
+        for shard in self.shards:
+            sums, group = _run(shard, model, values, Detail.CARDS), 1 if by_draw else shard.draws
+            scores = sums.by_place @ model.chain
+            scores = scores.reshape(len(scores) // group, group, len(values)).sum(axis=1)
+            if self.incidence and sums.by_path and len(point) > len(values):
+                own = effect_products(scores, sums.by_path, self.incidence, group)
+            else:
+                own = scores.T @ scores
+            products += own / (shard.draws * group)
+        return products
 
 
 def log_likelihood(shard: Summable, model: Specification, values: FloatArray) -> FloatArray:
-    """The log-likelihood, then its gradient."""
+    """The log-likelihood, then its gradient by the parameters and by any offsets."""
     sums = _run(shard, model, values)
-    return np.asarray(np.append(sums.log_likelihood, sums.by_place @ model.chain) / shard.draws)
+    parts = [sums.log_likelihood], sums.by_place[0] @ model.chain, sums.by_offset
+    return np.asarray(np.concatenate(parts) / shard.draws)
 
 
 def card_scores(shard: Summable, model: Specification, values: FloatArray) -> FloatArray:
@@ -125,7 +161,7 @@ def _run_habit(
 ) -> float:
     beta, sigma, theta = model.spread(values)
     nodes = quadrature(model.panel, model.nodes, sigma)
-    return habit_panel(shard, routines, beta, theta, nodes, share, posterior)
+    return habit_panel(shard, routines, beta, theta, model.offsets, nodes, share, posterior)
 
 
 def _run(
@@ -135,6 +171,6 @@ def _run(
     nodes = quadrature(model.panel, model.nodes, sigma)
     if isinstance(shard, Shard):
         if not shard.is_binary:
-            return general_panel(shard, beta, theta, nodes, detail)
+            return general_panel(shard, beta, theta, model.offsets, nodes, detail)
         shard = shard.packing
-    return binary_panel(shard, beta, theta, nodes, detail)
+    return binary_panel(shard, beta, theta, model.offsets, nodes, detail)

@@ -10,7 +10,7 @@ import numpy as np
 from distpc.choice.products import Products
 from distpc.choice.quadrature import FIRST_NODES
 from distpc.config import Panel
-from distpc.core.arrays import Array, BoolArray, FloatArray
+from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 
 
 class Blocks(NamedTuple):
@@ -34,6 +34,8 @@ class Specification:
     nodes: int = FIRST_NODES
     fixed: Mapping[str, float] = field(default_factory=dict)
     products: Products = field(default_factory=Products)
+    # What the effects add to the utility of each pattern of paths; empty if there are none.
+    offsets: FloatArray = field(default_factory=lambda: np.zeros(0), compare=False)
 
     @property
     def terms(self) -> list[str]:
@@ -83,6 +85,9 @@ class Specification:
     @cached_property
     def free(self) -> BoolArray:
         return np.array([name not in self.fixed for name in self.names], bool)
+
+    def offsets_of(self, pattern: IntArray) -> FloatArray:
+        return self.offsets[pattern] if len(self.offsets) else np.zeros(len(pattern))
 
     def spread(self, values: FloatArray) -> Blocks:
         """Put parameter values in their places."""

@@ -23,13 +23,14 @@ def class_log_likelihoods(shard: Shard, model: Specification, values: FloatArray
     card's trips of the sum over paths of w times P(path)."""
     beta, sigma, _ = model.spread(values)
     nodes = quadrature(model.panel, model.nodes, sigma)
-    by_node = np.zeros((shard.cards, *nodes.alpha.shape))  # card, class, node
+    by_node = np.zeros((len(shard.key), *nodes.alpha.shape))  # card, class, node
     densities = np.split(shard.w, shard.w_starts[1:-1])
     for card, situation, w in zip(
         owners(shard.card_starts), shard.situation, densities, strict=False
     ):
         rows = slice(shard.situation_starts[situation], shard.situation_starts[situation + 1])
-        utility = (beta @ shard.z[rows].T)[:, None] + nodes.alpha[:, :, None] * shard.loading[rows]
+        utility = beta @ shard.z[rows].T + model.offsets_of(shard.pattern[rows])
+        utility = utility[:, None] + nodes.alpha[:, :, None] * shard.loading[rows]
         by_node[card] += np.log(path_probabilities(utility) @ w)
     return np.asarray(special.logsumexp(by_node, axis=2, b=nodes.weight))
 

@@ -36,6 +36,7 @@ class Shard:
     situation_starts: IntArray  # the rows of each situation
     z: FloatArray  # row, attribute, less the situation's first row; stored by attribute
     loading: FloatArray  # of each row
+    pattern: IntArray  # of each row: see `Incidence`
     draws: int = 1  # each real card is this many neighbouring cards, and the likelihood their mean
 
     @classmethod
@@ -49,6 +50,7 @@ class Shard:
         situation_starts: IntArray,
         z: FloatArray,
         loading: FloatArray,
+        pattern: IntArray | None = None,
     ) -> "Shard":
         """From trips in order of card, whose `w` and `z` are not yet normalised."""
         starts = starts_of(np.diff(situation_starts)[situation])
@@ -68,6 +70,7 @@ class Shard:
             situation_starts,
             relative,
             loading.astype(np.float32),
+            np.zeros(len(z), np.int32) if pattern is None else pattern.astype(np.int32),
         )
 
     @property
@@ -132,13 +135,6 @@ class Shard:
             squares.append(by_row @ exact**2 - by_set @ group_sums(exact, starts) ** 2)
         return np.maximum(squares, 0) / self.draws
 
-    def within_product(self, first: int, second: int) -> float:
-        """The sum over trips of two attributes' covariance in the set."""
-        starts, sizes = self.situation_starts, np.diff(self.situation_starts)
-        a, b = self.z[:, first].astype(float), self.z[:, second].astype(float)
-        both, *means = (group_sums(values, starts) / sizes for values in (a * b, a, b))
-        return float((both - np.prod(means, axis=0))[self.situation].sum()) / self.draws
-
     def take(self, cards: IntArray) -> "Shard":
         return self.regrouped(cards, *members(self.card_starts, cards))
 
@@ -155,6 +151,7 @@ class Shard:
             situation_starts,
             self.z.T.take(rows, axis=1).T,
             self.loading[rows],
+            self.pattern[rows],
             self.draws,
         )
 
@@ -196,5 +193,6 @@ class Shard:
             chained_starts("situation_starts"),
             chained("z"),
             chained("loading"),
+            chained("pattern"),
             shards[0].draws,
         )

@@ -17,6 +17,7 @@ class ChoiceSets(NamedTuple):
 
     starts: IntArray
     z: FloatArray  # the model's attributes, then its loading unless that is one of them
+    offset: FloatArray  # what the effects add to each row's utility
 
 
 def prior_choices(
@@ -27,7 +28,7 @@ def prior_choices(
     loading: FloatArray = np.zeros(len(sets.z))
     if model.panel:
         loading = sets.z[:, [*model.attributes, model.panel.loading].index(model.panel.loading)]
-    utility = beta @ sets.z[:, : len(model.attributes)].T
+    utility = beta @ sets.z[:, : len(model.attributes)].T + sets.offset
     nodes = quadrature(model.panel, model.nodes, sigma)
     found = np.zeros(utility.shape), np.zeros((len(utility), len(sets.starts) - 1))
     memory = np.empty(len(loading)), np.empty(len(loading))

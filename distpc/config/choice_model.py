@@ -72,11 +72,14 @@ class Model(Section):
     """Values that are not estimated. With all fixed, the run reports the log-likelihood there."""
     habit: AutoFlag = None
     """`true` takes one trip of each routine, and `false` every trip. `auto` tests for habit."""
+    effects: AutoFlag = None
+    """Whether each line, interchange and passage has a utility of its own. `auto` keeps those
+    effects if the data clearly shows them."""
 
     @property
     def names_terms(self) -> bool:
-        """A section that only sets `habit` keeps the default model."""
-        return self.model_fields_set != {"habit"}
+        """A section that only sets `habit` or `effects` keeps the default model."""
+        return not self.model_fields_set or bool(self.model_fields_set - {"habit", "effects"})
 
     @model_validator(mode="after")
     def _is_a_model(self) -> Self:
@@ -117,7 +120,7 @@ class Model(Section):
 
     def as_given(self) -> dict[str, Any]:
         given = super().as_given()
-        return given | {"habit": "auto"} if given.get("habit", False) is None else given
+        return given | {n: "auto" for n in ("habit", "effects") if given.get(n, False) is None}
 
 
 DEFAULT_MODEL = Model(
@@ -142,3 +145,6 @@ class Estimation(Section):
     """The most iterations of BFGS."""
     holdout: Annotated[float, Field(ge=0, le=0.9)] = 0
     """The share of cards kept out, to score the model on."""
+    calibration_moves: list[dict[str, float]] = []
+    """How far each estimate moved with the walks and crowding of each half of the cards. A run
+    writes this into its `config.fitted.yaml`, so that a refit's intervals still allow for it."""

@@ -1,8 +1,10 @@
 """The `simulation` section."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
     NonNegativeInt,
     PositiveInt,
@@ -11,6 +13,23 @@ from pydantic import (
 
 from distpc.config.section import AnyCase, Date, Section, Share
 from distpc.core import limits
+
+Spread = Annotated[float, Field(ge=0, le=10)]
+
+
+class Tastes(Section):
+    line: Spread = 0
+    """The sd of the utility that each line has for all riders."""
+    interchange: Spread = 0
+    """The same for changing trains at each station."""
+    passage: Spread = 0
+    """The same for each change from one line to a platform of another."""
+    path: Spread = 0
+    """The same for each path and its way back, which the estimator has no effect for."""
+
+
+def _as_tastes(value: Any) -> Any:
+    return value if isinstance(value, Mapping | Tastes) else {"line": value, "interchange": value}
 
 
 class Simulation(Section):
@@ -59,6 +78,8 @@ class Simulation(Section):
     delays: Annotated[float, Field(ge=0, le=60)] = 0
     """The sd, in seconds, of the change in a run's delay from stop to stop, in a built-in city.
     `trains` is then what ran, and `timetable` the plan."""
+    tastes: Annotated[Tastes, BeforeValidator(_as_tastes)] = Tastes()
+    """Likings that no attribute holds. One number is the sd for lines and for interchanges."""
     headways: dict[str, Annotated[float, Field(ge=0.25, le=10)]] = {}
     """Factors on the grid's headways, by line, such as `{Red: 1.5}`."""
     parameters: dict[str, float] = {}
@@ -73,7 +94,7 @@ class Simulation(Section):
     """The share of cards that have left their own class for the next. It needs `card_seed`, and a
     larger share includes the cards of a smaller one."""
     city_seed: NonNegativeInt = 0
-    """Of the layout."""
+    """Of the layout and the `tastes`."""
     format: Annotated[Literal["csv", "parquet"], AnyCase] = "csv"
     """`csv` or `parquet`."""
 

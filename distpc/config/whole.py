@@ -75,6 +75,11 @@ class Config(Section):
         return False if self.is_fitted_by_format_1 else None
 
     @property
+    def effects(self) -> bool | None:
+        """Whether lines, interchanges and passages have effects; None leaves that to the data."""
+        return self.model.effects if self.model else None
+
+    @property
     def is_fitted_by_format_1(self) -> bool:
         """Such a config.fitted.yaml is known by its content, so that a copy means the same: it
         states every term of that format's journey model, and none that came later."""

@@ -49,7 +49,8 @@ def choices_at(
         terms = model.products.values(
             model.terms, np.tile(own, (len(x), 1)), np.repeat(x, len(own), axis=0)
         )
-        sets = ChoiceSets(starts_of(np.tile(sizes[sizes > 0], len(x))), terms)
+        offset = np.tile(service.offsets[path[runs], 0], len(x))
+        sets = ChoiceSets(starts_of(np.tile(sizes[sizes > 0], len(x))), terms, offset)
         probability[k, runs] = prior_choices(model, values, sets)[0][k].reshape(len(x), -1).mean(0)
     shape = len(day_minutes), service.network.paths
     return Choices(z.reshape(*shape, -1), runs.reshape(shape), probability.reshape(-1, *shape))

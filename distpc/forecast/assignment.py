@@ -19,10 +19,10 @@ from distpc.core.arrays import (
     take_rows,
 )
 from distpc.core.workers import Workers
-from distpc.forecast.choice_sets import recoding
 from distpc.forecast.services import Service, Services
 from distpc.network.attributes import ATTRIBUTES
 from distpc.network.loads import Loads
+from distpc.network.matching import recoding
 
 _CELLS_AT_ONCE = 100_000
 
@@ -49,6 +49,7 @@ class Outcome:
     logsum_gain: FloatArray  # point, class: summed over the trips that still have a path
     served: BoolArray  # whether each cell still has one
     minute_aboard: FloatArray  # class, term: summed over trips, what one more minute adds to it
+    by_class: tuple[FloatArray, FloatArray]  # class, path: the trips with a path, before and after
 
     def __add__(self, other: "Outcome") -> "Outcome":
         return Outcome(
@@ -57,6 +58,7 @@ class Outcome:
             self.logsum_gain + other.logsum_gain,
             np.append(self.served, other.served),
             self.minute_aboard + other.minute_aboard,
+            (self.by_class[0] + other.by_class[0], self.by_class[1] + other.by_class[1]),
         )
 
 
@@ -67,13 +69,14 @@ class Options(NamedTuple):
     path: IntArray
     z: FloatArray  # row, path attribute
     x: FloatArray  # row, card feature
+    offset: FloatArray  # at the estimate
 
     def where(self, keep: BoolArray) -> "Options":
         return take_rows(self, keep)
 
     def sets(self, model: Specification) -> ChoiceSets:
         sizes, z = np.bincount(self.cell), model.products.values(model.terms, self.z, self.x)
-        return ChoiceSets(starts_of(sizes[sizes > 0]), z)
+        return ChoiceSets(starts_of(sizes[sizes > 0]), z, self.offset)
 
 
 def assign(
@@ -99,17 +102,26 @@ def _assign(
         trips = np.einsum("kr,rk->r", probability, demand.trips[options.cell])
         return Loads.of(service.network, len(windows), options.path, window[options.cell], trips)
 
-    sets, gains, moved = (before.sets(model), after.sets(model)), [], []
-    for values in points:
-        (_, old_logsum), (probability, logsum) = (prior_choices(model, values, s) for s in sets)
+    def by_class(service: Service, options: Options, probability: FloatArray) -> FloatArray:
+        trips = probability * (demand.trips * served[:, None])[options.cell].T
+        return np.array([np.bincount(options.path, own, service.network.paths) for own in trips])
+
+    sides, gains, moved = [(services.before, before), (services.after, after)], [], []
+    sets = [options.sets(model) for _, options in sides]
+    for number, values in enumerate(points):
+        (was, old_logsum), (probability, logsum) = (
+            prior_choices(model, values, own._replace(offset=service.offsets[options.path, number]))
+            for own, (service, options) in zip(sets, sides, strict=True)
+        )
+        if not number:
+            at_first, trips = was, (by_class(*sides[0], was), by_class(*sides[1], probability))
         gains.append(np.einsum("kc,ck->k", logsum - old_logsum[:, served], demand.trips[served]))
         moved.append(loads(services.after, after, probability))
-    probability = prior_choices(model, points[0], sets[0])[0]
     half = 0.5 * (np.array(model.path_attributes) == "in_vehicle")
     longer, shorter = (before._replace(z=before.z + step).sets(model).z for step in (half, -half))
-    minute = (probability * demand.trips[before.cell].T) @ (longer - shorter)
-    unmoved = loads(services.before, before, probability)
-    return Outcome(unmoved, moved, np.array(gains), served, minute[:, : len(model.attributes)])
+    minute = (at_first * demand.trips[before.cell].T) @ (longer - shorter)
+    unmoved, minute = loads(services.before, before, at_first), minute[:, : len(model.attributes)]
+    return Outcome(unmoved, moved, np.array(gains), served, minute, trips)
 
 
 def options_of(services: Services, demand: Demand, model: Specification) -> tuple[Options, Options]:
@@ -119,7 +131,7 @@ def options_of(services: Services, demand: Demand, model: Specification) -> tupl
     old_path, old_starts = members(old.network.pair_starts, old_pair)
     old_cell = owners(old_starts)
     z = _values(old, names, old_path, demand.day_minute[old_cell])
-    before = Options(old_cell, old_path, z, demand.features[old_cell])
+    before = Options(old_cell, old_path, z, demand.features[old_cell], old.offsets[old_path, 0])
 
     code = recoding(old.network.stations, new.network.stations)
     ends = code[demand.origin], code[demand.destination]
@@ -142,7 +154,7 @@ def options_of(services: Services, demand: Demand, model: Specification) -> tupl
     ran = old.runs_at(old_path, demand.day_minute[old_cell])
     untold = group_sums(ran, old_starts) == 0
     runs = new.runs_at(path, demand.day_minute[cell]) | untold[cell]
-    after = Options(cell, path, z, demand.features[cell])
+    after = Options(cell, path, z, demand.features[cell], new.offsets[path, 0])
     return before.where(ran | untold[old_cell]), after.where(runs)
 
 

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from distpc.config import Config, Journey
 from distpc.config.scenario import Scenario, laid_over
-from distpc.core.arrays import Array, BoolArray, IntArray
+from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 from distpc.core.clock import DAY, MINUTES, day_number
 from distpc.core.errors import Notice
 from distpc.forecast import choice_sets
 from distpc.forecast.changes import changed_timetable, retimed_timetable
-from distpc.forecast.choice_sets import recoding
+from distpc.forecast.effects import RunEffects, kept_weights
 from distpc.forecast.matching import matching_days
 from distpc.forecast.run_loads import RunLoads, capacities, run_loads
 from distpc.inputs.given import WALK_KINDS, Given
@@ -25,6 +26,7 @@ from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel
 from distpc.model.supply import MetroTables, build_supply, search_paths, supply_on, typical_days
 from distpc.network.attribute_values import Attributes
+from distpc.network.matching import matching, recoding
 from distpc.network.paths import Network, given_paths
 from distpc.network.timetable import Timetable
 
@@ -54,6 +56,7 @@ class Service:
     journey: JourneyModel
     trains: Trains
     loads: RunLoads | None  # a run of format 1 has none
+    offsets: FloatArray  # path, point: what the effects add to its utility
 
     def runs_at(self, path: IntArray, day_minute: IntArray) -> BoolArray:
         """Whether trains complete each path from a day minute of a typical day."""
@@ -79,6 +82,8 @@ class Services:
     minds_crowding: bool  # whether the model's `crowding` comes from the loads
     coordinates: dict[str, list[float]]
     notices: list[Notice]
+    weights: tuple[sparse.csr_array, sparse.csr_array]  # before and after, by path and effect
+    effects_covariance: FloatArray
 
 
 def build_services(
@@ -89,6 +94,7 @@ def build_services(
     summary: Mapping[str, Any],
     day_minutes: Array,
     loads: pd.DataFrame | None,
+    effects: RunEffects,
     *,
     responsive: bool,
 ) -> Services:
@@ -99,7 +105,7 @@ def build_services(
     """
     notices: list[Notice] = []
     schedule, own, later = new.schedule, new.given_tables, laid_over(config, scenario)
-    days = _run_days(config, old.schedule, summary)
+    days = run_days(config, old.schedule, summary)
     new_days = matching_days(days, schedule, scenario.data.period, notices)
     timetable = changed_timetable(schedule, new_days, scenario.changes)
 
@@ -109,7 +115,7 @@ def build_services(
     walks = own.walks or kept
     if own.paths:
         network = given_paths(timetable, own.paths)
-        source = choice_sets.matching(network, before.network)
+        source = matching(network, before.network)
         notices += _unlisted(before.network, network)
     else:
         were_best = None
@@ -138,6 +144,9 @@ def build_services(
     # The panel effect is a habit for one path, which a change of service does not move.
     are = replace(are, fastest=np.append(were.fastest, 0)[source])
     retimed = retimed_timetable(schedule, new_days, scenario.changes) if responsive else None
+    effects = effects.with_those_of(network)
+    old_weights = effects.weights(before.network)
+    weights = kept_weights(old_weights, effects.weights(network), source)
     return Services(
         Service(
             before.network,
@@ -146,6 +155,7 @@ def build_services(
             before.journey,
             Trains.of(before.network),
             carried[0],
+            effects.offsets(old_weights),
         ),
         Service(
             network,
@@ -154,6 +164,7 @@ def build_services(
             after.journey,
             Trains.of(network, retimed),
             carried[1],
+            effects.offsets(weights),
         ),
         source,
         new_days[:0] if np.array_equal(days, new_days) else new_days,
@@ -162,6 +173,8 @@ def build_services(
         minded,
         summary.get("coordinates", {}) | after.coordinates(),
         notices,
+        (old_weights, weights),
+        effects.covariance,
     )
 
 
@@ -172,9 +185,10 @@ def run_service(
     pairs: IntArray,
     day_minutes: Array,
     loads: pd.DataFrame | None,
+    effects: RunEffects,
 ) -> Service:
     """The service as the run had it. Paths are found for `pairs` unless `tables` has them."""
-    schedule, days = tables.schedule, _run_days(config, tables.schedule, summary)
+    schedule, days = tables.schedule, run_days(config, tables.schedule, summary)
     supply, carried = tables.supply(config, days, pairs, day_minutes), None
     network = supply.network
     if loads is not None:
@@ -183,12 +197,13 @@ def run_service(
         [carried] = run_loads(loads, [(network, capacity)], config.paths.window)
         supply = replace(supply, occupancy=carried.occupancy)
     starts, journey = _day_starts(network, schedule, days), supply.journey
+    offsets = effects.offsets(effects.weights(network))
     return Service(
-        network, supply.attributes(journey), starts, journey, Trains.of(network), carried
+        network, supply.attributes(journey), starts, journey, Trains.of(network), carried, offsets
     )
 
 
-def _run_days(config: Config, schedule: Schedule, summary: Mapping[str, Any]) -> IntArray:
+def run_days(config: Config, schedule: Schedule, summary: Mapping[str, Any]) -> IntArray:
     days = np.array([day_number(dt.date.fromisoformat(day)) for day in summary.get("days", [])])
     return days if len(days) else typical_days(config, schedule)
 

@@ -1,7 +1,5 @@
 """The parts of forecast.json."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
@@ -11,6 +9,7 @@ from distpc.core.arrays import FloatArray
 from distpc.core.errors import Notice
 from distpc.forecast.assignment import Demand, Outcome
 from distpc.forecast.intervals import margin
+from distpc.forecast.services import Services
 from distpc.inputs.given import WALK_KINDS
 
 
@@ -19,8 +18,9 @@ def surplus(
     points: FloatArray,
     demand: Demand,
     outcome: Outcome,
+    services: Services,
     notices: list[Notice],
-) -> dict[str, Mapping[str, float]]:
+) -> dict[str, dict[str, float]]:
     """The change in consumer surplus: that of the logsum, over the utility of a minute aboard.
 
     Where that utility differs between trips, as with products, it is each class's mean.
@@ -35,17 +35,23 @@ def surplus(
         outcome.logsum_gain / np.maximum(minute, 1e-300),
         demand.trips[outcome.served].sum(axis=0),
     )
-    groups = {f"class_{k + 1}": (by_class[:, k], trips[k]) for k in range(model.classes)}
-    return {
-        name: {
-            "trips": count,
+    # A logsum's derivative by an effect is the share of the trips that meet it.
+    were, are = (
+        own @ weights for own, weights in zip(outcome.by_class, services.weights, strict=True)
+    )
+    by_effect, found = (are - were) / np.maximum(minute[0], 1e-300)[:, None], {}
+    groups = {f"class_{k + 1}": [k] for k in range(model.classes)}
+    for name, classes in (groups | {"all": list(range(model.classes))}).items():
+        total, gradient = by_class[:, classes].sum(axis=1), by_effect[classes].sum(axis=0)
+        half = margin(total, np.maximum(gradient @ services.effects_covariance @ gradient, 0))
+        found[name] = {
+            "trips": trips[classes].sum(),
             "total": total[0],
-            "lower_95": total[0] - margin(total),
-            "upper_95": total[0] + margin(total),
-            "per_trip": total[0] / max(count, 1e-9),
+            "lower_95": total[0] - half,
+            "upper_95": total[0] + half,
+            "per_trip": total[0] / max(trips[classes].sum(), 1e-9),
         }
-        for name, (total, count) in (groups | {"all": (by_class.sum(axis=1), trips.sum())}).items()
-    }
+    return found
 
 
 def unvalued(model: Specification, scenario: Scenario) -> list[Notice]:

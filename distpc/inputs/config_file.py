@@ -21,6 +21,8 @@ from distpc.core import limits
 from distpc.core.errors import ConfigError, StorageError
 from distpc.core.urls import is_remote
 from distpc.inputs.encodings import detect_encoding
+from distpc.runtime.folder import RESULTS
+from distpc.runtime.overwriting import read_record
 from distpc.runtime.storage import Location, explained
 
 ConfigLike = Config | Mapping[str, Any] | str | Path
@@ -28,6 +30,7 @@ ScenarioLike = Scenario | Mapping[str, Any] | list[Mapping[str, Any]] | str | Pa
 
 # Sections handed to other libraries, which want YAML's own types.
 _PASSED_ON = ("options", "storage_options")
+_FITTED = "config.fitted.yaml"
 _TABLE_ENDINGS = (".csv", ".tsv", ".parquet", ".xlsx", ".zip", ".gz")
 
 
@@ -49,11 +52,21 @@ def load_config(
         parsed = anchored(config, str(Path.cwd()))
     else:
         tree, name, lines, folder = _tree_of(config, "config")
+        if _is_fitted_before_effects(config):
+            tree = merged({"model": {"effects": "false"}}, tree)
         tree = {k: v for k, v in overridden(tree, overrides).items() if k not in sections}
         parsed = anchored(validate(Config, tree, name, lines), folder)
     if sections or tables:  # their relative paths start from here, not from the config's folder
         parsed = anchored(_with_keywords(parsed, sections, tables, late), str(Path.cwd()))
     return dated(parsed, as_of)
+
+
+def _is_fitted_before_effects(config: ConfigLike) -> bool:
+    """Whether it is the config.fitted.yaml of a run from before format 3, which had none."""
+    if not isinstance(config, str | os.PathLike) or not os.fspath(config).endswith(_FITTED):
+        return False
+    run = read_record(Location.at(os.fspath(config).removesuffix(_FITTED) + RESULTS), "identity")
+    return bool(run and run["format_version"] < 3)
 
 
 def _with_keywords(

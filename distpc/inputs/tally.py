@@ -87,6 +87,12 @@ class Tally:
         stray = (taps[spell] < _STRAY_SHARE * taps.sum()) | (is_reset & ~is_reset.all())
         return list(days[~stray].tolist())
 
+    @property
+    def busy_days(self) -> int:
+        """The days with at least half as many used trips as the busiest."""
+        most = max(self.used_by_day.values())
+        return sum(2 * trips >= most for trips in self.used_by_day.values())
+
     def note_used(self, local: IntArray) -> None:
         counts = pd.Series(local // DAY).value_counts()
         self.used_by_day.update({str(day): int(trips) for day, trips in counts.items()})

@@ -15,6 +15,7 @@ from distpc.core.arrays import BoolArray, FloatArray, IntArray
 from distpc.core.clock import DAY_TYPES, MINUTES, Windows, clock_text, minute_of_day
 from distpc.core.errors import ConfigError, DataError, Notice, listing, suggestion
 from distpc.forecast.advice import RunAttributes, choices_at, typical_riders
+from distpc.forecast.effects import RunEffects
 from distpc.forecast.services import Service, run_service
 from distpc.inputs.given import GivenTables
 from distpc.inputs.schedule import Schedule
@@ -64,14 +65,15 @@ def advise_on(
     own = demand[(demand["origin"] == origin) & (demand["destination"] == destination)]
     day_type = _day_type(days, all_trips)
 
-    service = _service(results, config, schedule, ends, all_trips)
+    points, effects = fitted_run.points_of(results, model)
+    service = _service(results, config, schedule, ends, all_trips, effects)
     names, seen = _run_attributes(results, service, (origin, destination), model)
     windows = Windows.every(config.paths.window, also_at=[*seen.start, *seen.end])
     edges = windows.edges
     middles = (edges + np.append(edges[1:], MINUTES)) // 2
     times = np.append(middles, [] if minute is None else [minute]).astype(int) + day_type * MINUTES
-    values, riders = results.estimates["estimate"].to_numpy(), _riders(demand, model, features)
-    choices = choices_at(times, service, names, seen, model, values, riders)
+    riders = _riders(demand, model, features)
+    choices = choices_at(times, service, names, seen, model, points[0], riders)
 
     trips, everybodys = (
         np.add.reduceat(by_minute.reshape(2, MINUTES)[day_type], edges)
@@ -130,7 +132,12 @@ def _day_type(days: str | None, trips: FloatArray) -> int:
 
 
 def _service(
-    results: Results, config: Config, schedule: Schedule, ends: list[int], day_minutes: FloatArray
+    results: Results,
+    config: Config,
+    schedule: Schedule,
+    ends: list[int],
+    day_minutes: FloatArray,
+    effects: RunEffects,
 ) -> Service:
     """With the run's paths of the pair, or else those that a search finds."""
     names = schedule.stations.text(np.array(ends))
@@ -142,7 +149,7 @@ def _service(
     tables = MetroTables(schedule, GivenTables(**given))
     pairs = np.array([ends[0] * len(schedule.stations) + ends[1]])
     loads = results.platform_loads if "loads" in results.summary else None
-    return run_service(config, tables, results.summary, pairs, day_minutes, loads)
+    return run_service(config, tables, results.summary, pairs, day_minutes, loads, effects)
 
 
 def _run_attributes(

@@ -138,7 +138,7 @@ def _try_out(
         )
     prepared = prepare_shards(work, counts, metro)
     found.tally = prepared.tally
-    specify(config, prepared, [])
+    specify(config, prepared)
     with found.attempt("quality"):
         pass_gates(config, prepared.tally)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from distpc.choice.intervals import Errors
 from distpc.config import Config
 from distpc.core.urls import without_credentials
 from distpc.job.kept_frames import frame_files
@@ -23,7 +24,9 @@ def kept_frames(config: Config) -> dict[str, str]:
     return frame_files(config.data, fed_back(config))
 
 
-def fitted_config(config: Config, estimates: Estimates, metro: Metro | None) -> dict[str, Any]:
+def fitted_config(
+    config: Config, estimates: Estimates, errors: Errors, metro: Metro | None
+) -> dict[str, Any]:
     """A config that reproduces the run from its own tables, and learns nothing anew."""
     tree = config.model_dump(mode="json", exclude={"cluster", "simulation"}, exclude_defaults=True)
     data, kept = tree.setdefault("data", {}), kept_frames(config)
@@ -48,7 +51,10 @@ def fitted_config(config: Config, estimates: Estimates, metro: Metro | None) -> 
         nodes = {} if model.panel.rule == "midpoint" else {"nodes": model.nodes}
         panel = model.panel.model_dump(exclude_defaults=True)
         tree["model"]["panel"] = {"loading": model.panel.loading} | panel | nodes
+    if errors.calibration:
+        tree.setdefault("estimation", {})["calibration_moves"] = list(errors.calibration)
     if metro:
+        tree["model"]["effects"] = estimates.fit.effects is not None
         learnt = summary.journey(metro.journey)
         if peaks := metro.journey.peaks.as_config():
             learnt["peaks"] = peaks

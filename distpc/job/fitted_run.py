@@ -14,9 +14,12 @@ from distpc.config import Config, Panel
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import MINUTES
 from distpc.core.errors import GRAVE, ConfigError, DataError, FolderError, Notice, listing
+from distpc.forecast.effects import RunEffects
+from distpc.forecast.intervals import points_around
 from distpc.inputs.config_file import load_config
 from distpc.job.provenance import provenance
 from distpc.model.cautions import costs_of, how_to_fix
+from distpc.network.effects import KEYS
 from distpc.outputs.results import Results
 from distpc.runtime.storage import Location
 
@@ -81,6 +84,15 @@ def specification_of(run: Mapping[str, Any]) -> Specification:
         (panel and panel.nodes) or FIRST_NODES,
         products=Products(form.get("products", {}), form.get("card_features", [])),
     )
+
+
+def points_of(results: Results, model: Specification) -> tuple[FloatArray, RunEffects]:
+    """The parameters at the estimate and at the points around it, and the effects at those."""
+    table, size = results.effects, len(model.names)
+    point = np.append(results.estimates["estimate"], table["estimate"]).astype(float)
+    points, left = points_around(model, point, results.total_covariance.to_numpy(float))
+    sd = results.summary.get("effects", {}).get("sd", {})
+    return points[:, :size], RunEffects(table[KEYS], points[:, size:], left, sd)
 
 
 def cautions_about(results: Results, model: Specification, config: Config) -> list[Notice]:

@@ -19,7 +19,6 @@ from distpc.core.progress import log
 from distpc.forecast import load_summary, summary
 from distpc.forecast.assignment import Demand, assign
 from distpc.forecast.days import days_to_load
-from distpc.forecast.intervals import points_around
 from distpc.forecast.loading import Rules
 from distpc.forecast.matching import match_stations
 from distpc.forecast.response import respond
@@ -32,6 +31,7 @@ from distpc.job.fitted_run import (
     as_stored,
     cautions_about,
     config_of,
+    points_of,
     reading_tables_of,
     require_network,
     specification_of,
@@ -51,6 +51,7 @@ from distpc.outputs.posterior_tables import FEATURE
 from distpc.outputs.report.pages import write_forecast_report
 from distpc.outputs.results import Results
 from distpc.outputs.stored import read_parts, to_json
+from distpc.outputs.text import is_sampling_alone
 from distpc.runtime.storage import Location
 
 _WRITTEN = ("path_shares.csv", "link_loads.csv", "transfers.csv", "paths.csv", "report.html")
@@ -109,18 +110,18 @@ def _forecast(
     log.info("Finding the paths before and after")
     new = _read_scenario_tables(config, old, scenario, notices)
     by_platform = results.platform_loads if loads else None
+    model = specification_of(run)
+    points, effects = points_of(results, model)
     services = build_services(
-        config, old, new, scenario, run, day_minutes, by_platform, responsive=responsive
+        config, old, new, scenario, run, day_minutes, by_platform, effects, responsive=responsive
     )
-    model, values = specification_of(run), results.estimates["estimate"].to_numpy()
-    points = points_around(model, values, results.covariance.to_numpy(float))
     demand, response = _demand(frame, services.before.network.stations, model), None
     with start_workers() as workers:
         if responsive:
             log.info("Loading riders on the trains")
             days = days_to_load(read_parts(root / "entries.parquet"), services, old.schedule.clock)
             windows, most = Windows.every(config.left_behind.window), config.left_behind.most
-            rules = Rules(model, values, old.schedule.clock, windows, most)
+            rules = Rules(model, points[0], old.schedule.clock, windows, most)
             response = respond(services, demand, days, rules, workers)
             services, notices = response.services, notices + load_summary.cautions(response)
         log.info("Assigning %s trips", f"{run['trips']['used']:,}")
@@ -134,7 +135,8 @@ def _forecast(
         "other_days": [str(date_of(day)) for day in services.days],
         "trips_without_path": round(demand.trips[~outcome.served].sum()),
         "trips_on_other_paths": summary.moved(tables["path_shares"]),
-        "surplus_minutes": summary.surplus(model, points, demand, outcome, notices),
+        "surplus_minutes": summary.surplus(model, points, demand, outcome, services, notices),
+        "sampling_alone": is_sampling_alone(run),
         **load_summary.parts(loads, services, response),
         "warnings": [vars(notice) for notice in notices],
         "coordinates": services.coordinates,

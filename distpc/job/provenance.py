@@ -10,7 +10,7 @@ import pandas as pd
 from distpc.config import Config, Source
 from distpc.inputs.files import find_files
 from distpc.job.metro_tables import with_trips_performed
-from distpc.runtime.folder import FOUND_BESIDE
+from distpc.runtime.folder import EFFECTS, FOUND_BESIDE
 
 _PACKAGES = ("distpc", "dask", "distributed", "numba", "numpy", "pandas", "pyarrow", "scipy")
 
@@ -41,7 +41,9 @@ def _identity(config: Config, inputs: dict[str, dict[str, str]]) -> dict[str, st
     for name in inputs:
         sections["data"][name].pop("path", None)
     sections |= {f"data.{name}": sorted(files.values()) for name, files in inputs.items()}
-    return {name: _digest(content) for name, content in sections.items()}
+    sections.get("model", {}).pop("effects", None)
+    found = {name: _digest(content) for name, content in sections.items()}
+    return found | {EFFECTS: str(config.effects)}
 
 
 def _digest(content: Any) -> str:

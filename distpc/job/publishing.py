@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from distpc.choice.intervals import Errors
 from distpc.choice.parameters import Specification
 from distpc.config import Config
 from distpc.core.memory import release_memory
@@ -15,6 +16,7 @@ from distpc.core.workers import Handle, Workers
 from distpc.job.fitted_config import BY_DEPARTURE, FED_BACK, fitted_config, kept_frames
 from distpc.job.kept_frames import write_frames
 from distpc.model.choice_fit import Estimates
+from distpc.model.effect_costs import effects_table
 from distpc.model.findings import Findings, summarise
 from distpc.model.journey_times import journey_times
 from distpc.model.path_prior import USUAL_ATTRIBUTES
@@ -28,7 +30,7 @@ from distpc.outputs.geojson import LINK_MAP, write_link_map
 from distpc.outputs.path_attributes import write_path_attributes
 from distpc.outputs.posterior_tables import CLASS_EVIDENCE
 from distpc.outputs.report import pages
-from distpc.outputs.results import FORMAT_VERSION
+from distpc.outputs.results import FORMAT_VERSION, TOTAL_COVARIANCE
 from distpc.outputs.stored import to_json
 from distpc.runtime.folder import RunFolder
 from distpc.runtime.storage import Location
@@ -40,6 +42,7 @@ _OUTPUTS = [
         for name in (
             "estimates",
             "covariance",
+            "effects",
             "path_shares",
             "link_loads",
             "transfers",
@@ -49,6 +52,7 @@ _OUTPUTS = [
     ),
     *(f"{name}.parquet" for name in ("passengers", "demand", "train_loads", "entries", "delays")),
     f"{CLASS_EVIDENCE}.parquet",
+    TOTAL_COVARIANCE,
     f"{BY_DEPARTURE}.parquet",
     train_tables.ADDED_RUNS,
     LINK_MAP,
@@ -92,22 +96,25 @@ def publish(
     metro: Metro | None,
 ) -> None:
     out, config = folder.staging, work.config
-    _, estimates, _, assignment, loads = found
+    _, estimates, errors, assignment, loads = found
     with timed("write", work.timing):
         release_memory()
         estimates = estimates.as_reported()
         figures = summarise(work, found._replace(estimates=estimates), metro)
         result: dict[str, Any] = {"format_version": FORMAT_VERSION} | figures | provenance
         write_csv(out / "estimates.csv", tables.estimates(result["parameters"]))
-        write_csv(out / "covariance.csv", tables.covariance(estimates.model, estimates.fit))
+        _write_covariances(out, estimates, errors)
         if metro and assignment.flows and loads:
+            paths = metro.supply.network, assignment.flows.loads.paths
+            effects = effects_table(estimates.model, estimates.fit, errors.total, *paths)
+            write_csv(out / "effects.csv", effects)
             _write_link_tables(out, metro, assignment.flows, result["loads"]["expansion"])
             by_platform = train_tables.platform_loads(
                 metro.supply.network, loads.platforms, loads.capacity.riders
             )
             write_csv(out / "platform_loads.csv", by_platform)
         write_frames(config.data, kept_frames(config), out)
-        fitted = fitted_config(config, estimates, metro)
+        fitted = fitted_config(config, estimates, errors, metro)
         if (out / train_tables.ADDED_RUNS).exists():
             fitted["data"]["added_runs"] = train_tables.ADDED_RUNS
         (out / "config.fitted.yaml").write(
@@ -126,6 +133,14 @@ def _report(workers: Workers, out: Location, summary: dict[str, Any]) -> Handle:
     network = workers.submit(partial(pages.network_part, out, summary))
     trains = workers.submit(partial(pages.trains_part, out, summary))
     return workers.submit(partial(pages.finish_run_report, out, summary), network, trains)
+
+
+def _write_covariances(out: Location, estimates: Estimates, errors: Errors) -> None:
+    names, fit = estimates.model.names, estimates.fit
+    write_csv(out / "covariance.csv", tables.covariance(names, fit.covariance))
+    rows = [f"effect.{row}" for row in range(len(fit.point) - len(names))]
+    with (out / TOTAL_COVARIANCE).writing() as stream:
+        tables.covariance([*names, *rows], errors.total).to_parquet(stream, index=False)
 
 
 def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: float) -> None:

@@ -19,14 +19,13 @@ from distpc.job.kept_frames import without_scratch_files
 from distpc.job.provenance import provenance
 from distpc.job.publishing import outputs_of, publish, write_loads
 from distpc.job.reading import read_any_metro, read_riders
-from distpc.job.resuming import follow_shard_count, forget_older_methods
 from distpc.job.scratch import in_scratch_folder
 from distpc.job.warm_start import earlier_optima
 from distpc.model.added_runs import find_added_runs, looks_for_runs
 from distpc.model.choice_fit import fit_choices
+from distpc.model.error_sources import calibration_moves, errors_of
 from distpc.model.findings import Findings
 from distpc.model.metro import learn_metro, share_supply
-from distpc.model.other_estimates import other_estimates
 from distpc.model.posteriors import assign
 from distpc.model.shards import prepare_shards
 from distpc.model.supply import Metro
@@ -80,26 +79,34 @@ def _execute(
     work: Workspace, folder: RunFolder, origin: dict[str, Any], start: Callable[[], Workers]
 ) -> None:
     config, out = work.config, folder.staging
-    forget_older_methods(work, folder)
-    follow_shard_count(work)
+    _follow_shard_count(work)
     counts, metro = _read_and_learn_journeys(work, folder, start)
     with timed("densities", work.timing):
         prepared = prepare_shards(work, counts, metro)
     work.notices += counts.notices + prepared.notices
     pass_gates(config, prepared.tally)
     with timed("fit", work.timing):
-        prepared, estimates = fit_choices(work, counts, prepared, metro)
+        estimates = fit_choices(work, prepared, metro)
     with timed("posteriors", work.timing):
         by_trip = config.outputs.trip_posteriors
         write = partial(write_posteriors, out=out, clock=config.data.clock, by_trip=by_trip)
         assignment = assign(work, estimates, metro, write)
-    with timed("ranges", work.timing):
-        others = other_estimates(work, prepared, estimates, metro, assignment.by_part)
+    with timed("intervals", work.timing):
+        moves = calibration_moves(work, prepared, estimates, metro)
+        errors = errors_of(estimates, assignment.parts, moves)
     loads = None
     if metro and assignment.flows:
         with timed("loads", work.timing):
             loads = write_loads(work, out, metro, assignment.flows, estimates)
-    publish(work, folder, origin, Findings(prepared, estimates, others, assignment, loads), metro)
+    publish(work, folder, origin, Findings(prepared, estimates, errors, assignment, loads), metro)
+
+
+def _follow_shard_count(work: Workspace) -> None:
+    """More shards need less memory, so a resumed run makes them again if it is asked to. What was
+    learnt and fitted does not depend on them."""
+    store, wanted = work.store, work.config.cluster.shards
+    if wanted and "reading" in store and wanted > store.load("reading", TripCounts).shards:
+        store.forget("densities", "reading")
 
 
 def _read_and_learn_journeys(
@@ -127,7 +134,6 @@ def _read_and_learn_journeys(
         del tables  # a month of train records is the largest thing that the driver holds
         release_memory()
         shared = share_supply(work, traffic, timetable, given_tables)
-        del timetable
     return counts, learn_metro(work, counts, shared)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from distpc.choice.fit import Fit
 from distpc.choice.inference import Z_95
+from distpc.choice.intervals import Errors
 from distpc.choice.parameters import Specification
 from distpc.core.errors import GRAVE, Notice, listing
 from distpc.inputs.tally import WHY_LOST, Tally
@@ -31,11 +32,11 @@ def how_to_fix(parameter: str) -> str:
     return f"To hold it at 0, run the run's config.fitted.yaml with --set {setting}."
 
 
-def of_estimates(model: Specification, fit: Fit) -> list[Notice]:
+def of_estimates(model: Specification, fit: Fit, errors: Errors) -> list[Notice]:
     notices, names = [], np.array(model.names)
     liked = np.isin(names, costs_of(model)) & model.free & (fit.values > 0)
     if liked.any():
-        clearly = (fit.values > Z_95 * np.sqrt(np.diag(fit.robust_covariance)))[liked].any()
+        clearly = (fit.values > Z_95 * np.sqrt(np.diag(errors.total)[: len(names)]))[liked].any()
         remedy = (
             "The model misses something: check the paths, the walks and the trains, and whether "
             "two attributes rise together."
@@ -56,8 +57,7 @@ def of_estimates(model: Specification, fit: Fit) -> list[Notice]:
 def of_crowding(model: Specification, tally: Tally) -> list[Notice]:
     if not {"crowding", "denied_wait"} <= set(model.path_attributes):
         return []
-    trips = np.array(list(tally.used_by_day.values()))
-    if (days := int((trips >= trips.max() / 2).sum())) >= _ENOUGH_DAYS:
+    if (days := tally.busy_days) >= _ENOUGH_DAYS:
         return []
     message = (
         f"Riders go by how often they are usually left behind, and {days} busy "

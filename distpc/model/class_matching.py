@@ -23,6 +23,7 @@ class Estimate(NamedTuple):
     estimate: float
     std_error: float  # NaN if it is fixed or unknown
     robust_std_error: float
+    change_error: float  # against which a change from run to run is tested
 
 
 @dataclass(frozen=True)
@@ -66,17 +67,18 @@ class Period:
     ) -> Estimate:
         """Membership coefficients are differences from the last class's, which is now another."""
         signs = pd.Series({f"{stem}[{k + 1}]": 1.0, f"{stem}[{last + 1}]": -1.0}).filter(list(own))
-        values, errors, robust = np.array([own[name] for name in signs.index]).T
+        values, errors, *others = np.array([own[name] for name in signs.index]).T
         error = np.sqrt(signs @ self.covariance.loc[signs.index, signs.index] @ signs)
         error = errors[0] if len(signs) == 1 else error
-        return Estimate(float(signs @ values), float(error), float(error * np.max(robust / errors)))
+        robust, change = (float(error * np.max(other / errors)) for other in others)
+        return Estimate(float(signs @ values), float(error), robust, change)
 
 
 def _estimate(entry: Mapping[str, Any]) -> Estimate:
     estimate, error = entry["estimate"], entry.get("std_error") or np.nan
-    return Estimate(
-        np.nan if estimate is None else estimate, error, entry.get("robust_std_error") or error
-    )
+    robust = entry.get("robust_std_error") or error
+    change = entry.get("change_error") or max(error, robust)
+    return Estimate(np.nan if estimate is None else estimate, error, robust, change)
 
 
 def match_classes(earlier: Period, later: Period) -> tuple[IntArray, bool]:
@@ -89,7 +91,7 @@ def match_classes(earlier: Period, later: Period) -> tuple[IntArray, bool]:
         if all(name in old and name in new for name in names):
             a, b = (np.array([own[name] for name in names]) for own in (old, new))
             drift = _USUAL_DRIFT * (1 if stem == SHARE else np.abs([a[:, 0], b[:, 0]]).mean())
-            variance = a[:, [1]] ** 2 + b[:, 1] ** 2 + drift**2
+            variance = a[:, [-1]] ** 2 + b[:, -1] ** 2 + drift**2
             if np.isfinite(variance).all():  # the value of an unidentified parameter means nothing
                 cost += _squares(a[:, 0], b[:, 0], variance)
     for name, profile in earlier.summary["class_profiles"].items():

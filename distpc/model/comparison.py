@@ -12,7 +12,7 @@ import numpy as np
 from distpc.choice.inference import two_sided_p
 from distpc.core.arrays import FloatArray
 from distpc.core.errors import listing
-from distpc.model.nesting import compare_models
+from distpc.model.nesting import compare_models, has_effects
 
 LEVEL = 0.05
 _LEAST_UTILITY = 0.02  # of a change, over one standard deviation of its variable
@@ -64,7 +64,10 @@ def holm(p_values: FloatArray) -> FloatArray:
 
 
 def _error(entry: Mapping[str, Any]) -> float:
-    """The larger of the two kinds; NaN for a fixed or unidentified parameter."""
+    """NaN for a fixed or unidentified parameter. A run on choices, or from before format 3, has
+    only its two sampling errors."""
+    if "change_error" in entry:
+        return float(entry["change_error"] or math.nan)
     return float(max(entry["std_error"] or math.nan, entry["robust_std_error"] or 0))
 
 
@@ -89,6 +92,10 @@ def _cautions(old: Summary, new: Summary, names: list[str]) -> list[str]:
     said = [f"The {n} run did not converge." for n, run in runs.items() if not run["converged"]]
     if old.get("habit", {}).get("found", False) != new.get("habit", {}).get("found", False):
         said.append("Only one run allows for habit, which alone can move every estimate.")
+    if has_effects(old) != has_effects(new):
+        said.append(
+            "Only one run has effects of lines and interchanges, which can move every estimate."
+        )
     if apart := [name for name in old["parameters"] | new["parameters"] if name not in names]:
         said.append(f"The models differ, so {listing(apart, 12)} could not be compared.")
     elif _look_swapped(old, new):

@@ -73,7 +73,7 @@ def estimate(
 def estimate_shards(work: Workspace, counts: TripCounts, tables: MetroTables | None) -> Estimates:
     """The same, from trips that are already in the workspace's shards."""
     metro = metro_of(work, counts, tables)
-    return fit_choices(work, counts, prepare_shards(work, counts, metro), metro)[1].as_reported()
+    return fit_choices(work, prepare_shards(work, counts, metro), metro).as_reported()
 
 
 def metro_of(work: Workspace, counts: TripCounts, tables: MetroTables | None) -> Metro | None:

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from distpc.core.arrays import FloatArray
+from distpc.choice.intervals import Errors
 from distpc.core.clock import date_of
 from distpc.model import cautions, summary
 from distpc.model.choice_fit import Estimates
+from distpc.model.effect_costs import effects_summary
 from distpc.model.posteriors import Assignment
 from distpc.model.shards import Prepared
 from distpc.model.supply import Metro
@@ -16,14 +17,14 @@ from distpc.model.workspace import Workspace
 class Findings(NamedTuple):
     prepared: Prepared
     estimates: Estimates
-    others: dict[str, FloatArray]  # see `other_estimates`
+    errors: Errors
     assignment: Assignment
     loads: LoadSummary | None
 
 
 def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str, Any]:
     """The keys that docs/results.md lists, less those on the run's inputs and files."""
-    prepared, estimates, others, assignment, loads = found
+    prepared, estimates, errors, assignment, loads = found
     used, held_out = estimates.sample.used, estimates.sample.held_out
     model, fit = estimates.model, estimates.fit
     sample = summary.Sample(used.cards, used.trips, used.constant, used.null_log_likelihood)
@@ -31,13 +32,13 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
     attributes = dict(zip(work.config.choice_model.columns, used.attributes, strict=True))
     notices = [
         *fit.notices,
-        *cautions.of_estimates(model, fit),
+        *cautions.of_estimates(model, fit, errors),
         *cautions.of_trips(prepared.tally, metro.supply.network.stations.names if metro else []),
         *(cautions.of_crowding(model, prepared.tally) if metro and metro.crowded_at else []),
         *work.notices,
     ]
     result: dict[str, Any] = summary.choice_model(
-        model, fit, estimates.candidates, sample, others
+        model, fit, estimates.candidates, sample, errors
     ) | {
         "habit": estimates.habit._asdict()
         | {"routines": used.trips if estimates.habit.found else None},
@@ -60,7 +61,9 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
             held_out.cards, held_out.trips, held_out.constant, held_out.null_log_likelihood
         )
         result["validation"] = summary.validation(unseen, estimates.held_out, model.classes)
-    if metro and metro.ridership and loads:
+    if metro and metro.ridership and loads and assignment.flows:
+        paths = metro.supply.network, assignment.flows.loads.paths
+        result["effects"] = effects_summary(model, fit, errors.total, *paths)
         select = work.config.data.select
         riders = metro.ridership.riders_per_trip * metro.supply.demand.sum()
         result["loads"] = {

@@ -86,7 +86,6 @@ def with_draws(work: Workspace, prepared: Prepared) -> Prepared:
 
 def _drawn_totals(source: ShardSource, stored: StoredShard) -> Totals:
     (usage, trips), shard = source.usage(stored), replace(source, drawn=False).load(stored)
-    assert usage.log_scale is not None
     ends, choosing = usage.ends(trips), usage.has_choice
     shard, drawn = drawn_shard(shard, ends.take(choosing))
     card = np.searchsorted(usage.cards, trips.card[usage.trip[~choosing]])
@@ -144,7 +143,7 @@ def _test_sample(
     cards = _sampled_cards(shard, _share(prepared, _TEST_TRIPS), config.estimation.seed)
     used = np.flatnonzero(usage.has_choice)[members(shard.card_starts, cards)[0]]
     rows, starts = members(usage.starts, used)
-    usage = Usage(cards, usage.trip[used], starts, usage.path[rows])
+    usage = Usage(cards, usage.trip[used], starts, usage.path[rows], usage.log_scale[used])
     shard, tap_in = shard.take(cards), trips.tap_in[usage.trip][owners(starts)]
     window = attributes.windows.of_day_minute[config.data.clock.day_minutes(tap_in)]
     by_trip = config.paths.attributes == "trip"

@@ -156,7 +156,8 @@ def _choose(
     terms, products = config.choice_model.columns, estimates.sample.products
     z = attributes.values(network, products.attributes(terms), path, window[trip], tap_in)
     z = products.values(terms, z, features[trip])
-    by_class, _ = prior_choices(estimates.model, estimates.fit.values, ChoiceSets(starts, z))
+    sets = ChoiceSets(starts, z, estimates.model.offsets_of(network.incidence.pattern[path]))
+    by_class, _ = prior_choices(estimates.model, estimates.fit.values, sets)
     race = rng.exponential(size=len(path)) / np.maximum(
         estimates.fit.class_shares @ by_class, 1e-99
     )

@@ -43,7 +43,12 @@ def _fit(run: Summary) -> dict[str, float]:
 
 
 def _free(run: Summary) -> int:
-    return sum(not entry["fixed"] for entry in run["parameters"].values())
+    sds = run.get("effects", {}).get("sd", ())
+    return sum(not entry["fixed"] for entry in run["parameters"].values()) + len(sds)
+
+
+def has_effects(run: Summary) -> bool:
+    return bool(run.get("effects", {}).get("found"))
 
 
 def _terms(run: Summary) -> list[str]:
@@ -86,7 +91,7 @@ def _not_nested(small: Summary, large: Summary) -> str:
     reachable = small["classes"] <= classes and all(
         _can_match(theirs.get(term, absent), ours.get(term, absent)) for term in ours | theirs
     )
-    if not reachable:
+    if not reachable or has_effects(small) > has_effects(large):
         return "neither model is a special case of the other"
     return "" if _free(small) < _free(large) else "the models are the same"
 
@@ -144,6 +149,8 @@ def _test(small: Summary, large: Summary) -> dict[str, Any]:
         caveats.append("A test of the number of classes is not chi-squared, so p is only a guide.")
     elif _has_panel_effect(large) and not _has_panel_effect(small):
         caveats.append("A sigma of 0 is on the edge of what is possible, so p is too large.")
+    if has_effects(large):
+        caveats.append("The effects are integrated out approximately, so p is only a guide.")
     if large.get("habit", {}).get("found"):
         caveats.append("With habit the test is on the mean over draws, so p is too large.")
     return {name: test[name] for name in ("chi2", "df", "p_value")} | {"caveats": caveats}

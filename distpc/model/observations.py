@@ -39,6 +39,7 @@ class Observations(NamedTuple):
     situation_starts: IntArray
     z: FloatArray  # the columns of `Model.columns`
     path: IntArray  # of each row; for a `choices` table, -1
+    pattern: IntArray  # of each row: see `Incidence`
     traits: Array | None = None  # of each trip, if its card's pace matters
 
     @property
@@ -53,11 +54,11 @@ class Observations(NamedTuple):
         is_kept = np.bincount(situation) > 0
         if is_kept.all():  # they are the first ones, so nothing need be copied
             starts = self.situation_starts[: len(is_kept) + 1]
-            by_row = self.z[: starts[-1]], self.path[: starts[-1]]
+            by_row = self.z[: starts[-1]], self.path[: starts[-1]], self.pattern[: starts[-1]]
         else:
             rows, starts = members(self.situation_starts, np.flatnonzero(is_kept))
             situation = (is_kept.cumsum() - 1)[situation]
-            by_row = self.z.T.take(rows, axis=1).T, self.path[rows]
+            by_row = self.z.T.take(rows, axis=1).T, self.path[rows], self.pattern[rows]
         traits = None if self.traits is None else self.traits[keep]
         return Observations(self.trip[keep], situation, w, starts, *by_row, traits)
 
@@ -120,7 +121,8 @@ def observe(
     tap_in = trips.tap_in[trip][example] if by_trip else None
     z = attributes.values(network, names, path, window[example], tap_in)
     z = products.values(terms, z, x[example])
-    return Observations(trip, situation, w[available], starts, z, path, traits)
+    pattern = network.incidence.pattern[path]
+    return Observations(trip, situation, w[available], starts, z, path, pattern, traits)
 
 
 def without_impossible(seen: Observations, tally: Tally) -> Observations:
@@ -136,7 +138,8 @@ def observe_choices(
     """The rows of a `choices` table, with each choice as a situation of its own."""
     every, x = np.arange(len(choices.card)), features[choices.card[owners(choices.starts)]]
     z = products.values(terms, choices.attributes, x)
-    return Observations(every, every, choices.weight, choices.starts, z, np.full(len(z), -1))
+    unknown = np.full(len(z), -1)
+    return Observations(every, every, choices.weight, choices.starts, z, unknown, unknown)
 
 
 def split_by(group: IntArray, x: FloatArray) -> IntArray:

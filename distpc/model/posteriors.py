@@ -1,7 +1,7 @@
 """What the fitted model says about each card and trip (docs/method.md, Posteriors)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from distpc.choice.intervals import WithoutParts
 from distpc.choice.likelihood import class_posteriors, habit_posteriors, posteriors
 from distpc.choice.parameters import Specification
 from distpc.choice.routines import Routines, drawn_shard
@@ -26,13 +27,14 @@ from distpc.model.class_evidence import (
     separation_slopes,
     share_slopes,
 )
+from distpc.model.error_sources import without_each_part
 from distpc.model.habit import Habit
 from distpc.model.observations import split_by
-from distpc.model.ranges import network_parts, without_each_part
 from distpc.model.shards import Usage
 from distpc.model.supply import Metro
 from distpc.model.workspace import StoredShard, Workspace
 from distpc.network.loads import Loads
+from distpc.network.parts import network_parts
 from distpc.network.paths import Network
 
 
@@ -52,7 +54,7 @@ class Assignment:
     profiles: FloatArray  # class, feature: the sum of the members' values
     slopes: FloatArray  # see `share_slopes`
     flows: Flows | None = None  # a `choices` table has none, nor the next
-    by_part: FloatArray = field(default_factory=lambda: np.zeros(0))  # see `without_each_part`
+    parts: WithoutParts | None = None
 
 
 class CellTrips(NamedTuple):
@@ -92,7 +94,7 @@ def assign(work: Workspace, estimates: Estimates, metro: Metro | None, keep: Kee
         _assign,
         config=work.config,
         model=estimates.model,
-        values=estimates.fit.values,
+        point=estimates.fit.point,
         separation=separation_slopes(estimates.model, estimates.fit, *estimates.candidates[0]),
         habit=estimates.habit,
         factors=estimates.sample.factors,
@@ -110,11 +112,13 @@ def assign(work: Workspace, estimates: Estimates, metro: Metro | None, keep: Kee
 
 
 def _total(*parts: Assignment) -> Assignment:
-    flows = [part.flows for part in parts if part.flows]
     profiles = np.sum([part.profiles for part in parts], axis=0)
     slopes = np.sum([part.slopes for part in parts], axis=0)
-    by_part = np.sum([part.by_part for part in parts], axis=0)
-    return Assignment(profiles, slopes, sum(flows[1:], flows[0]) if flows else None, by_part)
+    if not (flows := [part.flows for part in parts if part.flows]):
+        return Assignment(profiles, slopes)
+    sums = zip(*(part.parts for part in parts if part.parts), strict=True)
+    without_parts = WithoutParts(*(np.sum(own, axis=0) for own in sums))
+    return Assignment(profiles, slopes, sum(flows[1:], flows[0]), without_parts)
 
 
 def _assign(
@@ -123,7 +127,7 @@ def _assign(
     *,
     config: Config,
     model: Specification,
-    values: FloatArray,
+    point: FloatArray,
     separation: FloatArray,
     habit: Habit,
     factors: list[Regressor],
@@ -132,6 +136,7 @@ def _assign(
     keep: Keeper,
 ) -> Assignment:
     shard, usage, cards = stored["shard"].load(Shard), stored["usage"].load(Usage), stored.cards()
+    values = point[: len(model.names)]
     counted, half = shard, np.arange(shard.trips) % 2 == 0  # a `choices` table has no routines
     if network is not None:
         trips = stored.trips()
@@ -148,9 +153,10 @@ def _assign(
     evidence = (
         class_evidence(counted, half, model, values, separation) if model.classes > 1 else None
     )
-    by_part: FloatArray = np.zeros(0)
-    if part is not None and model.free.any():  # for the ranges, while the shard is packed
-        by_part = without_each_part(counted, part[ends.origin[drawn]], model, values)
+    parts = None
+    if network is not None and part is not None:  # for the intervals, while the shard is packed
+        own = part[ends.origin[drawn]]
+        parts = without_each_part(counted, own, network.incidence, model, point)
     del counted
     found = Posteriors(stored.number, numbers, usage.cards, classes, evidence, None)
     sums = classes.T @ shard.x, share_slopes(shard.x, model, values)
@@ -174,7 +180,7 @@ def _assign(
     loads = Loads.of(
         network, len(windows), usage.path, divided(cell, len(windows))[1][row_trip], probability
     )
-    return Assignment(*sums, Flows(loads, np.packbits(travelled)), by_part)
+    return Assignment(*sums, Flows(loads, np.packbits(travelled)), parts)
 
 
 def _by_cell(

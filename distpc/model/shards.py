@@ -1,6 +1,6 @@
 """From clean trips to shards: densities and attributes, worked out on the workers."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -43,7 +43,7 @@ class Usage(NamedTuple):
     trip: IntArray
     starts: IntArray
     path: IntArray  # each trip's available paths
-    log_scale: FloatArray | None = None  # of each trip's w in the shard; format 1 did not keep it
+    log_scale: FloatArray  # of each trip's w in the shard
     traits: Array | None = None  # see `Observations`
 
     @property
@@ -72,7 +72,6 @@ class Totals:
     binary_loading: bool
     nbytes: int
     attributes: list[Statistics]
-    transfers_with_waiting: float = 0  # for the default model: see `Shard.within_product`
 
     def __add__(self, other: "Totals") -> "Totals":
         special: dict[str, Any] = {
@@ -95,7 +94,6 @@ class Prepared:
     held_out: Totals | None
     membership: list[Regressor]
     notices: list[Notice]
-    keeps_scales: bool = False  # see `Usage`
     products: Products = field(default_factory=Products)
     factors: list[Regressor] = field(default_factory=list)  # the products' card features
 
@@ -129,7 +127,6 @@ def _prepare_all(work: Workspace, counts: TripCounts, metro: Metro | None) -> Pr
         sum(held_out[1:], held_out[0]) if work.config.estimation.holdout else None,
         membership,
         notices,
-        keeps_scales=True,
         products=counts.products,
         factors=factors,
     )
@@ -196,12 +193,10 @@ def build_shard(
         choosing.situation_starts,
         choosing.z[:, : len(model.shared + model.by_class)],
         loading,
+        choosing.pattern,
     )
     log_scale = np.log(largest)
     totals = totals_of(shard, len(sizes), float(log_scale.sum()), statistics)
-    if not config.own_model:
-        both = (model.columns.index(name) for name in ("transfers", "out_of_vehicle"))
-        totals = replace(totals, transfers_with_waiting=shard.within_product(*both))
     rows, starts = members(seen.situation_starts, seen.situation)
     log_scale = log_scale.astype(np.float32)
     return (

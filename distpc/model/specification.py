@@ -4,31 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from distpc.choice.default_model import as_one_class, without_term
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import FIRST_NODES
 from distpc.choice.scales import Scales
-from distpc.config import Config, Model
-from distpc.core.errors import ConfigError, Notice, listing, suggestion
-from distpc.model.shards import Prepared
+from distpc.config import Config
+from distpc.core.errors import ConfigError, listing, suggestion
+from distpc.model.shards import Prepared, Totals
 
-ENOUGH_REPEATS = 100  # cards that choose more than once
-_COLLINEAR = 0.98  # a squared correlation within choice sets
+_ENOUGH_REPEATS, _ENOUGH_REPEATS_SHARE = 100, 0.05  # cards that choose more than once
 
 
-def specify(
-    config: Config, prepared: Prepared, notices: list[Notice], repeats: int | None = None
-) -> tuple[Model, dict[int, Specification]]:
-    """The model section in force, and its specification for one class and each number asked for.
+def has_few_repeats(totals: Totals) -> bool:
+    """Classes and the panel effect show in how a card's choices go together."""
+    return totals.repeat_choosers < max(_ENOUGH_REPEATS, _ENOUGH_REPEATS_SHARE * totals.cards)
 
-    `repeats` is the cards that choose more than once, if the likelihood has fewer than the shards.
-    """
-    asked, repeats = (
-        config.choice_model,
-        prepared.used.repeat_choosers if repeats is None else repeats,
-    )
-    options = config.own_model or _supported(asked, prepared, repeats, notices)
+
+def specify(config: Config, prepared: Prepared) -> dict[int, Specification]:
+    """The model's specification for one class, and for each number asked for."""
+    options = config.choice_model
     base = Specification(
-        asked.shared + asked.by_class,
+        options.shared + options.by_class,
         [regressor.name for regressor in prepared.membership],
         options.shared,
         options.by_class,
@@ -47,7 +43,7 @@ def specify(
     models = {classes: replace(base, classes=classes) for classes in sorted({1, *options.classes})}
     if 1 not in options.classes:  # the baseline has no class 1 whose values could be fixed
         models[1] = replace(base, fixed={n: v for n, v in options.fixed.items() if "[" not in n})
-    return options, models
+    return models
 
 
 def scales_of(prepared: Prepared) -> Scales:
@@ -62,25 +58,17 @@ def scales_of(prepared: Prepared) -> Scales:
     )
 
 
-def _supported(model: Model, prepared: Prepared, repeats: int, notices: list[Notice]) -> Model:
-    """The default model, less what the data cannot support."""
-    squares = dict(zip(model.shared + model.by_class, prepared.used.within_squares, strict=False))
-    reasons = {name: "is the same on every path of a trip" for name in squares if not squares[name]}
-    apart = squares["transfers"] * squares["out_of_vehicle"]
-    if apart and prepared.used.transfers_with_waiting**2 > _COLLINEAR * apart:
-        reasons["transfers"] = "rises in step with walking and waiting, which so stand for both"
-    shared, by_class = (
-        [n for n in group if n not in reasons] for group in (model.shared, model.by_class)
-    )
-    dropped = [f"{name}, which {reason}" for name, reason in reasons.items()]
-    changes: dict[str, object] = {"shared": shared, "by_class": by_class}
-    if repeats < ENOUGH_REPEATS or not by_class:
+def largest_default(config: Config, prepared: Prepared) -> tuple[Specification, list[str]]:
+    """The default model less what is not worth trying, and what that is."""
+    options, dropped = config.choice_model, []
+    model = specify(config, prepared)[max(options.classes)]
+    for name, squares in zip(model.attributes, prepared.used.within_squares, strict=False):
+        if not squares:
+            model = without_term(model, name)
+            dropped.append(f"{name}, which is the same on every path of a trip")
+    if has_few_repeats(prepared.used) or not model.by_class:
+        model = replace(as_one_class(model), panel=None)
         dropped.append("the classes and the panel effect, as too few cards choose more than once")
-        changes = {"shared": shared + by_class, "by_class": [], "classes": [1], "panel": None}
-        notices[:] = [notice for notice in notices if notice.code != "feature_filled"]
-    elif constant := set(model.membership) - {r.column for r in prepared.membership}:
+    elif constant := set(options.membership) - {r.column for r in prepared.membership}:
         dropped.append(f"{listing(sorted(constant))}, the same for every card")
-    if dropped:
-        message = f"The default model was fitted without {'; '.join(dropped)}."
-        notices.append(Notice("model_reduced", f"{message} A `model` section sets it yourself."))
-    return model.model_copy(update=changes)
+    return model, dropped

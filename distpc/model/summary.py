@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distpc.choice.fit import Fit
-from distpc.choice.inference import Z_95, information_criteria, likelihood_ratio, ratio, two_sided_p
+from distpc.choice.inference import (
+    Z_95,
+    information_criteria,
+    likelihood_ratio,
+    ratio_error,
+    two_sided_p,
+)
+from distpc.choice.intervals import Errors, kind_of, sampling_errors
 from distpc.choice.parameters import Specification
 from distpc.core.arrays import FloatArray
 from distpc.inputs.features import Statistics
@@ -31,11 +38,10 @@ def choice_model(
     fit: Fit,
     candidates: Sequence[tuple[Specification, Fit]],
     sample: Sample,
-    others: Mapping[str, FloatArray],
+    errors: Errors,
 ) -> dict[str, Any]:
-    """`candidates` has one fit for each number of classes, the one-class baseline first. `others`
-    has the estimates under other cuts of the data."""
-    log_likelihood, free = fit.log_likelihood + sample.constant, int(model.free.sum())
+    """`candidates` has one fit for each number of classes, the one-class baseline first."""
+    log_likelihood, free = fit.log_likelihood + sample.constant, _free(model, fit)
     simple, baseline = candidates[0]
     products = {"products": model.products.factors, "card_features": model.products.features}
     return {
@@ -46,17 +52,20 @@ def choice_model(
         "null_log_likelihood": sample.null_log_likelihood,
         "mean_log_density": log_likelihood / sample.trips,
         **information_criteria(log_likelihood, free, sample.cards),
-        "parameters": _with_ranges(parameters(model, fit), others),
-        "other_estimates": {
-            cut: dict(zip(model.names, values, strict=True)) for cut, values in others.items()
+        "parameters": parameters(model, fit, errors),
+        "error_sources": {
+            name: {source: own[place] ** 0.5 for source, own in errors.variances.items()}
+            for place, name in enumerate(model.names)
         },
-        "in_vehicle_minutes": in_vehicle_minutes(model, fit),
+        "in_vehicle_minutes": in_vehicle_minutes(model, fit, errors),
         "class_shares": fit.class_shares,
         "null": likelihood_ratio(log_likelihood, sample.null_log_likelihood, free),
         "baseline": likelihood_ratio(
-            log_likelihood, baseline.log_likelihood + sample.constant, free - int(simple.free.sum())
+            log_likelihood,
+            baseline.log_likelihood + sample.constant,
+            free - _free(simple, baseline),
         )
-        | {"parameters": parameters(simple, baseline)},
+        | {"parameters": parameters(simple, baseline, sampling_errors(baseline))},
         "class_counts": _class_counts(candidates, sample),
         "model": {
             "shared": model.shared,
@@ -71,7 +80,7 @@ def choice_model(
         "convergence": {
             "iterations": len(fit.trace),
             "distance": fit.distance,
-            "gradient": dict(zip(model.names, fit.gradient, strict=True)),
+            "gradient": dict(zip(model.names, fit.gradient, strict=False)),
             "eigenvalues": fit.eigenvalues,
             "starts": fit.starts,
             "starts_at_best": fit.starts_at_best,
@@ -81,49 +90,60 @@ def choice_model(
     }
 
 
-def parameters(model: Specification, fit: Fit) -> dict[str, dict[str, Any]]:
-    error = np.sqrt(np.diag(fit.covariance))
+def _free(model: Specification, fit: Fit) -> int:
+    """The effects are integrated out, so only their sds count."""
+    return int(model.free.sum()) + (len(fit.effects.sd) if fit.effects else 0)
+
+
+def _covariances(fit: Fit, errors: Errors) -> dict[str, FloatArray]:
+    """Of the parameters, by the name of its error. NaN for those that were not estimated."""
+    size = len(fit.values)
+    found = {"std_error": fit.covariance, "total_error": errors.total[:size, :size]}
+    if errors.of_change is not None:
+        found["change_error"] = errors.of_change
+    return {name: np.where(np.isnan(fit.covariance), np.nan, own) for name, own in found.items()}
+
+
+def parameters(model: Specification, fit: Fit, errors: Errors) -> dict[str, dict[str, Any]]:
+    sizes = {name: np.sqrt(np.diag(own)) for name, own in _covariances(fit, errors).items()}
+    error = sizes["total_error"]
+    floor = np.array([0 if kind_of(name) == "sigma" else -np.inf for name in model.names])
     columns = {
         "estimate": fit.values,
-        "std_error": error,
+        "std_error": sizes.pop("std_error"),
         "robust_std_error": np.sqrt(np.diag(fit.robust_covariance)),
         "t_value": fit.values / error,
         "p_value": two_sided_p(fit.values / error),
-        "lower_95": fit.values - Z_95 * error,
+        "lower_95": np.maximum(fit.values - Z_95 * error, floor),
         "upper_95": fit.values + Z_95 * error,
         "fixed": ~model.free,
+        **sizes,
     }
     return {
         name: {k: v[i].item() for k, v in columns.items()} for i, name in enumerate(model.names)
     }
 
 
-def _with_ranges(
-    entries: dict[str, dict[str, Any]], others: Mapping[str, FloatArray]
-) -> dict[str, dict[str, Any]]:
-    """A range spans the 95% intervals of the estimate and of all the others."""
-    for place, entry in enumerate(entries.values()):
-        values = [entry["estimate"], *(other[place] for other in others.values())]
-        margin = Z_95 * max(entry["std_error"], entry["robust_std_error"])
-        known = others and np.isfinite(margin)
-        entry["range"] = [min(values) - margin, max(values) + margin] if known else None
-    return entries
-
-
-def in_vehicle_minutes(model: Specification, fit: Fit) -> dict[str, dict[str, float]]:
+def in_vehicle_minutes(
+    model: Specification, fit: Fit, errors: Errors
+) -> dict[str, dict[str, float]]:
     """What a unit of each attribute is worth to each class, in minutes aboard."""
     if "in_vehicle" not in model.shared + model.by_class:
         return {}
-    covariance = np.where(np.outer(model.free, model.free), fit.covariance, 0)
+    free = np.outer(model.free, model.free)
+    covariances = {name: np.where(free, own, 0) for name, own in _covariances(fit, errors).items()}
     worth = {}
     for k, places in enumerate(model.places.beta):
         riding = places[model.attributes.index("in_vehicle")]
         for attribute, place in zip(model.attributes, places, strict=True):
             if place not in (-1, riding) and fit.values[riding]:
                 both_shared = {attribute, "in_vehicle"} <= set(model.shared)
-                value, error = ratio(fit.values, covariance, place, riding)
+                value = fit.values[place] / fit.values[riding]
+                own = {n: ratio_error(fit.values, c, place, riding) for n, c in covariances.items()}
+                margin = Z_95 * own["total_error"]
+                ends = {"lower_95": value - margin, "upper_95": value + margin}
                 name = attribute if both_shared else f"{attribute}[{k + 1}]"
-                worth[name] = {"estimate": value, "std_error": error}
+                worth[name] = {"estimate": value} | own | ends
     return worth
 
 
@@ -132,7 +152,7 @@ def _class_counts(
 ) -> list[dict[str, Any]]:
     rows, before = [], sample.null_log_likelihood
     for model, fit in candidates:
-        log_likelihood, free = fit.log_likelihood + sample.constant, int(model.free.sum())
+        log_likelihood, free = fit.log_likelihood + sample.constant, _free(model, fit)
         rows.append(
             {
                 "classes": model.classes,
@@ -241,7 +261,7 @@ def delays(found: Delays, gain: Gain | None) -> dict[str, Any]:
 def crowding_multiplier(worth: Mapping[str, Mapping[str, float]]) -> dict[str, dict[str, float]]:
     """What a minute aboard a train at capacity is worth, in minutes aboard an empty one."""
     return {
-        name: {"estimate": 1 + entry["estimate"], "std_error": entry["std_error"]}
+        name: {**entry, **{key: 1 + entry[key] for key in ("estimate", "lower_95", "upper_95")}}
         for name, entry in worth.items()
         if name.partition("[")[0] == "crowding"
     }

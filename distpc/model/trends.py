@@ -16,6 +16,7 @@ from distpc.model.class_changes import ClassChange, class_change
 from distpc.model.class_evidence import ClassEvidence
 from distpc.model.class_matching import HABIT, SHARE, WORTH, Estimate, Period, match_classes
 from distpc.model.comparison import holm, least_effect
+from distpc.model.nesting import has_effects
 
 LEVEL = 0.01  # stricter than for two runs, since a schedule asks again every month
 LEAST_SHARE = 0.03  # by which a share must move, and of cards that must change class
@@ -34,8 +35,8 @@ def follow(
     figures = [period.figures(orders.get(n)) for n, period in enumerate(periods)]
     series = {}
     for name in dict.fromkeys(itertools.chain(*figures)):
-        values = np.array([own.get(name, Estimate(np.nan, np.nan, np.nan)) for own in figures])
-        errors = np.where(is_sound, values[:, 1:].max(axis=1), np.nan)
+        values = np.array([own.get(name, Estimate(*[np.nan] * 4)) for own in figures])
+        errors = np.where(is_sound, values[:, -1], np.nan)
         tests = _tests(values[:, 0], errors)
         series[name] = dict(zip(Estimate._fields, values.T, strict=True)) | tests
     _mark_moved(series, periods[-1], least_change)
@@ -208,6 +209,12 @@ def _cautions(periods: Sequence[Period]) -> list[Notice]:
                 "cards are not followed between them. Set model.habit in every run."
             )
             notices.append(Notice("habit_differs", message))
+        if has_effects(earlier.summary) != has_effects(later.summary):
+            message = (
+                f"Only one of {both} has effects of lines and interchanges, which alone can move "
+                "every estimate. Set model.effects in every run."
+            )
+            notices.append(Notice("effects_differ", message))
         if _span(earlier) and set(earlier.summary["days"]) & set(later.summary.get("days", ())):
             message = f"{both} share days. If they share trips too, the tests are too cautious."
             notices.append(Notice("days_shared", message))

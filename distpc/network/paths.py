@@ -27,6 +27,7 @@ from distpc.core.compiler import in_place
 from distpc.core.errors import DataError
 from distpc.inputs.given import Given
 from distpc.inputs.stations import UNKNOWN, Directory
+from distpc.network.effects import KINDS, Incidence, incidence_of
 from distpc.network.legs import (
     Legs,
     Ride,
@@ -67,6 +68,7 @@ class Network:
     step_leg: IntArray  # the leg of each step; `step_starts` has the steps of each path
     routes: Routes
     log_path_size: FloatArray
+    incidence: Incidence
     link_seconds: FloatArray  # the run time of each link
     run_starts: IntArray  # the calls of each train
 
@@ -99,6 +101,14 @@ class Network:
         origin, destination = np.divmod(self.pairs[owners(self.pair_starts)], len(self.stations))
         return origin, destination
 
+    def effect_names(self) -> pd.DataFrame:
+        """What each effect of the `incidence` is of."""
+        kind, line, station, from_line, towards = self.incidence.keys.T
+        lines, stations = self.lines.text, self.stations.text
+        names = {"kind": np.array(KINDS)[kind], "line": lines(line), "station": stations(station)}
+        names |= {"from_line": lines(from_line), "towards": stations(towards)}
+        return pd.DataFrame(names).astype(object).fillna("")
+
     def leg_lines(self) -> Array:
         """Each leg's line as the tables spell it."""
         names = self.lines.names
@@ -106,18 +116,32 @@ class Network:
 
 
 def generate_paths(
-    timetable: Timetable, pairs: IntArray, options: config.Paths, transfer_minutes: FloatArray
+    timetable: Timetable,
+    pairs: IntArray,
+    options: config.Paths,
+    transfer_minutes: FloatArray,
+    earlier_minutes: FloatArray | None = None,
 ) -> Network:
-    """The best paths of some pairs. A pair that no path joins is left out."""
+    """The best paths of some pairs. A pair that no path joins is left out. A path that is also
+    among the best under the `earlier_minutes` changes trains where it does under those."""
     rides = all_rides(timetable)
     legs = build_legs(timetable, rides)
     service = leg_service(timetable.departures, legs)
-    graph = _graph(timetable, legs, service, options, transfer_minutes)
     origin, destination = np.divmod(pairs, len(timetable.stations))
-    found = best_paths(
-        graph, origin, destination, options.most, float(options.slack), options.max_transfers + 1
-    )
-    found = _without_forbidden_changes(found, rides, timetable)
+    bounds = options.most, float(options.slack), options.max_transfers + 1
+
+    def search(minutes: FloatArray) -> tuple[IntArray, IntArray]:
+        """The legs by pair, path and step; and a hash of each path's links."""
+        graph = _graph(timetable, legs, service, options, minutes)
+        found = best_paths(graph, origin, destination, *bounds)
+        found = _without_forbidden_changes(found, rides, timetable)
+        return found, np.append(graph.signature, 0)[found].sum(axis=2)
+
+    found, track = search(transfer_minutes)
+    if earlier_minutes is not None:
+        earlier, earlier_track = search(earlier_minutes)
+        pair, path, same = np.nonzero(track[:, :, None] == earlier_track[:, None, :])
+        found[pair, path] = earlier[pair, same]
     steps = (found >= 0).sum(axis=2)
     if not steps.any():
         raise DataError(
@@ -304,6 +328,7 @@ def build_network(
             legs.stops_by_variant,
         ),
         np.log(_path_size(legs, pair_starts, step_starts, step_leg, timetable.link_seconds)),
+        incidence_of(legs, timetable.links, step_starts, step_leg),
         timetable.link_seconds,
         timetable.run_starts,
     )

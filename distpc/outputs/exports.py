@@ -8,7 +8,7 @@ from typing import Any
 from distpc.outputs import text
 
 Summary = Mapping[str, Any]
-_HEADER = ["Parameter", "Estimate", "Std. error", "Robust std. error", "t"]
+_HEADER = ["Parameter", "Estimate", "Lower 95%", "Upper 95%", "t"]
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
 _LATEX |= {mark: f"\\{mark}" for mark in "&%$#_{}"}
@@ -31,7 +31,13 @@ def latex(summary: Summary) -> str:
 
     footing = rf"\multicolumn{{{len(_HEADER)}}}{{l}}{{\footnotesize {_footing(summary)}}} \\"
     body = [line(*row) for row in _rows(summary)]
-    lines = [r"\begin{tabular}{lrrrr}", r"\toprule", line(*_HEADER), r"\midrule", *body]
+    lines = [
+        r"\begin{tabular}{lrrrr}",
+        r"\toprule",
+        line(*(name.translate(str.maketrans(_LATEX)) for name in _HEADER)),
+        r"\midrule",
+        *body,
+    ]
     return "\n".join([*lines, r"\bottomrule", footing, r"\end{tabular}", ""])
 
 
@@ -55,8 +61,8 @@ def _rows(summary: Summary) -> list[list[str]]:
         [
             " ".join(name.split()),
             text.number(entry["estimate"]),
-            "fixed" if entry["fixed"] else text.number(entry["std_error"]),
-            text.number(entry["robust_std_error"]),
+            "fixed" if entry["fixed"] else text.number(entry["lower_95"]),
+            text.number(entry["upper_95"]),
             text.number(entry["t_value"], ".1f"),
         ]
         for name, entry in summary["parameters"].items()
@@ -67,5 +73,6 @@ def _footing(summary: Summary) -> str:
     return (
         f"{summary['trips']['used']:,} trips of {summary['passengers']:,} passengers; "
         f"log-likelihood {summary['log_likelihood']:,.1f}; BIC {summary['bic']:,.1f}."
+        + (" Intervals are for sampling alone." if text.is_sampling_alone(summary) else "")
         + ("" if summary["converged"] else " Not converged.")
     )

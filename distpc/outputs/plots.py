@@ -135,7 +135,7 @@ def over_periods(table: pd.DataFrame, runs: Sequence[str], names: Sequence[str])
     figure = _figure(3.4 * across, 2.3 * down + 0.5)
     for place, name in enumerate(names, 1):
         own = table[table["parameter"] == name].set_index("run").reindex(runs)
-        axes, margin = figure.add_subplot(down, across, place), Z_95 * own["std_error"].fillna(0)
+        axes, margin = figure.add_subplot(down, across, place), Z_95 * own["change_error"].fillna(0)
         axes.errorbar(
             range(len(runs)), own["estimate"], margin, fmt="o-", color=_BLUE, markersize=4
         )

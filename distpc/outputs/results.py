@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from distpc.core.errors import FolderError
+from distpc.network.effects import KEYS
 from distpc.outputs import exports, plots
 from distpc.outputs.card_join import join_by_card
 from distpc.outputs.stored import FORECAST, StoredOutputs, read_parts, require_known_format
@@ -19,7 +20,8 @@ from distpc.runtime.storage import Location
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+TOTAL_COVARIANCE = "total_covariance.parquet"
 
 
 class Results(StoredOutputs):
@@ -108,15 +110,29 @@ class Results(StoredOutputs):
 
     @cached_property
     def ranges(self) -> pd.DataFrame:
-        """Each estimate's range, as `low` and `high`. They are empty where the run has none."""
+        """The ranges of a run of format 2, as `low` and `high`. They are empty for other runs."""
         found = {n: p.get("range") or [None] * 2 for n, p in self.summary["parameters"].items()}
         frame = pd.DataFrame.from_dict(found, "index", float, ["low", "high"])
         return frame.rename_axis("parameter")
 
     @cached_property
     def covariance(self) -> pd.DataFrame:
-        """Of the estimates, by parameter."""
+        """That behind `std_error`, which allows for sampling alone."""
         return self._table("covariance").set_index("parameter")
+
+    @cached_property
+    def total_covariance(self) -> pd.DataFrame:
+        """That behind the intervals: of the parameters, and then of the rows of `effects`."""
+        if self.summary["format_version"] < 3:
+            return self.covariance.fillna(0)
+        return read_parts(self.location / TOTAL_COVARIANCE).set_index("parameter")
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """The utility of each line, interchange and passage. Empty if the run has no effects."""
+        if "effects" not in self.summary:
+            return pd.DataFrame(columns=[*KEYS, "estimate", "minutes", "lower_95", "upper_95"])
+        return self._table("effects")
 
     @cached_property
     def path_attributes(self) -> pd.DataFrame:
@@ -183,7 +199,7 @@ class Results(StoredOutputs):
         return join_by_card(table, on, self.passengers)
 
     def plot_estimates(self) -> "Figure":
-        """Each coefficient with its 95% interval, and its range if it has one."""
+        """Each coefficient with its 95% interval."""
         return plots.estimates(self.estimates, self.ranges)
 
     def plot_journey_times(self) -> "Figure":

@@ -9,8 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pandas.api.extensions import ExtensionArray
 
-from distpc.choice.fit import Fit
-from distpc.choice.parameters import Specification
 from distpc.core.arrays import FloatArray, IntArray, group_sums, in_blocks, owners
 from distpc.core.clock import Clock, Windows
 from distpc.inputs.given import WALK_KINDS
@@ -23,17 +21,12 @@ from distpc.network.paths import Network
 
 def estimates(parameters: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
     frame = pd.DataFrame.from_dict(dict(parameters), orient="index")
-    frame = frame.drop(columns="range")
     numeric = frame.columns.drop("fixed")
     return frame.astype(dict.fromkeys(numeric, float)).rename_axis("parameter").reset_index()
 
 
-def covariance(model: Specification, fit: Fit) -> pd.DataFrame:
-    return (
-        pd.DataFrame(fit.covariance, model.names, model.names)
-        .rename_axis("parameter")
-        .reset_index()
-    )
+def covariance(names: list[str], matrix: FloatArray) -> pd.DataFrame:
+    return pd.DataFrame(matrix, names, names).rename_axis("parameter").reset_index()
 
 
 def routes(network: Network, *, with_direction: bool = False) -> ExtensionArray:

@@ -9,10 +9,18 @@ from rich.cells import cell_len
 
 from distpc.core.errors import GRAVE, listing
 from distpc.inputs.tally import REASONS, TAP_REASONS, UNPAIRED
+from distpc.outputs.intervals import interval_of
 from distpc.outputs.train_text import multiplier_sentences, train_sentences
 
-ERRORS_CAVEAT = "Errors take walks and crowding as known, which flatters them on large samples."
-RANGE_CAVEAT = (
+_ALL_ERRORS = (
+    "Each interval allows for sampling, for differences across the network, for the error of the "
+    "learnt walks and crowding, and for the bias that is left on simulated riders."
+)
+_SAMPLING_ALONE = (
+    "An earlier version made this run. Its intervals are for sampling alone, and on large samples "
+    "far too narrow: run its inputs again for ones that can be quoted."
+)
+_RANGES = (
     "A range also spans the estimates with each part of the network left out, and with journeys "
     "learnt from other cards."
 )
@@ -57,6 +65,7 @@ def describe(summary: Mapping[str, Any]) -> str:
         "\n".join(paragraph(notice["message"], "Warning: ", "  ") for notice in grave),
         _heading(summary),
         _estimates(summary),
+        _effects(summary),
         _fit(summary),
         _class_counts(summary),
         _journey(summary),
@@ -111,6 +120,32 @@ def product_sentences(summary: Mapping[str, Any]) -> list[str]:
 
 def span(ends: Sequence[float] | None, style: str = "#.3g") -> str:
     return " to ".join(number(end, style) for end in ends) if ends else ""
+
+
+def is_sampling_alone(summary: Mapping[str, Any]) -> bool:
+    """Whether a run on taps is from before intervals allowed for more than sampling."""
+    return "journey" in summary and summary["format_version"] < 3
+
+
+def has_ranges(summary: Mapping[str, Any]) -> bool:
+    return any(entry.get("range") for entry in summary["parameters"].values())
+
+
+def interval_sentence(summary: Mapping[str, Any]) -> str:
+    if is_sampling_alone(summary):
+        return f"{_SAMPLING_ALONE} {_RANGES}" if has_ranges(summary) else _SAMPLING_ALONE
+    return _ALL_ERRORS if "journey" in summary else "The intervals are for sampling alone."
+
+
+def effects_sentence(summary: Mapping[str, Any]) -> str:
+    if not (sd := summary.get("effects", {}).get("sd")):
+        return ""
+    return (
+        "Riders like some lines and interchanges for reasons that no attribute holds, and the "
+        f"model allows for that. The utilities of lines have an sd of {sd['line']:.2f}, of "
+        f"interchanges {sd['interchange']:.2f}, and of the passages in them {sd['passage']:.2f}. "
+        "A transfer's worth is that of a typical one."
+    )
 
 
 def model_name(summary: Mapping[str, Any]) -> str:
@@ -184,18 +219,8 @@ def _heading(summary: Mapping[str, Any]) -> str:
 
 def _estimates(summary: Mapping[str, Any]) -> str:
     worth = summary["in_vehicle_minutes"]
-    ranged = any(entry.get("range") for entry in summary["parameters"].values())
     rows = [
-        [
-            "",
-            "estimate",
-            "std error",
-            "robust",
-            "range",
-            "t",
-            "p",
-            "in-vehicle minutes" if worth else "",
-        ]
+        ["", "estimate", "95% interval", "range", "t", "p", "in-vehicle minutes" if worth else ""]
     ]
     for name, entry in summary["parameters"].items():
         minutes = worth.get(name)
@@ -203,31 +228,42 @@ def _estimates(summary: Mapping[str, Any]) -> str:
             [
                 name,
                 number(entry["estimate"]),
-                "fixed" if entry["fixed"] else number(entry["std_error"]),
-                number(entry["robust_std_error"]),
+                "fixed" if entry["fixed"] else span(interval_of(entry)) or "-",
                 span(entry.get("range")),
                 number(entry["t_value"], ".1f"),
                 number(entry["p_value"], ".3f"),
-                f"{minutes['estimate']:.2f} ({number(minutes['std_error'], '.2f')})"
+                f"{minutes['estimate']:.2f} ({span(interval_of(minutes), '.2f') or '-'})"
                 if minutes
                 else "",
             ]
         )
-    errors = "errors from the Hessian and robust errors by passenger"
-    if summary.get("habit", {}).get("found"):
-        errors = "robust errors by passenger in both columns"
-    lines = [
-        f"Estimates, with {errors}",
-        columns(row if ranged else row[:4] + row[5:] for row in rows),
-    ]
+    is_ranged = has_ranges(summary)
+    lines = ["Estimates", columns(row if is_ranged else row[:3] + row[4:] for row in rows)]
     if summary["classes"] > 1:
         shares = ", ".join(
             f"{k}: {share:.1%}" for k, share in enumerate(summary["class_shares"], 1)
         )
         lines.append(f"Passengers by class: {shares}.")
-    lines += map(paragraph, [*multiplier_sentences(summary), *product_sentences(summary)])
-    if "journey" in summary:
-        lines.append(paragraph(" ".join([ERRORS_CAVEAT, *[RANGE_CAVEAT] * ranged])))
+    sentences = [*multiplier_sentences(summary), *product_sentences(summary)]
+    return "\n".join([*lines, *map(paragraph, [*sentences, interval_sentence(summary)])])
+
+
+def _effects(summary: Mapping[str, Any]) -> str:
+    if not (sentence := effects_sentence(summary)):
+        return (
+            "No effects of lines or interchanges are in the model." if "effects" in summary else ""
+        )
+    lines = ["Lines and interchanges", paragraph(sentence)]
+    if costs := summary["effects"]["interchanges"]:
+        rows = [
+            [
+                own["station"],
+                f"{own['minutes']:.1f}",
+                span([own["lower_95"], own["upper_95"]], ".1f"),
+            ]
+            for own in costs[:5]
+        ]
+        lines.append(columns([["Costliest changes", "in-vehicle minutes", "95% interval"], *rows]))
     return "\n".join(lines)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from distpc.core.errors import listing
+from distpc.outputs.intervals import interval_of
 
 Summary = Mapping[str, Any]
 _CAPACITIES = {
@@ -59,7 +60,8 @@ def multiplier_sentences(summary: Summary) -> list[str]:
     for name, entry in summary.get("crowding_multiplier", {}).items():
         group = name.rstrip("]").partition("[")[2]
         whose = f" of class {group}" if group and summary["classes"] > 1 else ""
-        error = f" (standard error {entry['std_error']:.2f})" if entry["std_error"] else ""
+        ends = interval_of(entry)
+        error = f" (95% interval {ends[0]:.2f} to {ends[1]:.2f})" if ends else ""
         said.append(
             f"The crowding multiplier{whose} is {entry['estimate']:.2f}{error}: a minute aboard a "
             "train at capacity is as bad as that many aboard an empty one."

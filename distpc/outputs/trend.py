@@ -79,8 +79,9 @@ class Trend:
     @property
     def estimates(self) -> pd.DataFrame:
         """trend.csv: each run's coefficients, their worth in minutes, class shares and habit."""
+        # A trend that an earlier version stored has no `change_error`.
         rows = [
-            (run, name, *(own[key][place] for key in Estimate._fields))
+            (run, name, *(own.get(key, own["std_error"])[place] for key in Estimate._fields))
             for place, run in enumerate(self.runs)
             for name, own in self.summary["parameters"].items()
             if own["estimate"][place] is not None

@@ -13,9 +13,10 @@ from distpc.runtime.lease import Lease
 from distpc.runtime.overwriting import read_record, require_free
 from distpc.runtime.storage import Location
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 RESULTS = "results.json"
 FOUND_BESIDE = "trips_performed"  # a part of a run's identity that format 1 left out
+EFFECTS = "model.effects"  # a part that runs before format 3 left out, as they had none
 _WORK, _LOCK, _MARKER = ".distpc-work", ".distpc-lock", "run.json"
 _ALWAYS_IN_FORMAT_1 = (
     *("estimates.csv", "covariance.csv", "passengers.parquet", "config.fitted.yaml", "report.html"),
@@ -41,14 +42,6 @@ class RunFolder:
     def staging(self) -> Location:
         """Outputs that are not yet published."""
         return self.work / "outputs"
-
-    def format_version(self) -> int:
-        """Of the checkpoints."""
-        return int(self.marks()["format_version"])
-
-    def upgrade(self) -> None:
-        """Mark the checkpoints that are left as this version's."""
-        self.mark(format_version=CHECKPOINT_FORMAT)
 
     def marks(self) -> dict[str, Any]:
         """What is known of the unfinished run, if there is one."""
@@ -147,11 +140,12 @@ def _open_work(folder: RunFolder, identity: dict[str, str], *, force: bool) -> N
         difference = _difference(stored["identity"], identity)
         if stored["format_version"] > CHECKPOINT_FORMAT:
             difference = "a later version of distpc"
-        if not difference:
+        if not difference and stored["format_version"] == CHECKPOINT_FORMAT:
             if stored.get("gives_way"):
                 folder.mark(gives_way=False)
             return
-        if not (force or stored.get("gives_way")):
+        # The same run, as an earlier version left it, starts its stages again.
+        if difference and not (force or stored.get("gives_way")):
             raise FolderError(f"{folder.root} holds an unfinished run of {difference}. {_OTHER}")
     files = sorted(folder.ours())
     folder.work.remove()
@@ -159,6 +153,7 @@ def _open_work(folder: RunFolder, identity: dict[str, str], *, force: bool) -> N
 
 
 def _difference(stored: dict[str, str], identity: dict[str, str]) -> str | None:
-    keys = stored.keys() | identity.keys() - {FOUND_BESIDE}
+    optional = {FOUND_BESIDE} if identity.get(EFFECTS) == "True" else {FOUND_BESIDE, EFFECTS}
+    keys = stored.keys() | identity.keys() - optional
     changed = sorted(key for key in keys if stored.get(key) != identity.get(key))
     return f"other inputs or config (they differ in {', '.join(changed)})" if changed else None

@@ -9,14 +9,27 @@ from numpy.random import Generator
 
 from distpc.choice.products import Products
 from distpc.config import Config, Model, Simulation, factors_of
-from distpc.core.arrays import Array, FloatArray, IntArray, members, owners, starts_of
+from distpc.core.arrays import (
+    Array,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    group_sums,
+    members,
+    owners,
+    starts_of,
+    take_rows,
+)
 from distpc.core.clock import DAY, MINUTES, Clock, minute_of_day, weekday
+from distpc.journey.densities import covered
+from distpc.journey.journeys import Journeys
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 from distpc.synthetic.cities import PEAKS
 from distpc.synthetic.habits import tied_noise, track_keys
 
 _COMMUTING = 0.5  # the share of a card's trips between its own two stations
+_MOST_MOVES = 100
 _ATTENDANCE, _LATENESS = 0.9, 420  # of commuters: the share of weekdays, and the sd of their times
 
 
@@ -68,6 +81,11 @@ class Market:
         if options.commuters:
             return self._commuters(cards, options, rng, lasting)
         return self._irregulars(cards, options.trips_per_card, rng, lasting)
+
+    def other_times(self, tap_in: IntArray, rng: Generator) -> IntArray:
+        """New times, for trips that no train serves."""
+        seconds = self._seconds(len(tap_in), rng)
+        return self.clock.instants(rng.choice(self.days, len(tap_in)) * DAY + seconds)
 
     def _commuters(
         self, cards: int, options: Simulation, rng: Generator, lasting: Generator
@@ -127,27 +145,28 @@ def parameter_names(model: Model) -> list[str]:
     return names + [f"membership.{name}[{k}]" for k in classes[:-1] for name in model.membership]
 
 
-def draw_tastes(
-    cards: int,
-    model: Model,
-    products: Products,
-    truth: dict[str, float],
-    changed: float,
-    rng: Generator,
-) -> Tastes:
-    """Features are uniform: the first on [-4, 4] and the others on [-2, 2], as in the paper.
-    A share `changed` of the cards is in the class after its own."""
+def draw_features(cards: int, model: Model, products: Products, rng: Generator) -> pd.DataFrame:
+    """They are uniform: the first on [-4, 4] and the others on [-2, 2], as in the paper."""
     factors = [name for term in model.membership for name in factors_of(term)]
     names = [name for name in dict.fromkeys(factors + products.features) if name != "constant"]
     reaches = [4, *[2] * len(names)]
-    features = pd.DataFrame(
+    return pd.DataFrame(
         {name: rng.uniform(-r, r, cards).round(4) for name, r in zip(names, reaches, strict=False)},
         index=pd.RangeIndex(cards),
     )
-    classes = range(1, max(model.classes) + 1)
+
+
+def draw_tastes(
+    features: pd.DataFrame, model: Model, truth: dict[str, float], changed: float, rng: Generator
+) -> Tastes:
+    """A share `changed` of the cards is in the class after its own."""
+    cards, classes = len(features), range(1, max(model.classes) + 1)
     known = features.assign(constant=1.0)
     x = np.column_stack(
-        [known[factors_of(term)].prod(axis=1) for term in model.membership]
+        [
+            known[[term] if term in known else factors_of(term)].prod(axis=1)
+            for term in model.membership
+        ]
         or [np.zeros((cards, 0))]
     )
     theta = [
@@ -166,18 +185,45 @@ def draw_tastes(
     return Tastes(features, member, beta, by_class("sigma") * leaning)
 
 
+def running(travel: Travel, network: Network, config: Config) -> BoolArray:
+    """Whether trains complete each path of each trip."""
+    path, starts = members(network.pair_starts, network.pair_of(travel.origin, travel.destination))
+    tap_in = travel.tap_in - network.epoch
+    journeys = Journeys(tap_in, tap_in, starts, path.astype(np.int32), np.argsort(tap_in))
+    return covered(network, journeys, config.journey.max_journey)
+
+
+def while_trains_run(
+    travel: Travel, market: Market, network: Network, config: Config, rng: Generator
+) -> Travel:
+    """Each trip that no train serves is moved to another of the market's times."""
+    unserved, tap_in = np.arange(len(travel.card)), travel.tap_in.copy()
+    for _ in range(_MOST_MOVES):
+        own = take_rows(travel._replace(tap_in=tap_in), unserved)
+        paths = np.diff(network.pair_starts)[network.pair_of(own.origin, own.destination)]
+        unserved = unserved[group_sums(running(own, network, config), starts_of(paths)) == 0]
+        if not len(unserved):
+            break
+        tap_in[unserved] = market.other_times(tap_in[unserved], rng)
+    return travel._replace(tap_in=tap_in)
+
+
 def choose_paths(
     travel: Travel,
     tastes: Tastes,
     network: Network,
     attributes: Attributes,
     products: Products,
+    offsets: FloatArray,
     config: Config,
     clock: Clock,
     rng: Generator,
     lasting: Generator,
+    *,
+    all_run: bool,
 ) -> IntArray:
-    """Each trip takes its path of highest utility, with Gumbel noise."""
+    """Each trip takes its path of highest utility, with Gumbel noise. `offsets` are by path.
+    Unless `all_run` all day, a path that no train completes at the time is not chosen."""
     model, by_trip = config.choice_model, config.paths.attributes == "trip"
     path, starts = members(network.pair_starts, network.pair_of(travel.origin, travel.destination))
     trip = owners(starts)
@@ -191,6 +237,9 @@ def choose_paths(
         utility = tied_noise(
             utility, trip, travel.card, day, track, config.simulation, rng, lasting
         )
+    utility += offsets[path]
+    if not all_run:
+        utility[~running(travel, network, config)] = -np.inf
     for column in range(tastes.beta.shape[1]):
         utility += tastes.beta[card, column] * z[:, column]
     if model.panel:

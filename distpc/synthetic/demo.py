@@ -13,17 +13,14 @@ from distpc.inputs.config_file import load_config
 from distpc.outputs import plots
 from distpc.outputs.display import notebook_html
 from distpc.outputs.results import Results
-from distpc.outputs.text import columns, number, paragraph
+from distpc.outputs.text import columns, number, paragraph, span
 from distpc.runtime.storage import Location
 from distpc.synthetic.simulation import simulate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_READING = (
-    "`errors off` is the distance from the truth, in standard errors. Those take the learnt walks "
-    "and crowding as exact, so expect a few beyond 2. docs/validation.md has larger trials."
-)
+_READING = "One interval in twenty is meant to miss. docs/validation.md has larger trials."
 _HEADING = "Estimates beside the truth"
 _COMMUTERS = {"cards": 16_000, "days": 3, "commuters": 0.5, "trips_per_card": 3.5, "habit": 0.8}
 _STATIONS = {"pace": 0.5, "passages": 0.35, "queues": 25, "linger": 0.02}
@@ -46,10 +43,16 @@ class Demo:
 
     def __repr__(self) -> str:
         rows = [
-            [name, number(true), number(value), number(error), number(off, "+.1f")]
-            for name, true, value, error, off in self.estimates.itertuples()
+            [
+                own.Index,
+                number(own.truth),
+                number(own.estimate),
+                span([own.lower_95, own.upper_95]),
+                "yes" if own.lower_95 <= own.truth <= own.upper_95 else "no",
+            ]
+            for own in self.estimates.itertuples()
         ]
-        table = columns([["", "truth", "estimate", "std error", "errors off"], *rows])
+        table = columns([["", "truth", "estimate", "95% interval", "holds the truth"], *rows])
         return f"{self.results}\n\n{_HEADING}\n{table}\n{paragraph(_READING)}"
 
     def _repr_html_(self) -> str:
@@ -57,10 +60,11 @@ class Demo:
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """Each parameter's truth, estimate and error, and how many errors apart the two are."""
-        frame = self.results.estimates[["estimate", "std_error"]].copy()
+        """Each parameter's truth, estimate and interval, and how many errors apart the two are."""
+        found = self.results.estimates
+        frame = found[["estimate", "std_error", "lower_95", "upper_95"]].copy()
         frame.insert(0, "truth", pd.Series(self._truth))
-        return frame.assign(errors_off=(frame["estimate"] - frame["truth"]) / frame["std_error"])
+        return frame.assign(errors_off=(frame["estimate"] - frame["truth"]) / found["total_error"])
 
     def plot_estimates(self) -> "Figure":
         """Each estimate beside its truth."""

@@ -10,6 +10,7 @@ from distpc.config import Config
 from distpc.core.errors import FolderError
 from distpc.inputs.config_file import load_config
 from distpc.job.kept_frames import read_frame, with_frames
+from distpc.network.effects import KEYS
 from distpc.outputs import plots
 from distpc.outputs.csv_files import read_csv
 from distpc.outputs.display import notebook_html
@@ -72,6 +73,12 @@ class Simulated:
     def path_shares(self) -> pd.DataFrame:
         """The trips that truly took each path."""
         return read_csv(self._folder / "true_path_shares.csv")
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """The true `utility` of each line, interchange and passage. Empty if none has any."""
+        file = self._folder / "true_effects.csv"
+        return read_csv(file) if file.exists() else pd.DataFrame(columns=[*KEYS, "utility"])
 
     def plot_truth(self) -> "Figure":
         """The true value of each parameter."""

@@ -25,20 +25,26 @@ from distpc.runtime.overwriting import read_record, require_free
 from distpc.runtime.storage import Location
 from distpc.synthetic import demand
 from distpc.synthetic.cities import City
+from distpc.synthetic.like_run import LikeRun
 from distpc.synthetic.world import PAPER_MODEL, World, build_world, observed_crowding
 
 _TRIPS_PER_FILE = 1_000_000
-_TRUTH = "truth.json"
+_TRUTH, _EFFECTS = "truth.json", "true_effects.csv"
 
 
 def simulate(
-    config: Config, out: str | Path, *, force: bool = False, source: str | None = None
+    config: Config,
+    out: str | Path,
+    *,
+    force: bool = False,
+    source: str | None = None,
+    like: LikeRun | None = None,
 ) -> str:
     """Write the folder, and return a few lines about it. `source` is the config's own file."""
     folder, options = Location.at(out, config.data.storage_options), config.simulation
     inputs = [*input_files(config.data), *([Location.at(source).url] if source else [])]
     config = config.model_copy(update={"model": config.own_model or PAPER_MODEL})
-    world, city = build_world(config)
+    world, city = build_world(config, like)
     network, suffix = world.supply.network, options.format
     files = {"trips": f"trips.{suffix}", "passengers": f"passengers.{suffix}"}
     files |= {n: f"{n}.{suffix if n in ('trains', 'timetable') else 'csv'}" for n in city.tables}
@@ -52,13 +58,14 @@ def simulate(
     if options.crowding == "capacity":
         written += ["left_behind.csv", "capacity.csv", "true_departures.parquet"]
     written += ["walks.csv", "true_transfers.csv"] if options.passages else []
+    written += [_EFFECTS] if world.effects["utility"].any() else []
     _clear(folder, written, inputs, force=force)
     write_frames(config.data, frames, folder)
     for name, frame in city.tables.items():
         _write(folder / files[name], frame)
     files.pop("timetable", None)
 
-    taken, trips = np.zeros(network.paths), 0
+    taken, trips, lost = np.zeros(network.paths), 0, 0
     with counting("Simulating", parts) as advance:
         for part, cards in enumerate(np.array_split(np.arange(options.cards), parts)):
             travel, tastes, path, outcome = world.live(len(cards), [options.seed, 2, part])
@@ -69,6 +76,7 @@ def simulate(
             _write(folder / names["passengers"], people[["card", *tastes.features, "true_class"]])
             taken += np.bincount(path[outcome.finished], minlength=network.paths)
             trips += int(outcome.finished.sum())
+            lost += int((~outcome.finished).sum())
             advance()
     if options.crowding == "capacity":
         files["left_behind"] = "left_behind.csv"
@@ -90,6 +98,8 @@ def simulate(
             network, walks.table().assign(trips=walks.trips(network, taken))[walks.is_passage]
         )
         write_csv(folder / "true_transfers.csv", made)
+    if _EFFECTS in written:
+        write_csv(folder / _EFFECTS, world.effects)
     write_csv(folder / "true_path_shares.csv", tables.path_shares(network, taken))
     (folder / "config.yaml").write(
         yaml.safe_dump(
@@ -104,10 +114,11 @@ def simulate(
         )
     )
     first, last = (date_of(day) for day in world.market.days[[0, -1]])
+    why = f" Another {lost:,} were left out, as no train got them to their destination in time."
     return (
         f"Simulated {trips:,} trips of {options.cards:,} cards at {len(network.stations)} "
-        f"stations, {first} to {last}.\nEstimate them with: distpc run {folder / 'config.yaml'} "
-        "--out DIR"
+        f"stations, {first} to {last}.{why if lost else ''}\n"
+        f"Estimate them with: distpc run {folder / 'config.yaml'} --out DIR"
     )
 
 

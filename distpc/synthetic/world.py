@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from distpc.choice.products import Products
 from distpc.config import Config, Model, Panel, Source
 from distpc.core.arrays import FloatArray, IntArray, changes, take_rows
 from distpc.core.clock import Windows, day_number, weekday
 from distpc.core.errors import ConfigError, listing, suggestion
+from distpc.forecast.services import run_days
 from distpc.inputs import trips as trip_rules
 from distpc.inputs.schedule import Schedule
 from distpc.job.metro_tables import attribute_names, read_metro
@@ -24,7 +26,9 @@ from distpc.network.calls import ListedCalls
 from distpc.network.occupancy import PlatformLoads
 from distpc.synthetic import demand
 from distpc.synthetic.cities import City, grid_city, paper_city, running_late
+from distpc.synthetic.like_run import LikeRun
 from distpc.synthetic.stations import GateQueues, varied_passages
+from distpc.synthetic.tastes import path_offsets, true_effects
 
 PAPER_MODEL = Model(
     classes=[2],
@@ -71,6 +75,9 @@ class World:
     attributes: Attributes  # what riders choose by
     calls: ListedCalls
     products: Products
+    effects: pd.DataFrame  # see `true_effects`
+    like: LikeRun | None
+    is_built_in: bool  # and so has trains for every trip
     capacity: int = UNLIMITED
 
     def live(
@@ -87,24 +94,35 @@ class World:
             return np.random.default_rng([options.card_seed, *seed[1:], _LASTING, topic])
 
         travel = self.market.draw(cards, options, rng, lasting(1))
+        if not self.is_built_in:
+            travel = demand.while_trains_run(travel, self.market, network, self.config, rng)
         if days is not None:
             travel = take_rows(travel, np.isin(clock.service_days(travel.tap_in), days))
-        model, changed = self.config.choice_model, options.changed_class
-        tastes = demand.draw_tastes(cards, model, self.products, self.truth, changed, lasting(2))
+        model, of_cards = self.config.choice_model, lasting(2)
+        if self.like:
+            features = self.like.features(cards, of_cards)
+        else:
+            features = demand.draw_features(cards, model, self.products, of_cards)
+        tastes = demand.draw_tastes(features, model, self.truth, options.changed_class, of_cards)
+        offsets = path_offsets(network, options, self.effects)
         pieces = len(travel.card) // _TRIPS_AT_ONCE + 1
         path = np.empty(len(travel.card), np.int32)
         for rows in _rows_by(travel.card * pieces // cards):  # habit ties a card's trips together
             choosing = take_rows(travel, rows), tastes, network, self.attributes, self.products
-            path[rows] = demand.choose_paths(*choosing, self.config, clock, rng, lasting(3))
+            path[rows] = demand.choose_paths(
+                *choosing, offsets, self.config, clock, rng, lasting(3), all_run=self.is_built_in
+            )
         pace = lasting(4).normal(size=cards) if self.journey.terms.pace_spread else None
         queues = GateQueues.of(len(network.stations), options.queues, options.city_seed, clock, rng)
         rules = Rules(
             clock, self.capacity, options.push_in or UNLIMITED, queues if options.queues else None
         )
 
+        as_run = replace(network, departures=self.journey.delays.as_run(network.departures))
+
         def outcome_of(rows: IntArray) -> Outcome:
             own = None if pace is None else pace[travel.card[rows]]
-            return ride(network, self.journey, travel.tap_in[rows], path[rows], rng, rules, own)
+            return ride(as_run, self.journey, travel.tap_in[rows], path[rows], rng, rules, own)
 
         by_day = _rows_by(clock.service_days(travel.tap_in) * (pieces > 1))
         return travel, tastes, path, _in_all(by_day, outcome_of)
@@ -127,7 +145,7 @@ def _in_all(pieces: list[IntArray], outcome_of: Callable[[IntArray], Outcome]) -
     return Outcome(by_rider[0], by_rider[1], by_rider[2], Boarded(by_rider[3], *counts))
 
 
-def build_world(config: Config) -> tuple[World, City]:
+def build_world(config: Config, like: LikeRun | None = None) -> tuple[World, City]:
     options, city = config.simulation, City({})
     truth = _truth(config)
     start = options.start or config.data.period.start
@@ -158,13 +176,19 @@ def build_world(config: Config) -> tuple[World, City]:
         raise ConfigError("Riders who mind `crowding` need `simulation.crowding: capacity`.")
     given = read_metro(config, [])
     schedule = given.schedule
-    if (served := schedule.days()) is not None and config.data.has_trains and not city.tables:
+    if like:
+        days = run_days(config, schedule, like.summary)
+    elif (served := schedule.days()) is not None and config.data.has_trains and not city.tables:
         days = served[served >= days[0]][: options.days] if start else served[: options.days]
         if not len(days):
             raise ConfigError(f"No train runs from {start} on. Correct simulation.start.")
     hours = config.data.period.hours or city.hours
-    market = demand.Market(
-        _pairs(config, schedule, city), len(schedule.stations), days, hours, schedule.clock
+    market = (
+        like.market(config, schedule, days)
+        if like
+        else demand.Market(
+            _pairs(config, schedule, city), len(schedule.stations), days, hours, schedule.clock
+        )
     )
     timetable = given.timetable(days)
     supply = build_supply(timetable, config, given.given_tables, market.pairs, market.day_minutes)
@@ -174,7 +198,20 @@ def build_world(config: Config) -> tuple[World, City]:
     if levels := [name for name in products.features if "=" in name]:
         raise ConfigError(f"Simulated card features are numbers, so leave out {listing(levels)}.")
     attributes = supply.attributes(journey)
-    world = World(config, truth, market, supply, journey, attributes, timetable.listed, products)
+    effects = true_effects(supply.network, options, like.effects if like else None)
+    world = World(
+        config,
+        truth,
+        market,
+        supply,
+        journey,
+        attributes,
+        timetable.listed,
+        products,
+        effects,
+        like,
+        is_built_in=bool(city.tables),
+    )
     return (_settled(world) if options.crowding == "capacity" else world), city
 
 

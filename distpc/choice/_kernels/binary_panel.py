@@ -21,6 +21,7 @@ from distpc.choice._kernels.packing import Packing
 from distpc.choice._kernels.sums import (
     MOST_ALPHA,
     RESCALE_BELOW,
+    ByPath,
     Detail,
     RunningProducts,
     Sums,
@@ -53,6 +54,7 @@ class Memory(NamedTuple):
     terms: FloatArray
     first_odds: FloatArray  # by class, these are its `Odds`
     other_odds: FloatArray
+    offsets: FloatArray  # see `gather_offsets`
     running: RunningProducts  # by node; later their posterior
     prior: FloatArray  # by class, as are the next two
     posterior: FloatArray
@@ -65,11 +67,19 @@ class _Totals(NamedTuple):
 
     by_place: FloatArray
     posterior: FloatArray  # class
-    by_slot: FloatArray  # empty unless the paths' posteriors are wanted
+    by_slot: FloatArray  # see `by_utility`: for all packs, for one at a time, or empty
+    by_offset: FloatArray  # empty unless `by_slot` is for one pack at a time
+    # The posterior of a path is the derivative by its utility, but for what the model expects.
+    expected: float
 
 
 def binary_panel(
-    packing: Packing, beta: FloatArray, theta: FloatArray, nodes: Nodes, detail: Detail
+    packing: Packing,
+    beta: FloatArray,
+    theta: FloatArray,
+    offsets: FloatArray,
+    nodes: Nodes,
+    detail: Detail,
 ) -> Sums:
     sides, classes = _sides(nodes), len(beta)
     by_class = packing.most_steps * TERMS, packing.most_steps, packing.most_slots
@@ -78,22 +88,33 @@ def binary_panel(
         terms,
         first,
         others,
+        np.zeros(packing.most_slots * WIDTH),
         RunningProducts.sized(len(sides.kappa)),
         *map(empty, (classes, classes, classes, 1)),
     )
     rows = max(len(packing.x), 1) if detail else 1
+    slots = 0
+    if len(offsets) or detail is Detail.PATHS:
+        slots = len(packing.w) if detail else packing.most_slots
     totals = _Totals(
         np.zeros((rows, beta.size + classes + theta.size, WIDTH)),
         np.zeros((rows, classes, WIDTH)),
-        np.zeros((len(packing.w) if detail is Detail.PATHS else 0, WIDTH)),
+        np.zeros((slots, WIDTH)),
+        np.zeros(0 if detail else len(offsets)),
+        float(detail is not Detail.PATHS),
     )
-    log_likelihood = _packs(packing, beta, theta, sides, memory, totals)
+    log_likelihood = _packs(packing, beta, theta, offsets, sides, memory, totals)
     if not detail:
-        return Sums(log_likelihood, totals.by_place.sum(axis=2), totals.posterior.sum(axis=2))
-    pack, lane = np.divmod(packing.card_places, WIDTH)
-    paths = totals.by_slot.reshape(-1)[packing.w_places] if detail is Detail.PATHS else np.zeros(0)
+        by_place, posterior = (table.sum(axis=2) for table in totals[:2])
+        return Sums(log_likelihood, by_place, posterior, by_offset=totals.by_offset)
+    (pack, lane), by_slot = np.divmod(packing.card_places, WIDTH), totals.by_slot.reshape(-1)
     by_place, posterior = (table[pack, :, lane] for table in totals[:2])
-    return Sums(log_likelihood, by_place, posterior, paths)
+    if detail is Detail.PATHS:
+        return Sums(log_likelihood, by_place, posterior, by_slot[packing.w_places])
+    starts = packing.step_starts[packing.pack_starts]
+    entries = starts[pack] * WIDTH + lane, np.diff(starts)[pack], WIDTH
+    by_path = ByPath(*entries, packing.pattern.reshape(-1), by_slot) if len(offsets) else None
+    return Sums(log_likelihood, by_place, posterior, by_path=by_path)
 
 
 def _sides(nodes: Nodes) -> Sides:
@@ -128,20 +149,23 @@ def _packs(
     packing: Packing,
     beta: FloatArray,
     theta: FloatArray,
+    offsets: FloatArray,
     sides: Sides,
     memory: Memory,
     totals: _Totals,
 ) -> float:
     (classes, columns), features, log_likelihood = beta.shape, theta.shape[1], 0.0
-    # The posterior of a path is the derivative by its utility, but for what the model expects.
-    expected = 0.0 if len(totals.by_slot) else 1.0
     for pack in range(len(packing.x)):
         first, end, folded = packing.pack_starts[pack], packing.pack_starts[pack + 1], False
         cards = min(len(packing.card_places) - pack * WIDTH, WIDTH)
         packed_logit.class_priors(packing, pack, theta, memory.prior)
+        if len(offsets):
+            packed_logit.gather_offsets(packing, first, end, offsets, memory.offsets)
         for k in range(classes):
             odds = Odds(memory.first_odds[k], memory.other_odds[k])
-            packed_logit.path_sums(packing, first, end, beta[k], odds, memory.terms[k])
+            packed_logit.path_sums(
+                packing, first, end, beta[k], memory.offsets, odds, memory.terms[k]
+            )
             folded |= _multiply(memory.terms[k], memory.running, sides, k, end - first)
         for lane in range(WIDTH if folded else 0):
             log_likelihood += unfold(memory.running, sides.weight, lane, WIDTH) * (lane < cards)
@@ -149,12 +173,13 @@ def _packs(
 
         row = min(pack, len(totals.by_place) - 1)
         scores, posterior = totals.by_place[row], totals.posterior[row]
+        by_slot = totals.by_slot[0 if len(totals.by_offset) else packing.step_starts[first] :]
         for k in range(classes):
             odds, terms = Odds(memory.first_odds[k], memory.other_odds[k]), memory.terms[k]
             slope = load(memory.by_sigma, k)
             for step in range(end - first):
-                slope += _differentiate(terms, memory, sides, k, step, expected)
-            packed_logit.by_utility(packing, first, end, terms, odds, totals.by_slot)
+                slope += _differentiate(terms, memory, sides, k, step, totals.expected)
+            packed_logit.by_utility(packing, first, end, terms, odds, by_slot)
             packed_logit.add_by_beta(packing, first, end, odds, scores, k * columns)
             at = classes * columns + k
             store(scores, at, load(scores, at) + slope)
@@ -165,6 +190,8 @@ def _packs(
                 store(scores, at, load(scores, at) + excess * x)
             for lane in range(cards):
                 posterior[k, lane] += memory.posterior[k * WIDTH + lane]
+        if len(totals.by_offset):
+            packed_logit.add_by_offset(packing, first, end, by_slot, totals.by_offset)
         joint = 1.0  # the cards share a log, but for those that might make it underflow
         for lane in range(cards):
             if memory.likelihood[lane] > 1e-30:

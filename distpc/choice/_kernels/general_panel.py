@@ -12,6 +12,7 @@ from distpc.choice._kernels.lanes import WIDTH, dot, empty, full, load, store
 from distpc.choice._kernels.sums import (
     MOST_ALPHA,
     RESCALE_BELOW,
+    ByPath,
     Detail,
     RunningProducts,
     Sums,
@@ -49,10 +50,14 @@ class _Counts(NamedTuple):
 
 
 def general_panel(
-    shard: Shard, beta: FloatArray, theta: FloatArray, nodes: Nodes, detail: Detail
+    shard: Shard,
+    beta: FloatArray,
+    theta: FloatArray,
+    offsets: FloatArray,
+    nodes: Nodes,
+    detail: Detail,
 ) -> Sums:
-    odds, z = np.empty((len(beta), len(shard.z))), shard.z.T
-    logit.path_odds(beta, z, shard.situation_starts, odds)
+    odds, z = logit.path_odds(shard, beta, offsets), shard.z.T
     prior = logit.class_priors(theta, shard.x)
     surplus = np.zeros((len(beta), len(shard.w if detail else shard.z)))
     expected = float(detail is not Detail.PATHS)
@@ -62,15 +67,21 @@ def general_panel(
         by_beta = np.zeros(beta.shape)
         logit.by_beta(surplus, odds, z, by_beta)
         blocks = by_beta.ravel(), counts.by_sigma.sum(axis=1), (excess @ shard.x).ravel()
-        return Sums(total, np.concatenate(blocks)[None], counts.posterior.sum(axis=1)[None])
+        sums = Sums(total, np.concatenate(blocks)[None], counts.posterior.sum(axis=1)[None])
+        if not len(offsets):
+            return sums
+        by_row = np.einsum("kr,kr->r", surplus, odds)
+        by_offset = np.bincount(shard.pattern, by_row, len(offsets))
+        return sums._replace(by_offset=by_offset.astype(float))
     rows, starts = members(shard.situation_starts, shard.situation)
+    by_w, starts = np.einsum("kr,kr->r", surplus, odds[:, rows]), starts[shard.card_starts]
     if detail is Detail.PATHS:
-        paths = np.sum([own * each[rows] for own, each in zip(surplus, odds, strict=True)], axis=0)
-        return Sums(total, np.zeros(0), counts.posterior.T, paths)
-    by_card = logit.by_card_and_beta(surplus, odds, z, rows, starts[shard.card_starts])
+        return Sums(total, np.zeros(0), counts.posterior.T, by_w)
+    by_card = logit.by_card_and_beta(surplus, odds, z, rows, starts)
     by_theta = [own[:, None] * shard.x for own in excess]
     by_place = np.hstack([*by_card.swapaxes(0, 1), counts.by_sigma.T, *by_theta])
-    return Sums(total, by_place, counts.posterior.T)
+    by_path = ByPath(starts[:-1], np.diff(starts), 1, shard.pattern[rows], by_w)
+    return Sums(total, by_place, counts.posterior.T, by_path=by_path)
 
 
 def _count(shard: Shard, odds: FloatArray, prior: FloatArray, nodes: Nodes, sums: _Counts) -> float:

@@ -37,13 +37,13 @@ def habit_panel(
     routines: Routines,
     beta: FloatArray,
     theta: FloatArray,
+    offsets: FloatArray,
     nodes: Nodes,
     share: float,
     posterior: FloatArray,
 ) -> float:
     """The log-likelihood. Fills `posterior`, by w, unless that is empty."""
-    odds = np.empty((len(beta), len(shard.z)))
-    logit.path_odds(beta, shard.z.T, shard.situation_starts, odds)
+    odds = logit.path_odds(shard, beta, offsets)
     nodes = Nodes(*map(np.ascontiguousarray, nodes))
     longest, widest = np.diff(routines.starts).max(initial=1), routines.paths.max(initial=1)
     classes, count = nodes.alpha.shape

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from distpc.choice._kernels.packing import Panels
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.compiler import in_place, vectorised
 from distpc.core.elementary import exp
@@ -14,9 +15,7 @@ _TILE = 2048  # rows that stay in the first-level cache
 
 
 @vectorised
-def _linear(coefficients: FloatArray, columns: FloatArray, first: int, out: FloatArray) -> None:
-    for i in range(len(out)):
-        out[i] = 0.0
+def _add_linear(coefficients: FloatArray, columns: FloatArray, first: int, out: FloatArray) -> None:
     for column in range(len(columns)):
         values, coefficient = columns[column, first:], coefficients[column]
         for i in range(len(out)):
@@ -29,16 +28,26 @@ def _exponentiate(utilities: FloatArray) -> None:
         utilities[i] = exp(max(utilities[i], LEAST_UTILITY))
 
 
+def path_odds(shard: Panels, beta: FloatArray, offsets: FloatArray) -> FloatArray:
+    """By class and row: exp(beta . z + offset), with a factor of its own for each situation."""
+    odds, starts = np.zeros((len(beta), len(shard.z))), shard.situation_starts
+    if len(offsets):
+        own = offsets[shard.pattern]
+        odds += own - np.repeat(own[starts[:-1]], np.diff(starts))
+    _fill_odds(beta, shard.z.T, starts, odds)
+    return odds
+
+
 @in_place
-def path_odds(
+def _fill_odds(
     beta: FloatArray, z: FloatArray, situation_starts: IntArray, odds: FloatArray
 ) -> None:
-    """Fill `odds`, by class and row, with exp(beta . z). `z` is by attribute and row."""
+    """`odds` starts with the offsets. `z` is by attribute and row."""
     for k in range(len(beta)):
         utility, extreme = odds[k], 0
         for first in range(0, len(utility), _TILE):
             tile = utility[first : first + _TILE]
-            _linear(beta[k], z, first, tile)
+            _add_linear(beta[k], z, first, tile)
             for i in range(len(tile)):
                 extreme += abs(tile[i]) > SAFE_UTILITY
         # Each situation's first row has utility 0, so only wild values need its best taken off.

@@ -6,7 +6,7 @@ Slots and steps are numbered within the whole packing, and working memory from t
 
 from typing import NamedTuple
 
-from distpc.choice._kernels.lanes import exp, full, least, load, maximum, store
+from distpc.choice._kernels.lanes import WIDTH, exp, full, least, load, maximum, store
 from distpc.choice._kernels.logit import LEAST_UTILITY, SAFE_UTILITY
 from distpc.choice._kernels.packing import Packing
 from distpc.core.arrays import FloatArray
@@ -40,15 +40,51 @@ def class_priors(packing: Packing, pack: int, theta: FloatArray, prior: FloatArr
 
 
 @inlined
+def gather_offsets(
+    packing: Packing, first: int, end: int, by_pattern: FloatArray, offsets: FloatArray
+) -> None:
+    """Fill `offsets`, by slot as in `Packing.z`, with each path's less that of its first path."""
+    starts, at = packing.step_starts, 0
+    for step in range(first, end):
+        leading = unsigned(starts[unsigned(step)])
+        for slot in range(starts[unsigned(step)] + 1, starts[unsigned(step + 1)]):
+            for lane in range(WIDTH):
+                own = by_pattern[unsigned(packing.pattern[unsigned(slot), lane])]
+                offsets[unsigned(at + lane)] = (
+                    own - by_pattern[unsigned(packing.pattern[leading, lane])]
+                )
+            at += WIDTH
+
+
+@inlined
+def add_by_offset(
+    packing: Packing, first: int, end: int, by_slot: FloatArray, by_pattern: FloatArray
+) -> None:
+    """Move the derivatives in `by_slot` to their patterns."""
+    base = packing.step_starts[first]
+    for slot in range(packing.step_starts[end] - base):
+        for lane in range(WIDTH):
+            pattern = unsigned(packing.pattern[unsigned(base + slot), lane])
+            by_pattern[pattern] += by_slot[slot, lane]
+        store(by_slot, slot, 0.0)
+
+
+@inlined
 def path_sums(
-    packing: Packing, first: int, end: int, beta: FloatArray, odds: Odds, terms: FloatArray
+    packing: Packing,
+    first: int,
+    end: int,
+    beta: FloatArray,
+    offsets: FloatArray,
+    odds: Odds,
+    terms: FloatArray,
 ) -> None:
     """Fill in the odds, and a, b, c and d, of some steps."""
     starts, columns = packing.step_starts, len(beta)
     base, count = starts[first] - first, starts[end] - starts[first] - (end - first)
     largest = full(0.0)
     for other in range(count):
-        utility = full(0.0)
+        utility = load(offsets, other)
         for column in range(columns):
             utility += beta[unsigned(column)] * load(packing.z, (base + other) * columns + column)
         store(odds.others, other, utility)
@@ -90,7 +126,8 @@ def by_utility(
     packing: Packing, first: int, end: int, slopes: FloatArray, odds: Odds, by_slot: FloatArray
 ) -> None:
     """From the derivatives by a, b, c and d to those by the paths' utilities, which replace the
-    other paths' odds. Every path's is added to `by_slot`, unless that is empty."""
+    other paths' odds. Every path's is added to `by_slot`, which starts at the pack's first slot,
+    unless that is empty."""
     starts = packing.step_starts
     base, skipped = starts[first] - first, 0 if len(by_slot) else 1
     for step in range(first, end):
@@ -107,7 +144,8 @@ def by_utility(
                 slope *= load(odds.others, other)
                 store(odds.others, other, slope)
             if len(by_slot):
-                store(by_slot, slot, load(by_slot, slot) + slope)
+                own = slot - first - base
+                store(by_slot, own, load(by_slot, own) + slope)
 
 
 @inlined

@@ -36,6 +36,8 @@ class Panels(Protocol):
     @property
     def loading(self) -> FloatArray: ...
     @property
+    def pattern(self) -> IntArray: ...
+    @property
     def draws(self) -> int: ...
 
 
@@ -49,6 +51,7 @@ class Packing(NamedTuple):
     w: FloatArray  # slot
     side: FloatArray  # slot, then 1 if the path is plain, and 1 if it is loaded; 0 and 0 if none
     z: FloatArray  # slot, attribute; first paths have only zeros, and are left out
+    pattern: IntArray  # slot
     most_steps: int  # of a pack
     most_slots: int
     draws: int
@@ -73,7 +76,7 @@ class Packing(NamedTuple):
 def packed_bytes(shard: Panels) -> int:
     """About how many `pack(shard).for_sums()` takes."""
     others, features = len(shard.w) - len(shard.situation), shard.x.shape[1]
-    by_slot = 12 * len(shard.w) + 4 * shard.z.shape[1] * others
+    by_slot = 16 * len(shard.w) + 4 * shard.z.shape[1] * others
     return int(
         _WITH_EMPTY_LANES * by_slot + len(shard.situation) + len(shard.x) * 8 * (features + 1)
     )
@@ -110,6 +113,7 @@ def pack(shard: Panels) -> Packing:
         w,
         side,
         np.zeros((step_starts[-1] - len(slots), shard.z.shape[1], WIDTH), np.float32),
+        np.zeros((step_starts[-1], WIDTH), np.int32),
         int(np.diff(pack_starts).max(initial=0)),
         int(np.diff(step_starts[pack_starts]).max(initial=0)),
         shard.draws,
@@ -117,7 +121,7 @@ def pack(shard: Panels) -> Packing:
         np.empty(len(shard.w), np.uint32),
     )
     rows = shard.situation_starts[shard.situation], np.ascontiguousarray(shard.z.T), shard.loading
-    _fill(packing, step, (card_places % WIDTH)[card], w_starts, shard.w, *rows)
+    _fill(packing, step, (card_places % WIDTH)[card], w_starts, shard.w, *rows, shard.pattern)
     return packing
 
 
@@ -131,6 +135,7 @@ def _fill(
     first_row: IntArray,
     z: FloatArray,
     loading: FloatArray,
+    pattern: IntArray,
 ) -> None:
     for trip in range(len(step)):
         own = lane[trip]
@@ -139,5 +144,6 @@ def _fill(
             packing.w[slot, own] = w[w_starts[trip] + path]
             packing.w_places[w_starts[trip] + path] = slot * WIDTH + own
             packing.side[slot, 0, own], packing.side[slot, 1, own] = 1 - loading[row], loading[row]
+            packing.pattern[slot, own] = pattern[row]
             for column in range(len(z) if path else 0):
                 packing.z[slot - step[trip] - 1, column, own] = z[column, row]

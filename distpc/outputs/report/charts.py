@@ -104,11 +104,23 @@ def whiskers(worth: dict[str, list[dict[str, Any]]]) -> dict[str, list[dict[str,
     }
 
 
+def interchange_costs(costs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each one's whisker, and a shade from 0 to 4 for its place between the least and the most."""
+    minutes = [own["minutes"] for own in costs]
+    rows = [
+        {"who": own["station"], "value": own["minutes"], "trips": own["trips"]}
+        | {"lower": own["lower_95"], "upper": own["upper_95"]}
+        | {"shade": int(np.interp(own["minutes"], [min(minutes), max(minutes)], [0, 4.99]))}
+        for own in costs
+    ]
+    return whiskers({"a change": rows})["a change"]
+
+
 def over_periods(series: Mapping[str, Any], runs: Sequence[str], style: str) -> Chart:
     """A figure of a trend, with 95% intervals. The axis spans at least a fifth of its size, so that
     noise does not look like a change."""
     values = np.array(series["estimate"], float)
-    margins = Z_95 * np.nan_to_num(np.array(series["std_error"], float))
+    margins = Z_95 * np.nan_to_num(np.array(series.get("change_error", series["std_error"]), float))
     known = np.flatnonzero(np.isfinite(values))
     low, high = (values - margins)[known].min(), (values + margins)[known].max()
     room = max(0.2 * abs(values[known].mean()) - (high - low), 0.1 * (high - low)) / 2 or 0.05

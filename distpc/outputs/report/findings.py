@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from distpc.choice.inference import Z_95
 from distpc.model.class_matching import HABIT, SHARE
 from distpc.network.attributes import ATTRIBUTES
 from distpc.outputs import text
+from distpc.outputs.intervals import interval_of
 from distpc.outputs.train_text import multiplier_sentences
 
 Summary = Mapping[str, Any]
@@ -24,6 +24,10 @@ HELD_FIXED = (
     "Demand and crowding are held fixed: the same riders tap in at the same times and places, "
     "and are left behind as often."
 )
+_ALL_ERRORS = (
+    "The interval allows for the errors of the estimates, and not for those of the scenario."
+)
+_SAMPLING_ALONE = "The run is an earlier version's, so the interval is for sampling alone."
 RESPONSIVE = (
     "Demand is held fixed: the same riders tap in at the same times and places. Riders choose "
     "again, and are left behind where trains of a known capacity fill up."
@@ -54,9 +58,10 @@ def worth(summary: Summary) -> dict[str, list[dict[str, Any]]]:
         attribute, _, k = name.rstrip("]").partition("[")
         is_own = attribute == "crowding" and "crowding_multiplier" not in summary  # in any unit
         if attribute in UNITS.keys() - factors and not is_own and entry["std_error"] is not None:
-            value, half = entry["estimate"], Z_95 * entry["std_error"]
+            value = entry["estimate"]
+            lower, upper = interval_of(entry) or (value, value)
             who = f"class {k}" if k and summary["classes"] > 1 else "all riders"
-            row = {"who": who, "value": value, "lower": value - half, "upper": value + half}
+            row = {"who": who, "value": value, "lower": lower, "upper": upper}
             found.setdefault(UNITS[attribute], []).append(row)
     return dict(sorted(found.items(), key=lambda item: "minute" in item[0]))
 
@@ -86,6 +91,12 @@ def run_findings(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[s
         if unit != UNITS["crowding"]
     ]
     said += [*multiplier_sentences(summary), *text.product_sentences(summary)]
+    if len(costs := summary.get("effects", {}).get("interchanges", [])) > 1:
+        said.append(
+            f"Beyond its walk and wait, a change of train costs most at {costs[0]['station']}, "
+            f"{costs[0]['minutes']:.1f} minutes aboard, and least at {costs[-1]['station']}, "
+            f"{costs[-1]['minutes']:.1f}."
+        )
     if tables:
         said += [_detours(tables["path_shares"]), _busiest(tables["link_loads"])]
         said.append(_crowding(summary, tables["left_behind"]))
@@ -106,8 +117,8 @@ def forecast_findings(summary: Summary) -> list[str]:
         low, high = sorted(sign * surplus[end] + 0 for end in ("lower_95", "upper_95"))
         said.append(
             f"Riders {verb} the equal of {abs(surplus['total']):,.0f} minutes aboard (95% "
-            f"interval {low:,.0f} to {high:,.0f}), or {abs(surplus['per_trip']):.2f} a trip. The "
-            "interval allows only for the error of the estimates, and not for that of the model."
+            f"interval {low:,.0f} to {high:,.0f}), or {abs(surplus['per_trip']):.2f} a trip. "
+            + (_SAMPLING_ALONE if summary.get("sampling_alone", True) else _ALL_ERRORS)
         )
     if days := summary.get("other_days"):
         span = f"{days[0]} to {days[-1]}" if days[1:] else days[0]

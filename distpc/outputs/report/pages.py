@@ -107,8 +107,11 @@ def finish_run_report(
             convergence=charts.convergence(summary["convergence"]["trace"]),
             reasons=REASONS,
             tap_reasons=TAP_REASONS,
-            caveat=text.ERRORS_CAVEAT,
-            range_caveat=text.RANGE_CAVEAT,
+            intervals=text.interval_sentence(summary),
+            ranged=text.has_ranges(summary),
+            sampling_alone=text.is_sampling_alone(summary),
+            effects=text.effects_sentence(summary),
+            costs=charts.interchange_costs(summary.get("effects", {}).get("interchanges", [])),
             likelihood=text.habit_sentence(summary),
             config=(folder / "config.fitted.yaml").read().decode(),
         )

@@ -10,11 +10,12 @@ from distpc.network.attributes import is_cost
 from distpc.outputs import text
 
 Summary = Mapping[str, Any]
-_FIRM = 0.25  # how far from an estimate its range may reach, as a share of it
+_FIRM = 0.25  # how far from an estimate its interval may reach, as a share of it
 _ENOUGH_CHOICES = 100  # of a pair: its shares then have a standard error of up to 5 points
+_SAMPLING_ALONE = "The width of the intervals. An earlier version made them, for sampling alone."
 _WITH_JOURNEYS = (
-    "The width of the intervals. They take walks and crowding as known, and on simulated riders "
-    "large runs were often further from the truth than they allow."
+    "That the intervals allow for everything. They were tested on simulated riders, and real ones "
+    "may mind something that the model lacks on every part of the network alike."
 )
 _NOTHING = "Nothing, until the warnings below are dealt with."
 _WHY = {
@@ -37,9 +38,9 @@ def of_run(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> Reliance:
     if tables:
         shares = _shares(tables["path_shares"], summary)
         parts += [shares, _crowding(summary, codes), _loads(summary, codes)]
-    intervals = (
-        _WITH_JOURNEYS if tables else "That the model is right: intervals allow only for chance."
-    )
+    intervals = "That the model is right: intervals allow only for chance."
+    if tables:
+        intervals = _SAMPLING_ALONE if text.is_sampling_alone(summary) else _WITH_JOURNEYS
     return Reliance(
         [line for part in parts for line in part.reliable] or ["No figure here is firm."],
         [*(line for part in parts for line in part.unreliable), intervals],
@@ -163,7 +164,7 @@ def of_forecast(summary: Summary) -> Reliance:
     unreliable = [
         "How many will travel. Nobody gives up, or changes their time or their stations.",
         "The first weeks after the change, when riders still keep their old paths.",
-        "The width of the intervals, which allow only for the error of the estimates.",
+        "That the intervals allow for everything: they hold only the errors of the estimates.",
     ]
     if summary.get("crowding") != "responsive" or "capacity_unknown" in codes:
         unreliable.insert(0, "That the trains can take the new loads.")
@@ -191,6 +192,7 @@ def of_trend(summary: Summary) -> Reliance:
     if {w["code"] for w in summary["warnings"]} & {
         "models_differ",
         "habit_differs",
+        "effects_differ",
         "classes_unclear",
         "run_in_doubt",
     }:

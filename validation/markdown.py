@@ -1,0 +1,32 @@
+"""Figures as the manual shows them."""
+
+import numpy as np
+
+from distpc.choice.intervals import kind_of
+from validation.scores import parameter_table
+
+KINDS = ["in_vehicle", "out_of_vehicle", "transfers", "denied_wait", "sigma"]
+KINDS += ["log_path_size", "membership"]
+
+
+def table(header: list[str], rows) -> str:
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
+    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
+
+
+def figure(value, style: str) -> str:
+    return "" if value is None or np.isnan(value) else format(value, style)
+
+
+def span(values, style: str) -> str:
+    """From the least to the most."""
+    ends = (figure(end(np.array(list(values), float)), style) for end in (np.nanmin, np.nanmax))
+    return " to ".join(dict.fromkeys(ends))
+
+
+def errors(found: dict) -> list[str]:
+    """For each of the KINDS, its parameters' errors in percent; and how many intervals hold."""
+    own = parameter_table(found)
+    kind = own.index.map(kind_of)
+    cells = [", ".join(f"{100 * e:+.0f}" for e in own["error"][kind == name]) for name in KINDS]
+    return [*cells, f"{own['covered'].sum()} of {len(own)}"]
