@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 FLOORS := build/floors
 ON_FLOORS := cases dask forecast formats remote report tables
 
-.PHONY: demo test test-long test-clusters test-floors lint docs site bench
+.PHONY: demo test test-long test-clusters test-floors lint docs site bench validate
 
 demo: $(VENV)/.has-distpc
 	$(BIN)/distpc demo --out out/demo
@@ -49,6 +49,9 @@ site: $(VENV)/.has-docs
 
 bench: $(VENV)/.has-bench
 	for name in likelihood densities reading whole_run scaling against_release month; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+validate: $(VENV)/.has-distpc
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distpc needs Python 3.11+: make PYTHON=python3.11")'

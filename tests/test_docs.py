@@ -14,6 +14,7 @@ from distpc.inputs.config_file import load_scenario
 from distpc.inputs.tally import REASONS, TAP_REASONS
 from docs import make_reference
 from tests.helpers import ROOT, command
+from validation.pages import rewritten_pages
 
 
 def page(name):
@@ -83,8 +84,14 @@ def test_every_reason_and_warning_is_documented():
     assert [code for code in codes if f"`{code}`" not in pages] == []
 
 
+def test_the_published_figures_are_those_of_the_studies():
+    for file, text in rewritten_pages().items():
+        assert file.read_text() == text, "run `python -m validation --tables-only`"
+        assert "<!-- figures:" in text
+
+
 def test_links_lead_somewhere():
-    for file in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for file in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", file.read_text()):
             target = file.parent / path if path else file
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(errors="replace"))

@@ -82,17 +82,3 @@ def test_a_refit_keeps_the_error_of_calibration(village, tmp_path):
     by_class = estimate(fitted, "model={classes: 2, shared: [in_vehicle], by_class: [transfers]}")
     kept = sources(by_class).loc["transfers[2]", "calibration"]
     assert kept == pytest.approx(sources(results).loc["transfers", "calibration"])
-
-
-def test_paths_are_searched_again_under_the_learnt_walks(tmp_path):
-    """One interchange is so slow that the paths which avoid it become the best."""
-    walks = pd.DataFrame({"station": ["Blue-Birch"], "kind": "transfer", "median": 330})
-    sections = SIMPLE | {"data": {"walks": walks}, "paths": {"most": 2}}
-    config = simulated(tmp_path, sections, cards=4000, crowding="none")
-    true = pd.read_csv(tmp_path / "true_path_shares.csv")
-
-    def missed(*settings):
-        routes = estimate(config, *LEARNT, *settings).path_shares["route"]
-        return true["trips"][~true["route"].isin(routes)].sum()
-
-    assert missed() < 0.5 * missed("journey.calibrate=false")

@@ -178,6 +178,22 @@ def test_an_interval_across_zero_is_drawn_across_zero(browser, town_run, tmp_pat
     assert bar["width"] / interval["width"] == pytest.approx(0.75 / 2.1, abs=0.02)
 
 
+def test_interchanges_are_ranked_and_on_the_map_under_any_name(browser, tmp_path):
+    model = {"model": {"shared": ["in_vehicle", "out_of_vehicle", "transfers"]}}
+    city = simulated(tmp_path / "city", model, cards=3000, tastes=1)
+    names = pd.DataFrame(ODD.items(), columns=["alias", "station"])
+    names.to_csv(tmp_path / "names.csv", index=False)
+    results = estimate(city, f"data.stations={tmp_path}/names.csv")
+    costs = results.summary["effects"]["interchanges"]
+    assert ODD["Red-Ash"] in set(results.effects["station"])
+    with opened(browser, results.folder, width=400) as page:
+        rows = page.locator("#costs .whisker > span:first-child").all_inner_texts()
+        assert rows == [own["station"] for own in costs]
+        on_the_map = page.locator("#cost-map .minutes").all_text_contents()
+        assert on_the_map == [f"{own['minutes']:.0f}" for own in reversed(costs)]
+        assert page.locator("#cost-map .shade-4").last.text_content().count(rows[0]) == 2
+
+
 def test_the_page_opens_with_what_to_rely_on(browser, town_run, tmp_path):
     def blur(summary):
         summary["parameters"]["in_vehicle"] |= {"lower_95": -1, "upper_95": 0.1}

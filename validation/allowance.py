@@ -1,16 +1,30 @@
 """The bias that is left in each kind of coefficient, from which its allowance is set."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from validation.cities import FOR_THE_ALLOWANCE
+from validation.cities import FOR_THE_ALLOWANCE, size
 from validation.intervals import all_parameters, trial
 from validation.markdown import KINDS, table
+from validation.worlds import World
 
-TRIALS = {world.name: partial(trial, world) for world in FOR_THE_ALLOWANCE}
+
+def measured_errors(world: World, scratch: Path) -> dict:
+    """Less all that depends on the allowance itself."""
+    found = trial(world, scratch)
+    for entry in found["parameters"].values():
+        entry |= dict.fromkeys(("bias", "lower_95", "upper_95"))
+    return found
+
+
+TRIALS = {
+    world.name: partial(measured_errors, world)
+    for world in sorted(FOR_THE_ALLOWANCE, key=size, reverse=True)
+}
 
 
 def likeliest_bias(rows: pd.DataFrame) -> float:
@@ -33,9 +47,8 @@ def tables(found: dict) -> dict[str, str]:
             name,
             f"{own['error'].mean():+.1%}",
             f"{likeliest_bias(own):.1%}",
-            f"{(own['bias'] / own['estimate'].abs()).median():.1%}",
         ]
         for name, own in (groups | {"`denied_wait`, from one day": rows[one_day]}).items()
     ]
-    header = ["coefficient", "mean error", "likeliest sd of the bias", "allowed (median)"]
+    header = ["coefficient", "mean error", "likeliest sd of the bias"]
     return {"allowance": table(header, cells)}

@@ -112,12 +112,12 @@ def tables(found: dict) -> dict[str, str]:
             f"A transfer is worth {transfer}. "
             "The effects have sds of {line:.1f} for lines, {interchange:.1f} for interchanges and "
             "{passage:.1f} for passages. ".format(**everyone["sd"])
-            + f"In the first three coefficients, two halves differ by at most {worst:.2f} times what "
-            "their intervals allow."
+            + f"In the first three coefficients, two halves differ by at most {worst:.2f} times "
+            "what their intervals allow."
         ),
         "held_out": (
-            f"The odd cards' mean log density is {calibrated:.3f}, against {rough:.3f} under a rough "
-            "guess at the walks whose choice model is fitted on those very cards."
+            f"The odd cards' mean log density is {calibrated:.3f}, against {rough:.3f} under a "
+            "rough guess at the walks whose choice model is fitted on those very cards."
         ),
         "beijing_headline": (
             f"- On {everyone['trips']:,} real trips in Beijing, a transfer is worth {transfer}."

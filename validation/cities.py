@@ -9,18 +9,24 @@ TASTES = {
 }
 
 
-def _city(seed: int, thousands: int, size: int, tastes: str, habit: float, days: int = 12) -> World:
+def _city(
+    seed: int, thousands: int, lines: int, tastes: str, habit: float, days: int = 12
+) -> World:
     """A card makes 11 trips in twelve days. Over fewer, there are more cards and no commuters, so
     that the crowding differs from day to day."""
     riders = {"cards": round(1000 * thousands / 11)}
     if days < 12:
         riders = {"cards": 1000 * thousands // 4, "commuters": 0, "trips_per_card": 4}
-    own = {"size": size, "tastes": TASTES[tastes], "habit": habit, "days": days}
+    own = {"size": lines, "tastes": TASTES[tastes], "habit": habit, "days": days}
     return commuters(f"city {seed}", seed, **riders, **own)
 
 
-# Thousands of trips, lines each way, tastes, habit, and days if not twelve. The largest come first,
-# so that the cores finish together.
+def size(city: World) -> int:
+    """The largest are run first, so that the cores finish together."""
+    return city.config["simulation"]["size"]
+
+
+# Thousands of trips, lines each way, tastes, habit, and days if not twelve.
 _FOR_THE_ALLOWANCE = [
     (1500, 5, "lines", 0.8),
     (1500, 5, "none", 0),
@@ -34,6 +40,7 @@ _FOR_THE_ALLOWANCE = [
     (300, 3, "lines", 0, 1),
     (300, 3, "none", 0, 2),
     (300, 3, "lines", 0, 4),
+    (1500, 7, "none", 0),
 ]
 _FOR_THE_TEST = [
     (3000, 7, "lines", 0.8),

@@ -58,18 +58,19 @@ def tables(found: dict) -> dict[str, str]:
     ]
     facts = ["trips", "stations", "days", "tastes", "habit"]
     covered, large = rows.groupby("city")["covered"], rows[rows["trips"] > _MIDDLING[0]]
-    times = large[large["kind"].isin(KINDS[1:4])]["size"]
+    riding, times = (large["size"][large["kind"].isin(own)] for own in (KINDS[:1], KINDS[1:4]))
     misplaced = [own["misplaced"] for own in found.values() if own["trips"] > _MIDDLING[0]]
     return {
         "coverage": table(header, [*by_kind, summary("all", rows)]),
         "cities": table([*facts, *KINDS, "covered", "interchanges", "misplaced"], by_city),
         "intervals_headline": (
-            f"- In {len(found)} simulated cities of 50,000 to 3 million trips, with only taps, train "
-            f"times and card features given, the 95% intervals held {rows['covered'].mean():.0%} of "
-            f"the true values ({covered.sum().min()} of 11 in the worst city).\n"
-            f"- In those of 400,000 trips or more, `in_vehicle` was within "
-            f"{large[large['kind'] == 'in_vehicle']['size'].max():.0%} of the truth. The other times "
-            f"and `transfers` were off by {times.median():.0%} (median) and {times.max():.0%} at "
-            f"worst, and path shares misplaced {span(misplaced, '.1%')} of trips."
+            f"- In {len(found)} simulated cities of 50,000 to 3 million trips, with only taps, "
+            "train times and card features given, the 95% intervals held "
+            f"{rows['covered'].mean():.0%} of the true values ({covered.sum().min()} of 11 in the "
+            "worst city).\n"
+            f"- In those of 400,000 trips or more, `in_vehicle` was within {riding.max():.0%} of "
+            f"the truth. The other times and `transfers` were off by {times.median():.0%} (median) "
+            f"and {times.max():.0%} at worst, and path shares misplaced {span(misplaced, '.1%')} "
+            "of trips."
         ),
     }

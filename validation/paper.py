@@ -48,8 +48,9 @@ def tables(found: dict) -> dict[str, str]:
          f"{off('walking', wrong_speed, 'in_vehicle|sigma')}."),
         ("crowding", "wrong eta biases the model",
          f"denied_wait is off by {off('crowding', 'less', 'denied')} with too little crowding, "
-         f"{off('crowding', 'more', 'denied')} with too much, {off('crowding', 'actual', 'denied')} "
-         f"with the true eta and {off('crowding', 'estimated', 'denied')} with our estimate."),
+         f"{off('crowding', 'more', 'denied')} with too much, "
+         f"{off('crowding', 'actual', 'denied')} with the true eta and "
+         f"{off('crowding', 'estimated', 'denied')} with our estimate."),
         ("crowding", "in_vehicle and membership are unmoved",
          f"They are off by {off('crowding', wrong_eta, 'in_vehicle|member')} with a wrong eta, and "
          f"{off('crowding', 'actual', 'in_vehicle|member')} with the true one."),

@@ -57,6 +57,7 @@ def tables(found: dict) -> dict[str, str]:
         [given, *(beside(runs, *column) for column in columns.items())]
         for given, runs in (("true times", exact), ("timetable", planned))
     ]
+    worst_delays = max(own["delay error, sd"] for own in planned)
     forecasts = [own["forecast"] for own in planned]
     rows = [
         ("refusals grow by a factor of", "true factor", ".2f"),
@@ -84,11 +85,11 @@ def tables(found: dict) -> dict[str, str]:
             ],
         ),
         "trains_headline": (
-            f"- From a timetable alone, in {len(planned)} cities, the delays of trains with 10 riders "
-            f"or more were within {max(own['delay error, sd'] for own in planned):.0f} s (sd), and the "
-            f"loads of single trains were off by "
-            f"{span((own['loads off %'] / 100 for own in planned), '.0%')}. With the fullest line's "
-            "trains a third further apart, forecasts gave "
-            f"{span((own['growth'] for own in forecasts), '.0%')} of the rise in riders left behind."
+            f"- From a timetable alone, in {len(planned)} cities, the delays of trains with 10 "
+            f"riders or more were within {worst_delays:.0f} s (sd), and the loads of single trains "
+            f"were off by {span((own['loads off %'] / 100 for own in planned), '.0%')}. With the "
+            "fullest line's trains a third further apart, forecasts gave "
+            f"{span((own['growth'] for own in forecasts), '.0%')} of the rise in riders left "
+            "behind."
         ),
     }

@@ -4,8 +4,8 @@ The same cards travel every month, and keep their features, leanings, commutes a
 changed months one coefficient drifts, and 2% more of the cards change class each month.
 `commuters` meet full trains, and nothing is given. In the others, walks and crowding are given,
 and the drift takes one class past the other, so that runs number them differently. The `faceless`
-city has no card features, so only the taps tell its classes apart. The `town` is a smaller `city`, and
-in `tastes` its lines and interchanges have effects.
+city has no card features, so only the taps tell its classes apart. The `town` is a smaller `city`.
+In `tastes`, the city's lines and interchanges have effects.
 """
 
 from collections.abc import Sequence

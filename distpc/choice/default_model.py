@@ -1,4 +1,4 @@
-"""The largest default model that the data supports (docs/method.md, The default model)."""
+"""The largest default model that the data supports (docs/config.md, The default model)."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

@@ -19,10 +19,10 @@ from distpc.core.arrays import (
     take_rows,
 )
 from distpc.core.workers import Workers
+from distpc.forecast.choice_sets import recoding
 from distpc.forecast.services import Service, Services
 from distpc.network.attributes import ATTRIBUTES
 from distpc.network.loads import Loads
-from distpc.network.matching import recoding
 
 _CELLS_AT_ONCE = 100_000
 

@@ -16,11 +16,12 @@ from distpc.core.arrays import (
     group_sums,
     members,
     owners,
+    scramble,
     starts_of,
 )
 from distpc.core.errors import DataError
+from distpc.inputs.stations import Directory
 from distpc.network.legs import ANY_STOPS, Legs, Ride, all_rides, build_legs
-from distpc.network.matching import link_hashes, matching, recoding, signatures
 from distpc.network.paths import Network, build_network
 from distpc.network.timetable import Timetable
 
@@ -38,6 +39,25 @@ class Paths(NamedTuple):
         steps, starts = members(self.step_starts, paths)
         own = self.signature[paths], self.source[paths]
         return Paths(self.pair[paths], starts, self.step_ride[steps], *own)
+
+
+def recoding(old: Directory, new: Directory) -> IntArray:
+    """Each old code's new one, which is negative if the name is gone."""
+    return np.array([new.code(name) for name in old.names])
+
+
+def signatures(network: Network, stations: Directory) -> IntArray:
+    """A hash of each path's links, with its stations numbered as in `stations`."""
+    code = recoding(network.stations, stations)
+    code = np.where(code < 0, len(stations) + np.arange(len(code)), code)
+    return _signatures(code[network.links], network.legs, network.step_starts, network.step_leg)
+
+
+def matching(network: Network, old: Network) -> IntArray:
+    """For each path, the old one over the same links, or -1."""
+    known = pd.Series(np.arange(old.paths), signatures(old, network.stations))
+    found = known[~known.index.duplicated()].reindex(signatures(network, network.stations))
+    return np.asarray(found.fillna(-1), np.int64)
 
 
 def like_links(network: Network, old: Network) -> IntArray:
@@ -89,6 +109,12 @@ def carried_over(
     )
     both = both.take(np.lexsort((both.source < 0, both.pair)))
     return _network(timetable, rides + _rides(best_after.legs), both, run.path_names), both.source
+
+
+def _signatures(links: IntArray, legs: Legs, step_starts: IntArray, step_leg: IntArray) -> IntArray:
+    by_link = scramble(links[:, 0].astype(np.int64) << 16 | links[:, 1])
+    by_leg = np.add.reduceat(by_link[legs.route], legs.route_starts[:-1])
+    return np.asarray(np.add.reduceat(by_leg[step_leg], step_starts[:-1]))
 
 
 def _rides(legs: Legs) -> list[Ride]:
@@ -148,7 +174,7 @@ def _still_running(
     paths = paths.take(np.flatnonzero(group_sums(step_ride < 0, run.step_starts) == 0))
     if len(paths.pair):
         legs = build_legs(timetable, rides)
-        paths.signature[:] = link_hashes(timetable.links, legs, paths.step_starts, paths.step_ride)
+        paths.signature[:] = _signatures(timetable.links, legs, paths.step_starts, paths.step_ride)
     return paths, rides
 
 

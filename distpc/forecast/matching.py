@@ -6,9 +6,9 @@ from distpc.config import Period
 from distpc.core.arrays import IntArray
 from distpc.core.clock import date_of, day_number
 from distpc.core.errors import ConfigError, DataError, Notice, listing
+from distpc.forecast.choice_sets import recoding
 from distpc.inputs.schedule import Schedule
 from distpc.inputs.stations import Directory
-from distpc.network.matching import recoding
 
 
 def matching_days(

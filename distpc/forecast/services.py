@@ -16,6 +16,7 @@ from distpc.core.clock import DAY, MINUTES, day_number
 from distpc.core.errors import Notice
 from distpc.forecast import choice_sets
 from distpc.forecast.changes import changed_timetable, retimed_timetable
+from distpc.forecast.choice_sets import recoding
 from distpc.forecast.effects import RunEffects, kept_weights
 from distpc.forecast.matching import matching_days
 from distpc.forecast.run_loads import RunLoads, capacities, run_loads
@@ -26,7 +27,6 @@ from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel
 from distpc.model.supply import MetroTables, build_supply, search_paths, supply_on, typical_days
 from distpc.network.attribute_values import Attributes
-from distpc.network.matching import matching, recoding
 from distpc.network.paths import Network, given_paths
 from distpc.network.timetable import Timetable
 
@@ -115,7 +115,7 @@ def build_services(
     walks = own.walks or kept
     if own.paths:
         network = given_paths(timetable, own.paths)
-        source = matching(network, before.network)
+        source = choice_sets.matching(network, before.network)
         notices += _unlisted(before.network, network)
     else:
         were_best = None

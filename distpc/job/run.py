@@ -134,6 +134,7 @@ def _read_and_learn_journeys(
         del tables  # a month of train records is the largest thing that the driver holds
         release_memory()
         shared = share_supply(work, traffic, timetable, given_tables)
+        del timetable
     return counts, learn_metro(work, counts, shared)
 
 

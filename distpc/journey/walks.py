@@ -98,15 +98,6 @@ def in_order(table: pd.DataFrame) -> pd.DataFrame:
     return table.drop(columns="qualified")
 
 
-def learnt_table(start: pd.DataFrame, learnt: Walks) -> pd.DataFrame:
-    """A `walk_table` with the learnt walks. One that no path took is the usual one of its kind."""
-    rows, table = learnt.table(), start.copy()
-    for name in ("median", "spread"):
-        usual = table["kind"].map(rows.groupby("kind")[name].median()).fillna(table[name])
-        table[name] = table[name].where(table[f"{name}_given"], usual)
-    return in_order(pd.concat([table, rows]))
-
-
 def transfer_minutes(table: pd.DataFrame, stations: int) -> FloatArray:
     """Each station's mean transfer walk."""
     rows = table[TRANSFER * stations : (TRANSFER + 1) * stations]

@@ -5,9 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
-from distpc.config import Config
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import Windows
 from distpc.core.errors import Notice
@@ -19,7 +16,6 @@ from distpc.inputs.given import GivenTables
 from distpc.journey.calibration import first_guess
 from distpc.journey.left_behind.probabilities import Crowding
 from distpc.journey.model import JourneyModel
-from distpc.journey.walks import TRANSFER, assign_walks, learnt_table, transfer_minutes
 from distpc.model.delay_fit import Gain
 from distpc.model.expansion import riders_per_trip
 from distpc.model.journey_fit import PASSAGE_TRIPS, WALK_TRIPS, JourneyFit
@@ -36,8 +32,6 @@ from distpc.model.train_loads import needs_loads, with_crowding
 from distpc.model.trip_counts import Traffic, TripCounts
 from distpc.model.trip_samples import StoredSamples
 from distpc.model.workspace import Workspace
-from distpc.network.matching import matching
-from distpc.network.paths import generate_paths
 from distpc.network.timetable import Timetable
 
 
@@ -58,7 +52,6 @@ class SharedSupply(NamedTuple):
     supply: Supply
     network: Handle  # the workers' copies
     calls: Handle
-    timetable: Timetable
 
 
 def share_supply(
@@ -69,17 +62,14 @@ def share_supply(
     log.info("%s paths", f"{supply.network.paths:,}")
     large = {"network": supply.network, "calls": timetable.listed}
     network, calls = on_threads(lambda name: work.share(large[name], name), large)
-    return SharedSupply(supply, network, calls, timetable)
+    return SharedSupply(supply, network, calls)
 
 
 def learn_metro(work: Workspace, counts: TripCounts, shared: SharedSupply) -> Metro:
     """Learn the journey model, and from it the attributes."""
     with timed("journeys", work.timing):
         learn = partial(_learn_journeys, work, counts, shared.supply, shared.network)
-        learnt = work.stage("journeys", LearntJourneys, learn)
-        if _learns_transfer_walks(work.config, shared.supply):
-            learnt, shared = _searched_again(work, learnt, shared)
-        metro = _settled_metro(work, counts, learnt, shared)
+        metro = _settled_metro(work, counts, work.stage("journeys", LearntJourneys, learn), *shared)
     release_memory()
     if needs_loads(work.config, shared.supply):
         with timed("loads", work.timing):
@@ -133,47 +123,14 @@ def _learn_journeys(
     )
 
 
-def _learns_transfer_walks(config: Config, supply: Supply) -> bool:
-    """Whether the paths were found under transfer walks that have since been learnt. The user's
-    attributes go by the paths' names, which another search would change."""
-    walks, data = supply.journey.walks, config.data
-    are_learnt = config.journey.calibrate and not walks.median_given[walks.kind == TRANSFER].all()
-    return are_learnt and not (data.paths or data.path_attributes)
-
-
-def _searched_again(
-    work: Workspace, learnt: LearntJourneys, shared: SharedSupply
-) -> tuple[LearntJourneys, SharedSupply]:
-    """With the best paths under the learnt walks. Riders on a path that the search missed pass for
-    ones who choose badly, which blurs the classes."""
-    old, stations = shared.supply, len(shared.timetable.stations)
-    minutes = transfer_minutes(learnt_table(old.walk_table, learnt.model.walks), stations)
-    # Where lines share track, the walks were only learnt at the stations that the paths change at.
-    earlier = transfer_minutes(old.walk_table, stations)
-    network = generate_paths(
-        shared.timetable, old.network.pairs, work.config.paths, minutes, earlier
-    )
-
-    def moved(model: JourneyModel) -> JourneyModel:
-        return replace(
-            model, walks=assign_walks(network, learnt_table(old.walk_table, model.walks))
-        )
-
-    correction = learnt.prior_correction
-    if correction is not None:
-        correction = np.append(correction, 1)[matching(network, old.network)]
-    model, halves = moved(learnt.model), [moved(half) for half in learnt.halves]
-    supply = replace(old, network=network, journey=moved(old.journey))
-    return (
-        replace(learnt, model=model, halves=halves, prior_correction=correction),
-        shared._replace(supply=supply, network=work.share(network, "network-with-learnt-walks")),
-    )
-
-
 def _settled_metro(
-    work: Workspace, counts: TripCounts, learnt: LearntJourneys, shared: SharedSupply
+    work: Workspace,
+    counts: TripCounts,
+    learnt: LearntJourneys,
+    supply: Supply,
+    network: Handle,
+    calls: Handle,
 ) -> Metro:
-    supply, network, calls, _ = shared
     assert counts.traffic is not None
     work.notices += learnt.notices
     attributes = supply.attributes(learnt.model)

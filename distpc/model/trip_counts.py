@@ -30,11 +30,7 @@ class Traffic:
     day_minutes: IntArray  # selected trips in each
     by_origin: IntArray  # origin, half hour of a day minute: all trips
     seconds: IntArray  # tap-in or tap-out, second of RESOLUTION_CYCLE
-    service_days: IntArray | None = None  # format 1 did not keep them
-
-    @property
-    def trip_days(self) -> IntArray:
-        return self.days if self.service_days is None else self.service_days
+    trip_days: IntArray  # service days
 
     @classmethod
     def of(cls, trips: Trips, stations: int, clock: Clock) -> "Traffic":

@@ -116,32 +116,18 @@ class Network:
 
 
 def generate_paths(
-    timetable: Timetable,
-    pairs: IntArray,
-    options: config.Paths,
-    transfer_minutes: FloatArray,
-    earlier_minutes: FloatArray | None = None,
+    timetable: Timetable, pairs: IntArray, options: config.Paths, transfer_minutes: FloatArray
 ) -> Network:
-    """The best paths of some pairs. A pair that no path joins is left out. A path that is also
-    among the best under the `earlier_minutes` changes trains where it does under those."""
+    """The best paths of some pairs. A pair that no path joins is left out."""
     rides = all_rides(timetable)
     legs = build_legs(timetable, rides)
     service = leg_service(timetable.departures, legs)
+    graph = _graph(timetable, legs, service, options, transfer_minutes)
     origin, destination = np.divmod(pairs, len(timetable.stations))
-    bounds = options.most, float(options.slack), options.max_transfers + 1
-
-    def search(minutes: FloatArray) -> tuple[IntArray, IntArray]:
-        """The legs by pair, path and step; and a hash of each path's links."""
-        graph = _graph(timetable, legs, service, options, minutes)
-        found = best_paths(graph, origin, destination, *bounds)
-        found = _without_forbidden_changes(found, rides, timetable)
-        return found, np.append(graph.signature, 0)[found].sum(axis=2)
-
-    found, track = search(transfer_minutes)
-    if earlier_minutes is not None:
-        earlier, earlier_track = search(earlier_minutes)
-        pair, path, same = np.nonzero(track[:, :, None] == earlier_track[:, None, :])
-        found[pair, path] = earlier[pair, same]
+    found = best_paths(
+        graph, origin, destination, options.most, float(options.slack), options.max_transfers + 1
+    )
+    found = _without_forbidden_changes(found, rides, timetable)
     steps = (found >= 0).sum(axis=2)
     if not steps.any():
         raise DataError(

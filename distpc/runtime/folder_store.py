@@ -19,9 +19,6 @@ from distpc.core.urls import is_remote
 from distpc.runtime.npz import read_arrays, write_arrays
 from distpc.runtime.storage import Location
 
-# Fields whose names in a file are part of its format.
-_STORED_AS = {"day_minute": "moment", "day_minutes": "moments", "lowest_draws": "lowest_tickets"}
-
 
 class FolderStore(Store):
     """Each value is a file: .arrow for rows, and .npz for all else."""
@@ -80,12 +77,10 @@ class FolderStore(Store):
                 file.remove()
 
 
-def _stored_names(kind: Any) -> dict[str, str] | None:
-    """Each field by its name in a file, if the type has fields."""
-    names = getattr(kind, "_fields", None)
+def _fields(kind: Any) -> Sequence[str] | None:
     if dataclasses.is_dataclass(kind):
-        names = [entry.name for entry in dataclasses.fields(kind)]
-    return None if names is None else {_STORED_AS.get(name, name): name for name in names}
+        return [entry.name for entry in dataclasses.fields(kind)]
+    return getattr(kind, "_fields", None)
 
 
 def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
@@ -93,8 +88,8 @@ def _flatten(value: Any, arrays: dict[str, Array]) -> Any:
         name = str(len(arrays))
         arrays[name] = value
         return name
-    if (names := _stored_names(type(value))) is not None:
-        return {key: _flatten(getattr(value, name), arrays) for key, name in names.items()}
+    if (names := _fields(type(value))) is not None:
+        return {name: _flatten(getattr(value, name), arrays) for name in names}
     if isinstance(value, dict):
         return {key: _flatten(item, arrays) for key, item in value.items()}
     if isinstance(value, list | tuple) and not (value and isinstance(value[0], str)):
@@ -110,8 +105,8 @@ def _rebuild(kind: Any, tree: Any, arrays: Mapping[str, Array]) -> Any:
         return _rebuild(inner[0], tree, arrays)
     if kind in (Array, BoolArray, FloatArray, IntArray):
         return arrays[tree]
-    if (names := _stored_names(kind)) is not None:
-        hints, tree = typing.get_type_hints(kind), {names[key]: item for key, item in tree.items()}
+    if _fields(kind) is not None:
+        hints = typing.get_type_hints(kind)
         return kind(**{name: _rebuild(hints[name], item, arrays) for name, item in tree.items()})
     if isinstance(tree, dict):
         return container({key: _rebuild(inner[-1], item, arrays) for key, item in tree.items()})

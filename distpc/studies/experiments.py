@@ -190,9 +190,9 @@ def _sum_up_coverage(rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         }
     )
     findings = [
-        f"With walks and crowding {scenario}, 95% intervals cover {part['covered %'].mean():.1f}% "
-        f"of the time, and the largest bias is {part['bias / error'].abs().max():.2f} standard "
-        "errors."
+        f"With walks and crowding {scenario}, 1.96 sampling errors either way cover "
+        f"{part['covered %'].mean():.1f}% of the time, and the largest bias is "
+        f"{part['bias / error'].abs().max():.2f} of those errors."
         for scenario, part in table.groupby("scenario", sort=False)
     ]
     return table, " ".join(findings)

@@ -185,7 +185,8 @@ def _worth_sentence(unit: str, rows: list[dict[str, Any]]) -> str:
     def to(row: dict[str, Any]) -> str:
         return "" if len(rows) == 1 else f" to {row['who']}"
 
-    clear = [f"{row['value']:.1f} minutes aboard{to(row)}" for row in rows if row["lower"] > 0]
+    said = "{value:.1f} minutes aboard{} ({lower:.1f} to {upper:.1f})"
+    clear = [said.format(to(row), **row) for row in rows if row["lower"] > 0]
     unclear = [row["who"] for row in rows if row["lower"] <= 0]
     if not clear:
         return f"The data does not show that riders mind {unit}."
