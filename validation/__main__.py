@@ -2,7 +2,7 @@
 
 python -m validation [STUDY ...] [--keep DIR] [--tables-only]
 
-With no study named, all are run, which takes about an hour and a half on two cores. --keep DIR
+With no study named, all are run, which takes about an hour on two cores. --keep DIR
 keeps the worlds and the runs, and uses those that are there: empty it after a change to the code.
 """
 
@@ -26,8 +26,12 @@ def main() -> None:
     names = [] if options.tables_only else options.studies or list(STUDIES)
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
         folder = (options.keep or Path(scratch)).resolve()
+        # Each trial has a folder of its own, as two may simulate the same world at once.
         started = {
-            name: {key: pool.submit(trial, folder) for key, trial in STUDIES[name].TRIALS.items()}
+            name: {
+                key: pool.submit(trial, folder / f"{name}-{number}")
+                for number, (key, trial) in enumerate(STUDIES[name].TRIALS.items())
+            }
             for name in names
         }
         for name, trials in started.items():

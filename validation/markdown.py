@@ -20,7 +20,8 @@ def figure(value, style: str) -> str:
 
 def span(values, style: str) -> str:
     """From the least to the most."""
-    ends = (figure(end(np.array(list(values), float)), style) for end in (np.nanmin, np.nanmax))
+    values = np.array(list(values), float)
+    ends = (figure(end(values), style) for end in (np.nanmin, np.nanmax))
     return " to ".join(dict.fromkeys(ends))
 
 
@@ -28,5 +29,5 @@ def errors(found: dict) -> list[str]:
     """For each of the KINDS, its parameters' errors in percent; and how many intervals hold."""
     own = parameter_table(found)
     kind = own.index.map(kind_of)
-    cells = [", ".join(f"{100 * e:+.0f}" for e in own["error"][kind == name]) for name in KINDS]
+    cells = [", ".join(f"{100 * e:+z.0f}" for e in own["error"][kind == name]) for name in KINDS]
     return [*cells, f"{own['covered'].sum()} of {len(own)}"]

@@ -40,8 +40,8 @@ def tables(found: dict) -> dict[str, str]:
          f"{span(t.drop('log_path_size'), '.1f')}."),
         ("starts", "all 20 starts from U[-5, 5] reach one optimum", found["starts"]["findings"]),
         ("surface", "concave around the optimum",
-         f"Within 3 standard errors, at least {frames['surface']['min % concave'].min():.0f}% of "
-         "each plane is concave."),
+         f"Within 3 standard errors, {frames['surface']['min % concave'].min():.0f}% of the least "
+         "concave plane is so."),
         ("walking", "speeds 20% off matter little",
          f"With a mean speed 20% off, out_of_vehicle is off by "
          f"{off('walking', wrong_speed, 'out_of')}, and in_vehicle and sigma by "

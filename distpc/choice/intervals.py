@@ -17,12 +17,12 @@ from distpc.core.arrays import FloatArray
 
 # The sd of the bias that remains in each kind of coefficient, as a share of its value. Each is a
 # little over what `python -m validation allowance` finds, in cities where coverage is not tested.
-_ALLOWANCE = {"in_vehicle": 0.015, "denied_wait": 0.05, "sigma": 0.05, "membership": 0.11}
+_ALLOWANCE = {"in_vehicle": 0.015, "denied_wait": 0.05, "sigma": 0.05, "membership": 0.13}
 _OTHER_ALLOWANCE = 0.035
 # Riders go by the usual crowding, and one day shows it so noisily that `denied_wait` shrinks.
-_FROM_ONE_DAY = 0.18
+_FROM_ONE_DAY = 0.2
 # An sd in their own units, for the coefficients that are biased even where they are 0.
-_LEAST_ALLOWANCE = {"log_path_size": 0.07, "sigma": 0.03, "crowding": 0.01}
+_LEAST_ALLOWANCE = {"log_path_size": 0.1, "sigma": 0.03, "crowding": 0.01}
 _NONE_LEFT = 1e-6  # a share of the information
 
 
