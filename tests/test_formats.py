@@ -47,7 +47,9 @@ def test_an_unfinished_run_finishes_and_only_redoes_an_earlier_formats_stages(sa
     result = command("run", saved / "inputs/config.yaml", "--out", tmp_path)
     for stage in ("after reading", "after densities", "after fit-1", "after race-2", "BFGS"):
         assert (f"Resuming {stage}" in result.stderr) == (saved == VERSIONS[-1])
-    resumed, whole = distpc.Results.load(tmp_path), estimate(saved / "inputs/config.yaml")
+    resumed, whole = (distpc.Results.load(folder) for folder in (tmp_path, saved / "run"))
+    if saved != VERSIONS[-1]:
+        whole = estimate(saved / "inputs/config.yaml")
     pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, rtol=1e-3, atol=1e-4)
 
 

@@ -38,7 +38,7 @@ def test_results_json_holds_the_promised_fields(town_run):
         11 * np.log(summary["passengers"]) - 2 * summary["log_likelihood"]
     )
     entry = summary["parameters"]["transfers[1]"]
-    assert entry["t_value"] == pytest.approx(entry["estimate"] / entry["std_error"])
+    assert entry["t_value"] == pytest.approx(entry["estimate"] / entry["total_error"])
     assert summary["evaluations"] > 0
     assert summary["timing"]["read"] > 0
     assert summary["journey"]["access"]["median"] > 0

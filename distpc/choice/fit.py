@@ -143,6 +143,7 @@ class Fitter:
         self, model: Specification, best: Optimum, finalist: int
     ) -> tuple[Optimum, bool]:
         """Take turns to learn the effects' sds and to maximise under them. Says if they settled."""
+        damping, last = 1.0, np.zeros(1)
         for _ in range(_MOST_ROUNDS):
             best = best._replace(values=(point := _canonical(model, best.values)))
             if not self.effects:
@@ -154,7 +155,12 @@ class Fitter:
             if np.allclose(learnt.sd, self.effects.sd, _SAME_SD, 0):
                 self.effects = self.effects._replace(gain=learnt.gain)
                 return best, True
-            self.effects = learnt
+            # Where the taps say little, the quadratic is a poor guide, and the sds can swing to
+            # and fro for ever.
+            move = np.log(learnt.sd / self.effects.sd)
+            if np.sum(move * last) < -0.5 * np.sum(last * last):
+                damping /= 2
+            self.effects, last = learnt._replace(sd=self.effects.sd * np.exp(damping * move)), move
             best = self._maximise(model, point, best.trace, finalist)
         return best, False
 
