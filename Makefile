@@ -68,7 +68,7 @@ $(FLOORS)/.has-floors: pyproject.toml
 	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/floors.txt --editable '.[hpc,kubernetes]'
 	$(FLOORS)/bin/pip freeze --exclude-editable | sed 'p; s/^botocore/boto3/' | sort -u > $(FLOORS)/installed.txt
 	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/installed.txt \
-		cryptography flask flask-cors hypothesis 'moto[s3]' playwright pytest pytest-xdist
+		flask flask-cors hypothesis 'moto[s3]' playwright pytest pytest-xdist
 	touch $@
 
 .PRECIOUS: $(VENV)/.has-%

@@ -20,13 +20,14 @@ from distpc.inputs.config_file import ConfigLike, ScenarioLike, load_config, loa
 from distpc.inputs.guessing import GuessedConfig, guess_config
 from distpc.job.advise import advise_on
 from distpc.job.check import check_inputs
-from distpc.job.fitted_run import as_stored
+from distpc.job.fitted_run import as_stored, platforms_of
 from distpc.job.paths import paths_between
 from distpc.job.predict import predict_with
 from distpc.job.run import run_with
 from distpc.job.scratch import in_scratch_folder
 from distpc.job.trend import follow_runs, trend_folder
 from distpc.model.comparison import compare_runs
+from distpc.model.network_changes import network_change
 from distpc.outputs.advice import Advice
 from distpc.outputs.check import Check
 from distpc.outputs.comparison import Comparison
@@ -135,6 +136,12 @@ def run(
     -------
     Results
 
+    Raises
+    ------
+    DataError
+        If an input is wrong, under half of the trips can be used, or the tap-outs do not follow
+        the trains. Nothing is then published.
+
     Warns
     -----
     ConvergenceWarning
@@ -187,6 +194,8 @@ def compare(
         raise ConfigError("compare takes two runs. Call it again for a third.")
     old, new = _results(before), _results(after)
     found = compare_runs(old.summary, new.summary, least_change)
+    if change := network_change(platforms_of(old), platforms_of(new)):
+        found["warnings"].append(f"The networks differ, which alone can move estimates: {change}.")
     heading = {"before": old.folder, "after": new.folder}
     return Comparison(heading | found, [run.summary["parameters"] for run in (old, new)])
 
@@ -488,7 +497,9 @@ def _require_local(cluster: Cluster, client: Any) -> None:
         raise ConfigError("Workers on other machines need `out`: a shared folder or an s3:// URL.")
 
 
-def _connect(cluster: Cluster, client: Any) -> AbstractContextManager[Workers]:
+def _connect(
+    cluster: Cluster, client: Any, shared: Location | None
+) -> AbstractContextManager[Workers]:
     from distpc.runtime.connect import connect  # Dask is slow to import, and not always needed
 
-    return connect(cluster, client)
+    return connect(cluster, client, shared)

@@ -12,7 +12,7 @@ from werkzeug import Request, Response
 from werkzeug.serving import run_simple
 
 REFUSED_KEY, READ_ONLY_KEY, FLAKY_BUCKET = "REFUSEDKEY", "READONLYKEY", "flaky"
-NO_DELETE_KEY = "NODELETEKEY"
+NO_DELETE_KEY, EXPIRED_KEY, CLOSED_FOLDER = "NODELETEKEY", "EXPIREDKEY", "closed-folder"
 
 
 def refusal(status, code):
@@ -27,7 +27,11 @@ def main(port):
         key, answer = request.headers.get("Authorization", ""), moto
         if REFUSED_KEY in key:
             answer = refusal(403, "InvalidAccessKeyId")
-        elif READ_ONLY_KEY in key and request.method not in ("GET", "HEAD"):
+        elif EXPIRED_KEY in key:
+            answer = refusal(400, "ExpiredToken")
+        elif CLOSED_FOLDER in request.args.get("prefix", "") or (
+            READ_ONLY_KEY in key and request.method not in ("GET", "HEAD")
+        ):
             answer = refusal(403, "AccessDenied")
         elif NO_DELETE_KEY in key and "delete" in request.args:  # S3 lists these in a success
             error = "<Error><Key>any</Key><Code>AccessDenied</Code></Error>"

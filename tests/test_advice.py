@@ -92,6 +92,7 @@ def two_ways(tmp_path_factory):
     fares = pd.DataFrame({"origin": "=A", "destination": "B", "path": ["1", "2"], "fare": [1.0, 3]})
     config = {"data": {"trips": trips, "trains": trains, "path_attributes": fares}}
     config |= {"journey": {"calibrate": False}, "left_behind": {"estimate": False}}
+    config |= {"quality": {"accept": "trains_do_not_fit"}}  # every trip takes twelve minutes
     return estimate(config | {"model": {"shared": list(fixed), "fixed": fixed}})
 
 

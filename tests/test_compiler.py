@@ -2,6 +2,10 @@
 
 import heapq
 import math
+import os
+import shutil
+import subprocess
+import sys
 import threading
 import time
 from typing import NamedTuple
@@ -15,6 +19,7 @@ from distpc.core.compiler import in_place, inlined, unsigned
 from distpc.core.elementary import exp
 from distpc.core.heap import Heap, drop_first, push
 from distpc.core.turns import in_turn
+from tests.helpers import ROOT
 
 
 class Tables(NamedTuple):
@@ -120,3 +125,27 @@ def test_the_second_to_need_a_loop_waits_for_the_first(tmp_path):
 def test_work_goes_ahead_if_the_lock_is_kept_or_cannot_be_made(tmp_path, name):
     with in_turn(tmp_path / "lock"), in_turn(tmp_path / name, patience=0.05):
         assert [file.name for file in tmp_path.iterdir()] == ["lock"]
+
+
+def test_a_change_to_a_helper_in_another_file_reaches_the_kept_loop(tmp_path):
+    package = shutil.copytree(
+        ROOT / "distpc", tmp_path / "distpc", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "loop.py").write_text(
+        "from distpc.core.compiler import in_place\nfrom distpc.factor import FACTOR\n"
+        "@in_place\ndef scaled(x): return FACTOR * x\n"
+    )
+    script = "from distpc.loop import scaled; print(scaled(1), len(scaled.stats.cache_hits))"
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kept"), "PYTHONPATH": str(tmp_path)}
+
+    def value_and_hits(factor):
+        (package / "factor.py").write_text(f"FACTOR = {factor}")
+        command = [sys.executable, "-c", script]
+        return subprocess.check_output(command, cwd=tmp_path, env=env, text=True).split()
+
+    assert [value_and_hits(factor) for factor in (2, 2, 30)] == [
+        ["2", "0"],
+        ["2", "1"],
+        ["30", "0"],
+    ]
+    assert len(list((tmp_path / "kept").rglob("*.nbc"))) == 1

@@ -209,7 +209,7 @@ def test_a_sites_own_words_are_kept_and_not_asked_twice(kind, option, line):
 def test_the_cluster_that_kind_kubernetes_asks_for_is_valid(tmp_path):
     settings = load_config(ROOT / "conf/kubernetes.yaml").cluster
     options = PodOptions(**settings.options, pod={"serviceAccountName": "reader"})
-    cluster = dask_cluster(options, settings.workers, DASK_ENV)
+    cluster = dask_cluster(options, settings.workers, DASK_ENV, "analytics")
     assert operator_errors(cluster) == []
     assert are_valid([network_policy("distpc", options)], tmp_path)
     assert cluster["spec"]["worker"]["replicas"] == 16

@@ -1,5 +1,6 @@
 """The reference cases of faulty records, each against its right answer."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -24,6 +25,7 @@ def faults(cases):
         ("midnight-service-date", "moved a day on"),
         ("gtfs-duplicate-trips", "listed twice"),
         ("station-closed-one-day", "taken as closed"),
+        ("first-stop-missing", "added at the usual times"),
         ("through-running", None),
         ("two-gtfs-feeds", None),
         ("night-false-warning", None),
@@ -44,11 +46,42 @@ def test_a_faulty_case_gives_its_clean_twins_result(faults, name, repair):
     assert again.log_likelihood == pytest.approx(ours.log_likelihood, abs=0.01)
 
 
-def test_a_renamed_station_is_named(faults):
-    results = estimate(faults / "station-renamed/config.yaml")
-    (warning,) = (w["message"] for w in results.warnings if w["code"] == "station_renamed")
+def test_one_wrong_time_harms_only_its_own_train(faults):
+    ours, twin = (
+        estimate(faults / "one-wrong-train-time" / config)
+        for config in ("config.yaml", "clean/config.yaml")
+    )
+    assert ours.summary["trips"] == twin.summary["trips"]
+    assert sorted(ours.path_shares["route"]) == sorted(twin.path_shares["route"])
+    np.testing.assert_allclose(ours.estimates["estimate"], twin.estimates["estimate"], rtol=1e-3)
+
+
+def test_a_renamed_station_is_one_station(faults):
+    ours, twin = (
+        estimate(faults / "station-renamed" / config)
+        for config in ("config.yaml", "clean/config.yaml")
+    )
+    (warning,) = (w["message"] for w in ours.warnings if w["code"] == "station_renamed")
     assert "'Dale' to 'Union'" in warning
-    assert "data.stations" in warning
+    np.testing.assert_allclose(ours.estimates["estimate"], twin.estimates["estimate"], rtol=1e-6)
+    apart = schedule(faults, "station-renamed", "data.join_renamed=false").stations
+    assert apart.code("Dale") != apart.code("Union")
+
+
+def test_both_tables_in_utc_need_the_citys_zone(faults):
+    config = faults / "utc-in-both-tables/config.yaml"
+    with pytest.raises(distpc.DataError, match=r"are in UTC, .* Set data.timezone to the city's"):
+        estimate(config)
+    assert set(estimate(config, "data.timezone=Asia/Tokyo").link_loads["days"]) == {"weekdays"}
+
+
+def test_a_workbooks_times_past_midnight_are_read_whatever_its_cells_show(faults):
+    shown, elapsed = (
+        schedule(faults, "xlsx-past-midnight", f"data.trains={name}.xlsx").calls
+        for name in ("trains", "elapsed")
+    )
+    assert shown.arrival.max() > 86_400
+    np.testing.assert_equal(tuple(shown), tuple(elapsed))
 
 
 def test_one_table_in_utc_needs_a_zone(faults):

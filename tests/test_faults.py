@@ -285,6 +285,27 @@ def test_the_lease_of_a_dead_run_on_another_host_expires_and_one_taker_wins(tmp_
         assert sorted(pool.map(take, range(2))) == [False, True]
 
 
+def test_a_taker_that_stalls_does_not_take_the_lease_from_the_winner(tmp_path, monkeypatch):
+    monkeypatch.setattr(lease, "EXPIRY_SECONDS", 1)
+    (tmp_path / "lock").write_text(json.dumps({"token": "old", "host": "elsewhere", "pid": 1}))
+    monkeypatch.setattr(lease, "RENEW_SECONDS", 0.2)
+    write, stalls = Location.write, [0, 1.5]
+
+    def stalling(file, content):
+        time.sleep(stalls.pop() if stalls and file.name == "lock" else 0)
+        write(file, content)
+
+    def take(_):
+        with suppress(distpc.FolderError), lease.Lease(Location.at(tmp_path / "lock")).held():
+            time.sleep(3)
+            return True
+        return False
+
+    monkeypatch.setattr(Location, "write", stalling)
+    with ThreadPoolExecutor(2) as pool:
+        assert sum(pool.map(take, range(2))) == 1
+
+
 def test_a_full_disk_says_what_to_change(town, tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))

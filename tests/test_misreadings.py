@@ -1,8 +1,5 @@
 """Inputs that look fine and would give a wrong answer, unless they are read with care."""
 
-import re
-import shutil
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,6 +17,7 @@ from tests.helpers import codes, estimate, shuttle, supply_of
 TRAINS = pd.concat([shuttle("x", "ABC"), shuttle("y", "ADC", first=21_700)], ignore_index=True)
 FIXED = {"model": {"shared": ["in_vehicle"], "fixed": {"in_vehicle": -0.3}}}
 FIXED |= {"journey": {"calibrate": False}, "left_behind": {"estimate": False}}
+FIXED |= {"quality": {"accept": "trains_do_not_fit"}}  # every trip takes ten minutes
 
 
 def trips(count=200, **changed):
@@ -87,7 +85,7 @@ def test_taps_without_their_pair_count_against_the_share_used():
     taps = pd.concat([entries, exits])[["card", "station", "time", "kind"]]
     with pytest.raises(distpc.DataError, match=r"only 20.0% .* 1,600 .* not followed by an exit"):
         run("quality.least_share_used=0.9", taps=taps)
-    results = run(taps=taps)
+    results = run("quality.accept=[most_dropped, trains_do_not_fit]", taps=taps)
     assert "most_dropped" in codes(results)
     assert "Trips: 2,000 in the taps, 400 with both ends, 400 used." in str(results)
 
@@ -99,18 +97,6 @@ def test_a_tap_from_a_reset_clock_is_dropped_and_counted(day):
     results = run(trips=table)
     assert results.summary["trips"]["dropped"] == {"far_outside": 1}
     assert results.log_likelihood == pytest.approx(run(trips=table.drop(5)).log_likelihood)
-
-
-def test_edits_that_path_attributes_would_hide_are_named(town_run, tmp_path):
-    folder = shutil.copytree(town_run.folder, tmp_path / "run")
-    config, quick = folder / "config.fitted.yaml", "model={classes: 1, panel: null}"
-    assert "attributes_overridden" not in codes(estimate(config, quick))
-    walks = pd.read_csv(folder / "walks.csv")
-    walks.assign(median=2 * walks["median"]).to_csv(folder / "walks.csv", index=False)
-    (warning,) = (
-        w for w in estimate(config, quick).warnings if w["code"] == "attributes_overridden"
-    )
-    assert re.match("data.path_attributes overrides .*out_of_vehicle", warning["message"])
 
 
 @pytest.mark.parametrize("header", ["用户ID,进站名称,进站时间,出站名称,出站时间", "a,b,c,d,e"])

@@ -20,7 +20,7 @@ from distpc.runtime import lease, versions
 from distpc.runtime.connect import DASK_ENV, connect
 from distpc.runtime.storage import Location
 from tests.helpers import DISTPC, command, estimate, until
-from tests.s3_server import FLAKY_BUCKET, READ_ONLY_KEY, REFUSED_KEY
+from tests.s3_server import EXPIRED_KEY, FLAKY_BUCKET, READ_ONLY_KEY, REFUSED_KEY
 from tests.servers import BIN, certificate, started
 from tests.test_cases import assert_city_optimum
 
@@ -185,6 +185,14 @@ def test_s3_faults_are_named_without_the_key(s3, town, change, out, message):
     assert result.returncode == 2
     assert message in result.stderr
     assert not any(secret in result.stderr for secret in (REFUSED_KEY, READ_ONLY_KEY, "hush"))
+
+
+def test_an_expired_token_is_a_fault_that_a_schedule_tries_again(s3, town):
+    s3.makedirs("here", exist_ok=True)
+    keys = f"data.storage_options={{key: {EXPIRED_KEY}, secret: hush}}"
+    result = command("run", town, "--out", "s3://here/o", "--set", keys)
+    assert result.returncode == 1
+    assert "credentials have expired" in result.stderr
 
 
 def test_a_listing_is_never_stale_and_a_lock_is_exclusive(s3):

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -321,3 +322,36 @@ def test_results_show_in_a_notebook_and_export_with_names_as_text(town_run):
 )
 def test_ticks_are_round_numbers_on_the_axis(low, high, expected):
     assert ticks(low, high, 4) == pytest.approx(expected)
+
+
+def test_a_line_of_unknown_capacity_is_never_shown_as_full(browser, town_run):
+    assert {own["source"] for own in town_run.summary["loads"]["capacity"].values()} == {
+        "highest_load"
+    }
+    with opened(browser, town_run.folder) as page:
+        fullest = page.locator("h3:text('The fullest departures') + div tbody").inner_text()
+        assert "%" not in fullest
+        assert "full" not in page.locator(".diagram .legend").first.inner_text()
+
+
+def test_messages_have_their_singular_and_no_backticks(browser, town, tmp_path):
+    trains = pd.read_csv(town.parent / "trains.csv")
+    pd.concat([trains, trains[:1]]).to_csv(tmp_path / "trains.csv", index=False)
+    results = estimate(
+        town, "model={classes: 1, panel: null}", f"data.trains={tmp_path}/trains.csv"
+    )
+    advice = {"code": "many_dropped", "message": "Run `distpc check` on <b>."}
+    edited(results, tmp_path / "run", lambda summary: summary["warnings"].append(advice))
+    with opened(browser, tmp_path / "run") as page:
+        assert "1 repeated row was merged" in page.inner_text(".warnings")
+        assert "Run distpc check on <b>." in page.inner_text(".warnings")
+        assert "`" not in page.inner_text("main")
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_plots_draw_chinese_names_in_an_installed_font(odd_run):
+    if not subprocess.run(["fc-list", ":lang=zh"], capture_output=True).stdout:
+        pytest.skip("needs a Chinese font")
+    figure = odd_run.plot_link_loads(most=200)
+    assert any(ODD["Green 8"] in label.get_text() for label in figure.axes[0].get_yticklabels())
+    assert figure._repr_png_().startswith(b"\x89PNG")

@@ -13,6 +13,7 @@ from distpc.config import Cluster
 from distpc.inputs.config_file import load_config
 from distpc.runtime import job_queue
 from distpc.runtime.connect import connect
+from distpc.runtime.storage import Location
 from tests.helpers import DISTPC, ROOT, until
 from tests.servers import BIN, certificate, slurm_node, slurm_says, started
 from tests.test_cases import assert_city_optimum
@@ -82,6 +83,19 @@ def test_the_shipped_script_runs_the_driver_as_a_job(city, expected, tmp_path):
     assert "ExitCode=0:0" in slurm_says("scontrol", "show", "job", job), log
     assert "Dashboard: http://127.0.0.1:" in log
     assert_city_optimum(distpc.Results.load(tmp_path / "out"), expected)
+
+
+def test_a_job_that_dies_unseen_is_replaced_and_workers_need_private_keys(tmp_path, monkeypatch):
+    monkeypatch.setattr(job_queue, "_LIST_SECONDS", 2)
+    dies_once = [f"mkdir {tmp_path}/died && exit 1"]
+    settings = Cluster(**cluster(tmp_path, workers=1, job_script_prologue=dies_once))
+    with connect(settings, shared=Location.at(tmp_path)) as workers:
+        assert workers.addresses()[0].startswith("tls://")
+        (key,) = tmp_path.rglob("key.pem")
+        assert key.parent.stat().st_mode & 0o077 == 0
+    assert (tmp_path / "died").exists()
+    assert not key.exists()
+    until(lambda: not jobs(), 30)
 
 
 @pytest.mark.parametrize(

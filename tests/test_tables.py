@@ -181,7 +181,7 @@ def test_a_bad_value_is_placed_and_no_card_is_shown(tmp_path, row, message, bloc
     ("content", "message"),
     [
         ("", "is empty"),
-        ("4711001,a,8:00,1\n", "It has no header row"),
+        ("4711001,a,8:00,1\n", "has no header row"),
         ("card,origin,fare,tap_in\n1,a,1,1741505400\n", "Set data.timezone"),
         (
             "card,origin,fare,tap_in\n1,a,1,2025-03-01 8:00+01\n1,a,1,2025-04-01 8:00+02\n",

@@ -47,20 +47,20 @@ LINE = shuttle("x", "ABCDE", dwell=0)
         (lambda t: t.drop(columns="departure"), None),
         (lambda t: pd.concat([t, t[:7]]), "7 repeated rows"),
         (lambda t: t.assign(departure="NULL"), None),
-        (lambda t: t.assign(line=["RED", "Red\0", *["Red"] * (len(t) - 2)]), "1 names differ"),
+        (lambda t: t.assign(line=["RED", "Red\0", *["Red"] * (len(t) - 2)]), "1 name differs"),
         (lambda t: t.drop([2, 6, 7]), "3 calls missing"),
         (
             lambda t: t.assign(arrival=t["arrival"].mask(t.index == 2), departure=None),
-            "1 rows lack",
+            "1 row lacks",
         ),
-        (lambda t: t.assign(station=[*"ACBDE", *t["station"][5:]]), "1 pairs of calls"),
-        (lambda t: pd.concat([t, t[:1].assign(run="lone")]), "1 runs have only one call"),
+        (lambda t: t.assign(station=[*"ACBDE", *t["station"][5:]]), "1 pair of calls"),
+        (lambda t: pd.concat([t, t[:1].assign(run="lone")]), "1 run has only one call"),
         (lambda t: t.assign(run=t.index // 5 % 24), None),
         (
             lambda t: t.assign(
                 sequence=t.index, arrival=t["arrival"].mask(t.index == 1, "6:09"), departure=None
             ),
-            "1 calls were out of order",
+            "1 call was out of order",
         ),
     ],
 )
@@ -72,7 +72,8 @@ def test_faulty_avl_is_mended_and_the_repairs_are_counted(fault, repair):
 
 def test_an_express_is_not_filled_in():
     express = shuttle("x", "AE", first=8 * 3600 + 7, last=8 * 3600 + 8, hop=360, dwell=0)
-    assert "AE" in dict(runs(schedule_of(trains=pd.concat([LINE, express]))))
+    schedule = schedule_of(trains=pd.concat([LINE, express]))
+    assert "AE" in dict(runs(schedule, schedule.calls.take(schedule.calls.boards)))
 
 
 def test_a_run_id_used_every_day_and_a_run_through_midnight():

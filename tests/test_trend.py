@@ -231,3 +231,12 @@ def test_runs_on_a_choices_table_are_followed(cases):
     trend = distpc.trend(*runs)
     assert (trend.moved, trend.class_changes["cards"].tolist()) == ([], [388])
     assert "cannot tell how many cards" in str(trend)
+
+
+def test_compare_and_trend_say_when_the_networks_differ(town):
+    quick = "model={classes: 1, panel: null}", "data.walks=", "data.left_behind="
+    whole = estimate(town, *quick)
+    less = estimate(town, *quick, "data.select.lines=[Red, Blue, Green, Ash, Birch]")
+    assert "only the first has 1 line (Cedar)" in " ".join(str(distpc.compare(whole, less)).split())
+    assert "networks_differ" in codes(distpc.trend(whole, less))
+    assert "networks differ" not in str(distpc.compare(whole, whole))

@@ -17,3 +17,6 @@ rules:
   - apiGroups: [""]
     resources: [pods/portforward]
     verbs: [get, create]
+  - apiGroups: [""]
+    resources: [secrets]  # the cluster's certificate; `get` is only for one that is used again
+    verbs: [create, get, patch, delete]

@@ -13,9 +13,15 @@ from pydantic import (
 )
 
 from distpc.config.section import AnyCase, Date, Names, Section, as_list
-from distpc.core.clock import Clock, day_number, minute_of_day
+from distpc.core.clock import WEEK, Clock, day_number, minute_of_day
 
 RIVALS = (("trips", "taps", "choices"), ("trains", "gtfs", "choices"))  # a run takes one of each
+# The zones of cities that have a metro and another weekend than Saturday and Sunday.
+_FRIDAY_AND_SATURDAY = (
+    *("Africa/Algiers", "Africa/Cairo", "Asia/Dhaka"),
+    *("Asia/Jerusalem", "Asia/Qatar", "Asia/Riyadh"),
+)
+_WEEKENDS = dict.fromkeys(_FRIDAY_AND_SATURDAY, WEEK[4:6]) | {"Asia/Tehran": WEEK[4:5]}
 
 
 def is_frame(value: object) -> bool:
@@ -39,6 +45,8 @@ class Source(Section):
     """Such as `utf-8` or `gbk`. Detected if left out."""
     separator: str | None = None
     """One character, or `tab`. Detected if left out."""
+    sheets: Names = []
+    """Of a workbook, the sheets to read. If left out, all that have the table's columns."""
     time_format: str | None = None
     """Such as `%d/%m/%Y %H:%M:%S`, for times that could be read in two ways."""
 
@@ -164,6 +172,12 @@ class Data(Section):
     """Which stations, lines and cards count."""
     join_within: Annotated[float, Field(ge=0, le=60)] = 0
     """Minutes within which a re-entry continues a trip, for `taps`."""
+    join_renamed: bool = True
+    """Take two names for one station if the trains stop calling at one when they start at the
+    other."""
+    weekend: Names | None = None
+    """The days of the weekend, such as `[friday, saturday]`. If left out, those of the country
+    that `timezone` is in, or else Saturday and Sunday."""
     holidays: Annotated[list[Date], BeforeValidator(as_list)] = []
     """Dates that count as weekend days."""
     share_of_riders: Annotated[float, Field(gt=0, le=1)] = 1
@@ -181,6 +195,15 @@ class Data(Section):
             raise ValueError(f"{name!r} is not a time zone such as Asia/Hong_Kong")
         return zones[name.lower()]
 
+    @field_validator("weekend")
+    @classmethod
+    def _known_days(cls, names: list[str]) -> list[str]:
+        typed = [name.strip().lower() for name in names]
+        days = [day for day in WEEK if day in typed or day[:3] in typed]
+        if len(days) < len(set(typed)):
+            raise ValueError("give days of the week in English, such as [friday, saturday]")
+        return days
+
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
         for rivals in RIVALS:
@@ -195,7 +218,10 @@ class Data(Section):
 
     @property
     def clock(self) -> Clock:
-        return Clock(self.timezone, tuple(map(day_number, self.holidays)))
+        weekend: tuple[str, ...] = _WEEKENDS.get(self.timezone or "", WEEK[5:])
+        weekend = weekend if self.weekend is None else tuple(self.weekend)
+        holidays = tuple(map(day_number, self.holidays))
+        return Clock(self.timezone, holidays, weekend=tuple(map(WEEK.index, weekend)))
 
     @property
     def has_trains(self) -> bool:

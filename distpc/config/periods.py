@@ -5,7 +5,8 @@ import re
 import zoneinfo
 from pathlib import Path
 
-from distpc.config import Config, Period
+from distpc.config import Config, Data, Period
+from distpc.core.clock import DAY_TYPES
 from distpc.core.dates import unambiguous_date
 from distpc.core.errors import ConfigError
 from distpc.core.urls import without_credentials
@@ -24,7 +25,7 @@ def dated(config: Config, as_of: dt.date | str | None = None) -> Config:
         raise ConfigError("--as-of only moves `data.period: last_month` or `last_week`. Set one.")
     sources = {}
     for name, source in data.sources().items():
-        paths = [path for template in source.path for path in _each_day(template, period)]
+        paths = [path for template in source.path for path in _each_day(template, period, data)]
         sources[name] = source.model_copy(update={"path": paths})
     return config.model_copy(update={"data": data.model_copy(update=sources | {"period": period})})
 
@@ -58,13 +59,14 @@ def filled(location: str | Path, period: Period, day: dt.date | None = None) -> 
     return _PLACEHOLDER.sub(fill, str(location))
 
 
-def days_of(start: dt.date, end: dt.date, kind: str = "all") -> list[dt.date]:
-    days = (start + n * _DAY for n in range((end - start).days + 1))
-    return [day for day in days if kind in ("all", "weekends" if day.weekday() > 4 else "weekdays")]
+def days_of(start: dt.date, end: dt.date, data: Data) -> list[dt.date]:
+    """The days of the week that `data.period.days` asks for."""
+    days, weekend = (start + n * _DAY for n in range((end - start).days + 1)), data.clock.weekend
+    return [day for day in days if data.period.days in ("all", DAY_TYPES[day.weekday() in weekend])]
 
 
-def _each_day(template: str, period: Period) -> list[str]:
-    days = days_of(period.start, period.end, period.days) if period.start and period.end else []
+def _each_day(template: str, period: Period, data: Data) -> list[str]:
+    days = days_of(period.start, period.end, data) if period.start and period.end else []
     paths = [filled(template, period, day) for day in days] or [filled(template, period)]
     return list(dict.fromkeys(paths))
 

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
     PositiveFloat,
     PositiveInt,
@@ -10,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from distpc.config.section import AnyCase, Section
+from distpc.config.section import AnyCase, Section, as_list
 
 
 class Outputs(Section):
@@ -23,6 +24,10 @@ class Quality(Section):
     """Fail the run if it can use a smaller share of the trips."""
     every_day: bool = False
     """Fail the run if a day of the period has hardly a usable trip."""
+    accept: Annotated[
+        list[Literal["most_dropped", "trains_do_not_fit"]], BeforeValidator(as_list)
+    ] = []
+    """Publish a run that has these warnings, at which it would otherwise fail."""
 
 
 class Tls(Section):
@@ -54,9 +59,9 @@ class Cluster(Section):
     """If left out, about one for a million rows, and at least one for each worker. More shards need
     less memory at a time."""
     timeout: PositiveFloat = 600
-    """Seconds to wait when there is no worker."""
+    """Seconds to wait when no worker takes tasks, or the cluster does not answer."""
     tls: Tls | None = None
-    """Encrypts and authenticates all traffic."""
+    """Your own certificate, for a `scheduler`. A cluster that distpc starts gets a new one."""
     options: dict[str, Any] = Field(default={}, repr=False)
     """Passed to Dask's class for the kind, such as `memory_limit` or `walltime`."""
 
@@ -65,5 +70,5 @@ class Cluster(Section):
         if self.address and self.kind != "scheduler":
             raise ValueError("`address` needs `kind: scheduler`")
         if self.tls and self.kind == "kubernetes":
-            raise ValueError("for TLS on Kubernetes, start the pods yourself and use `scheduler`")
+            raise ValueError("leave `tls` out: the pods get a certificate of their own")
         return self

@@ -18,6 +18,9 @@ DAY = 86_400
 MINUTES = 1_440
 DAY_STARTS = 3 * 3600  # a train or a trip before 03:00 belongs to the evening before
 DAY_TYPES = ("weekdays", "weekends")
+WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+# Of the busiest day's trips. Fewer are only the evening before's last riders, or a missing file.
+LEAST_DAY = 0.05
 _EPOCH = dt.date(1970, 1, 1)
 
 
@@ -45,6 +48,7 @@ class Clock:
     zone: str | None = None
     holidays: tuple[int, ...] = ()  # day numbers, which count as weekend days
     wall: str | None = None  # with no `zone`: the one to which times with UTC offsets are moved
+    weekend: tuple[int, ...] = (5, 6)  # see `weekday`
 
     def local(self, instants: IntArray) -> IntArray:
         if self.zone is None:
@@ -72,7 +76,7 @@ class Clock:
 
     def day_minutes(self, instants: IntArray) -> IntArray:
         days, minutes = np.divmod(np.arange(7 * MINUTES), MINUTES)
-        of_week = ((weekday(days) >= 5) * MINUTES + minutes).astype(np.int16)
+        of_week = (np.isin(weekday(days), self.weekend) * MINUTES + minutes).astype(np.int16)
         local = self.local(instants).ravel()
         day_minutes = in_blocks(lambda t: of_week.take(divided(t // 60, len(of_week))[1]), local)
         if self.holidays:
@@ -80,7 +84,7 @@ class Clock:
         return day_minutes.reshape(instants.shape)
 
     def is_weekend(self, days: IntArray) -> BoolArray:
-        return np.asarray((weekday(days) >= 5) | np.isin(days, self.holidays))
+        return np.asarray(np.isin(weekday(days), self.weekend) | np.isin(days, self.holidays))
 
 
 @dataclass(frozen=True)

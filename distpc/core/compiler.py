@@ -1,8 +1,10 @@
 """How loops are compiled. A first run waits for all of them, so they are written to compile fast:
 Python makes the arrays, and helpers are `inlined`."""
 
+import hashlib
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -29,6 +31,10 @@ _SHORT_LOOPS = {"contract", "nsz"}  # vectorising a few turns would cost more th
 
 def in_place(function: Function) -> Function:
     """Compile a loop that makes no array, and keep the machine code for later processes."""
+    # Numba names its files after the loop, and only sees a change to the loop's own module. After
+    # an upgrade it would go on running the old helpers and constants of other modules.
+    name = function.__qualname__
+    function.__qualname__ = f"{name}_at_{_package_digest()}"
     compile_and_keep = numba.njit(
         cache=True,
         nogil=True,
@@ -43,10 +49,20 @@ def in_place(function: Function) -> Function:
     except RuntimeError:  # neither the install nor the home folder can be written
         numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="distpc-numba-")
         loop = compile_and_keep(function)
+    module = function.__module__.rpartition(".")[2]
+    for file in Path(loop.stats.cache_path).glob(f"{module}.{name}_at_*"):
+        if _package_digest() not in file.name:
+            file.unlink(missing_ok=True)
     # Of processes that need it at once, one compiles it, and the others then find it kept.
     lock = Path(loop.stats.cache_path, f"{function.__module__}.{function.__name__}.lock")
     loop.compile = in_turn(lock)(loop.compile)
     return cast(Function, loop)
+
+
+@cache
+def _package_digest() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
 
 
 def inlined(function: Function) -> Function:

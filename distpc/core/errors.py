@@ -1,6 +1,7 @@
 """What can go wrong, named after what is at fault."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -41,8 +42,10 @@ class ConvergenceWarning(UserWarning):
     """A fit did not reach a maximum, so its estimates mean little."""
 
 
-# Warnings after which no estimate can be relied on.
-FATAL = frozenset({"most_dropped", "not_converged", "trains_do_not_fit"})
+# Warnings that fail a run, unless its config accepts them.
+FAILING = frozenset({"most_dropped", "trains_do_not_fit"})
+# Those after which no estimate can be relied on.
+FATAL = FAILING | {"not_converged"}
 # Those after which the classes cannot.
 WEAK_CLASSES = frozenset({"few_routines", "empty_class", "duplicate_classes"})
 # Warnings that put the estimates in doubt, gravest first.
@@ -72,6 +75,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if close := nearest(name, known):
         return f"Did you mean {' or '.join(map(repr, close))}?"
     return f"Known: {listing(known, 30)}."
+
+
+def counted(number: float, words: str) -> str:
+    """A number and the words after it, in which `{run was|runs were}` follows the number."""
+    choice = r"\1" if round(number) == 1 else r"\2"
+    return f"{number:,.0f} " + re.sub(r"\{([^{}|]*)\|([^{}|]*)\}", choice, words)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

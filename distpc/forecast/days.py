@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from distpc.core.arrays import IntArray
-from distpc.core.clock import DAY, DAY_STARTS, Clock
+from distpc.core.clock import DAY, DAY_STARTS, LEAST_DAY, Clock
 from distpc.forecast.loading import Entries
 from distpc.forecast.run_loads import directory_codes
 from distpc.forecast.services import Services
 
 _MOST_RIDERS, _ENOUGH_RIDERS = 3_000_000, 300_000  # in one round
 _MOST_REPEATS = 5
-_LEAST_DAY = 0.05  # of the busiest day's riders; fewer are the evening before's last
 
 
 class LoadedDay(NamedTuple):
@@ -33,7 +32,7 @@ def days_to_load(table: pd.DataFrame, services: Services, clock: Clock) -> list[
     riders = pd.Series(trips).groupby(day).sum().sort_values(kind="stable")
     riders = riders[riders.index.isin(run_days)]
     repeats = int(np.clip(_ENOUGH_RIDERS // max(riders.sum(), 1), 1, _MOST_REPEATS))
-    full, found = riders[riders >= _LEAST_DAY * riders.max()], []
+    full, found = riders[riders >= LEAST_DAY * riders.max()], []
     for _, alike in full.groupby(clock.is_weekend(full.index.to_numpy())):
         count = int(np.clip(len(alike) * _MOST_RIDERS // riders.sum(), 1, len(alike)))
         chosen = alike.iloc[((np.arange(count) + 0.5) * len(alike) / count).astype(int)]

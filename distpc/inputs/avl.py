@@ -19,8 +19,13 @@ from distpc.core.arrays import (
 from distpc.core.clock import Clock
 from distpc.core.threads import on_threads
 from distpc.inputs import lost_calls, run_ids
+from distpc.inputs.gaps import NO_GAPS, Gaps
+from distpc.inputs.hops import Hops
+from distpc.inputs.lost_ends import fill_ends
 from distpc.inputs.midnight import past_midnight
 from distpc.inputs.schedule import NO_BLOCK, Calls, without_copies
+from distpc.inputs.stray_calls import without_strays
+from distpc.inputs.train_gaps import breaks_in_records
 
 NEW_RUN_AFTER = 3600  # seconds without a call, after which the same id is another run
 
@@ -42,8 +47,8 @@ class Records(NamedTuple):
 
 def runs_from(
     records: Records, skipped: IntArray, clock: Clock | None, repairs: Counter[str]
-) -> tuple[Calls, IntArray]:
-    """Runs in which time never goes backwards, and each one's id in the records.
+) -> tuple[Calls, IntArray, Gaps]:
+    """Runs in which time never goes backwards, each one's id in the records, and their gaps.
 
     `skipped` has the `call_keys` of stops that were passed at no recorded time. There is no `clock`
     for times of day. What had to be mended is counted in `repairs`.
@@ -81,17 +86,22 @@ def runs_from(
     repairs["repeated"] += len(calls.run) - len(merged.run)
     calls, copies = without_copies(merged)
     repairs["copies"] += copies
-    calls = run_ids.rejoined(calls, repairs)
-    calls = _counted(calls, np.bincount(calls.run)[calls.run] > 1, repairs, "lone")
-    if not len(calls.run):
-        return calls, ids
     # A departure cannot come after the next arrival.
     late = np.flatnonzero(~changes(calls.run)[1:] & (calls.departure[:-1] > calls.arrival[1:]))
     calls.departure[late] = calls.arrival[late + 1]
     repairs["swapped"] += lost_calls.unswap(calls)
-    filled = lost_calls.fill_gaps(calls, repairs, dated=bool(clock))
-    # In a timetable, a run that stops short was planned so.
-    filled = lost_calls.fill_ends(filled, repairs) if clock else filled
+    hops = Hops(calls)
+    calls, former = without_strays(hops, repairs)
+    ids, days = ids[former], days[former]
+    calls = run_ids.rejoined(merge_repeats(calls), hops, repairs)
+    del hops, merged
+    calls = _counted(calls, np.bincount(calls.run)[calls.run] > 1, repairs, "lone")
+    if not len(calls.run):
+        return calls, ids, NO_GAPS
+    filled, gaps = lost_calls.fill_gaps(calls, repairs, dated=bool(clock)), NO_GAPS
+    if clock:  # in a timetable, a run that stops short was planned so, and so was a break
+        filled = fill_ends(filled, repairs)
+        gaps = breaks_in_records(calls, filled, clock)
     if len(skipped):
         passed = np.isin(
             call_keys(filled.line, ids[filled.run], days[filled.run], filled.station), skipped
@@ -99,7 +109,7 @@ def runs_from(
         passed &= ~np.isin(hashed(filled.run, filled.station), hashed(calls.run, calls.station))
         filled = filled._replace(boards=filled.boards & ~passed, alights=filled.alights & ~passed)
         repairs.update(filled=-int(passed.sum()))
-    return filled, ids
+    return filled, ids, gaps
 
 
 def call_keys(line: IntArray, run: IntArray, day: IntArray, station: IntArray) -> IntArray:

@@ -1,20 +1,20 @@
 """Blocks: parts of a table that can be read on their own, in each format."""
 
-import datetime as dt
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distpc.core import limits
 from distpc.core.errors import DataError
 from distpc.inputs import delimited
 from distpc.inputs.files import File, zip_members
 from distpc.inputs.schemas import Schema
+from distpc.inputs.workbooks import read_sheets
 
 BLOCK_BYTES = 32 << 20
 BLOCK_ROWS = 1 << 20
@@ -32,6 +32,9 @@ class Block(Protocol):
 
     @property
     def expected_rows(self) -> int: ...
+
+    @property
+    def file(self) -> File | None: ...
 
     def read(self, likely: Mapping[int, pa.DataType]) -> Iterator[Piece]:
         """The columns at some positions, a piece at a time, with the place of each row.
@@ -108,6 +111,27 @@ class ParquetBlock:
 
 
 @dataclass(frozen=True)
+class FeatherBlock:
+    file: File
+    header: Sequence[str]
+
+    @property
+    def name(self) -> str:
+        return str(self.file)
+
+    @property
+    def expected_rows(self) -> int:
+        return self.file.size // _TYPICAL_LINE_BYTES
+
+    def read(self, likely: Mapping[int, pa.DataType]) -> Iterator[Piece]:
+        with self.file.open() as stream:
+            reader, first = pa.ipc.open_file(stream), 1
+            for batch in map(reader.get_batch, range(reader.num_record_batches)):
+                yield {i: batch.column(i) for i in likely}, partial(_row_place, self.name, first)
+                first += len(batch)
+
+
+@dataclass(frozen=True)
 class FrameBlock:
     """Rows in memory: a pandas DataFrame, a partition of a Dask one, or a worksheet."""
 
@@ -116,6 +140,9 @@ class FrameBlock:
     frame: Any
     first_row: int
     expected_rows: int
+    file: File | None = None  # this and the rest are for a worksheet
+    title: str = ""
+    passed_over: Sequence[str] = ()  # the other sheets of its workbook
 
     def read(self, likely: Mapping[int, pa.DataType]) -> Iterator[Piece]:
         lazy = hasattr(self.frame, "compute")
@@ -125,18 +152,26 @@ class FrameBlock:
 
 
 def file_blocks(
-    file: File, schema: Schema, encoding: str | None, separator: str | None, block_bytes: int
+    file: File,
+    schema: Schema,
+    encoding: str | None,
+    separator: str | None,
+    block_bytes: int,
+    sheets: Sequence[str] = (),
 ) -> list[Block]:
     """A file's blocks. Its first bytes tell its format; names are not trusted."""
     magic = file.head(4)
     if magic == b"PAR1":
         return _parquet_blocks(file)
+    if magic == b"ARRO" and file.head(6) == b"ARROW1":
+        with file.open() as stream:
+            return [FeatherBlock(file, pa.ipc.open_file(stream).schema.names)]
     if magic == b"\xd0\xcf\x11\xe0":
         raise DataError(f"{file} is an old or locked workbook. Save it as .xlsx or CSV.")
     if magic == b"PK\x03\x04" and file.member is None:
         members = zip_members(file)
         if any(member.member == "xl/workbook.xml" for member in members):
-            return [_worksheet(file, schema)]
+            return _sheet_blocks(file, schema, sheets)
         nested = (file_blocks(m, schema, encoding, separator, block_bytes) for m in members)
         return list(itertools.chain.from_iterable(nested))
     dialect = delimited.sniff(file, schema, encoding, separator)
@@ -188,43 +223,19 @@ def _parquet_blocks(file: File) -> list[Block]:
     return blocks or [ParquetBlock(file, header, [], 0, 0)]
 
 
-def _worksheet(file: File, schema: Schema) -> Block:
-    """The sheet whose header names most of our columns."""
-    import openpyxl  # slow to import, and seldom needed
-    import pandas as pd
-
-    with file.open() as stream:
-        try:
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            sheets = {sheet.title: _sheet_rows(sheet) for sheet in book}
-        except (KeyError, ValueError, TypeError, SyntaxError):
-            raise DataError(f"{file} is a damaged workbook. Save it again.") from None
-    headers = [(title, n) for title, rows in sheets.items() for n in range(len(rows[:50]))]
-    if not headers:
-        raise DataError(f"{file} is empty. Export it again, with its header and rows.")
-    title, number = max(headers, key=lambda h: schema.likeness(sheets[h[0]][h[1]]))
-    header, *rows = sheets[title][number:]
-    frame = pd.DataFrame(rows).reindex(columns=range(len(header))).fillna("")
-    return FrameBlock(f"{file}, sheet {title}", header, frame, number + 2, len(frame))
-
-
-def _sheet_rows(sheet: Any) -> list[list[str]]:
-    sheet.reset_dimensions()  # some exporters understate them, which would cut rows off
-    rows = itertools.islice(sheet.iter_rows(), BLOCK_ROWS)
-    return [[_cell_text(cell) for cell in row] for row in rows]
-
-
-def _cell_text(cell: Any) -> str:
-    """A cell as the spreadsheet shows it, as far as that matters here."""
-    value = cell.value
-    if isinstance(value, dt.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(value, int | float) and not isinstance(value, bool) and value == int(value):
-        if (
-            abs(value) >= 1e15
-        ):  # a spreadsheet keeps 15 digits, so this is no longer a card's number
-            return f"{value:.15E}"
-        padded = set(cell.number_format or "") == {"0"}  # the format 000 shows 7 as 007
-        return str(int(value)).zfill(len(cell.number_format) if padded else 0)
-    return "" if value is None else str(value)[: limits.FIELD_CHARACTERS + 1]
+def _sheet_blocks(file: File, schema: Schema, titles: Sequence[str]) -> list[Block]:
+    sheets, others = read_sheets(file, schema, titles)
+    passed_over = tuple(f"{file}, sheet {title}" for title in others)
+    return [
+        FrameBlock(
+            f"{file}, sheet {title}",
+            header,
+            pd.DataFrame(rows).reindex(columns=range(len(header))).fillna(""),
+            above + 1,
+            len(rows),
+            file,
+            title,
+            passed_over,
+        )
+        for title, header, above, rows in sheets
+    ]

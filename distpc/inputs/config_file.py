@@ -31,6 +31,10 @@ ScenarioLike = Scenario | Mapping[str, Any] | list[Mapping[str, Any]] | str | Pa
 # Sections handed to other libraries, which want YAML's own types.
 _PASSED_ON = ("options", "storage_options")
 _FITTED = "config.fitted.yaml"
+_BEFORE_FORMAT_3 = {  # what such a run took for granted
+    "model": {"effects": "false"},
+    "data": {"weekend": ["saturday", "sunday"], "join_renamed": "false"},
+}
 _TABLE_ENDINGS = (".csv", ".tsv", ".parquet", ".xlsx", ".zip", ".gz")
 
 
@@ -52,8 +56,8 @@ def load_config(
         parsed = anchored(config, str(Path.cwd()))
     else:
         tree, name, lines, folder = _tree_of(config, "config")
-        if _is_fitted_before_effects(config):
-            tree = merged({"model": {"effects": "false"}}, tree)
+        if _is_fitted_before_format_3(config):
+            tree = merged(_BEFORE_FORMAT_3, tree)
         tree = {k: v for k, v in overridden(tree, overrides).items() if k not in sections}
         parsed = anchored(validate(Config, tree, name, lines), folder)
     if sections or tables:  # their relative paths start from here, not from the config's folder
@@ -61,8 +65,7 @@ def load_config(
     return dated(parsed, as_of)
 
 
-def _is_fitted_before_effects(config: ConfigLike) -> bool:
-    """Whether it is the config.fitted.yaml of a run from before format 3, which had none."""
+def _is_fitted_before_format_3(config: ConfigLike) -> bool:
     if not isinstance(config, str | os.PathLike) or not os.fspath(config).endswith(_FITTED):
         return False
     run = read_record(Location.at(os.fspath(config).removesuffix(_FITTED) + RESULTS), "identity")

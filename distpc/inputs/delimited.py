@@ -22,12 +22,12 @@ from distpc.core import limits
 from distpc.core.errors import DataError
 from distpc.inputs.encodings import detect_encoding
 from distpc.inputs.files import File
+from distpc.inputs.headers import ROWS_ABOVE_HEADER, find_header, rank
 from distpc.inputs.schemas import Schema
 
 SAMPLE_BYTES = 4 << 20
 PIECE_BYTES = 8 << 20  # the allocator can still reuse it, and Python has few turns
 _SEPARATORS = ",;\t|"
-_LINES_ABOVE_HEADER = 50
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 
 
@@ -36,7 +36,7 @@ class Dialect:
     encoding: str
     separator: str
     header: tuple[str, ...]
-    header_line: int  # counted from 1
+    header_line: int  # counted from 1; without a header, the lines above the first row
     splittable: bool  # whether a reader may start at any line
 
 
@@ -50,26 +50,27 @@ def sniff(
     ).name.removesuffix("-sig")
     text = sample[: 1 << 18].decode(encoding, errors="replace").lstrip("\ufeff")
     lines = [match[0] for match in itertools.islice(_LINE.finditer(text), 1000)]
-    candidates = [
-        (number, mark, next(csv.reader([line[:20_000]], delimiter=mark, skipinitialspace=True)))
-        for number, line in enumerate(lines[:_LINES_ABOVE_HEADER], 1)
-        if line.strip()
-        for mark in separator or _SEPARATORS
-    ]
-    if not candidates:
+    if not any(map(str.strip, lines[:ROWS_ABOVE_HEADER])):
         raise DataError(f"{file} is empty. Export it again, with its header and rows.")
+    split = {
+        mark: [
+            next(csv.reader([line[:20_000]], delimiter=mark, skipinitialspace=True))
+            for line in lines[: ROWS_ABOVE_HEADER + 1]
+        ]
+        for mark in separator or _SEPARATORS
+    }
     # Most files start with their header, which saves ranking fifty lines.
-    whole = [c for c in candidates[:4] if schema.required and schema.fits(c[2])]
-    number, mark, header = max(
-        whole or candidates, key=lambda c: (schema.likeness(c[2]), sum(map(bool, c[2])), -c[0])
-    )
+    whole = [mark for mark, rows in split.items() if schema.required and schema.fits(rows[0])]
+    rows = {mark: split[mark][: 2 if whole else None] for mark in whole or split}
+    mark = max(rows, key=lambda mark: max(rank(row, schema) for row in rows[mark]))
+    header, number = find_header(rows[mark], schema)
     splittable = (
         not encoding.startswith(("utf-16", "utf-32"))
         and "\n" in text
         and not any(line.count('"') % 2 for line in lines[:-1])
         and not file.is_packed()
     )
-    return Dialect(encoding, mark, tuple(name.strip() for name in header), number, splittable)
+    return Dialect(encoding, mark, header, number, splittable)
 
 
 def pieces(file: File, dialect: Dialect, start: int, end: int | None) -> Iterator[bytes]:
@@ -138,7 +139,7 @@ def _whole(column: pa.ChunkedArray) -> pa.Array:
 
 def records(piece: bytes, dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
     """Each row that is not an empty line, padded to the header, with its line in the piece."""
-    text = piece.decode().replace("\x1a", "")  # the end-of-file mark of DOS tools
+    text = piece.decode("utf-8-sig").replace("\x1a", "")  # the end-of-file mark of DOS tools
     text = re.sub(rf'" +(?={re.escape(dialect.separator)}|\r|\n|$)', '"', text)
     reader = csv.reader(
         io.StringIO(text, newline=""),

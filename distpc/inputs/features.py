@@ -10,7 +10,7 @@ import pandas as pd
 from distpc.core import limits
 from distpc.core.arrays import Array, FloatArray, IntArray, changes, starts_of
 from distpc.core.clock import DAY, DAY_STARTS, Clock
-from distpc.core.errors import DataError, Notice
+from distpc.core.errors import DataError, Notice, counted
 from distpc.inputs.trips import Trips
 
 FEATURES = ("days_per_week", "first_departure_sd", "stations_70")
@@ -126,8 +126,8 @@ def regressors(column: str, statistics: Statistics, notices: list[Notice]) -> li
     if statistics.missing:
         why = " (fewer than two weekdays of travel)" if column == "first_departure_sd" else ""
         message = (
-            f"{column} is undefined for {statistics.missing:,} cards{why}, which take the "
-            f"others' mean of {statistics.mean:.3g}."
+            f"{column} is undefined for {counted(statistics.missing, '{card|cards}')}{why}, for "
+            f"which the others' mean of {statistics.mean:.3g} is taken."
         )
         notices.append(Notice("feature_filled", message))
     return [Regressor(column, column, statistics)]

@@ -9,11 +9,12 @@ import pandas as pd
 from distpc.config import Data
 from distpc.core.arrays import Array
 from distpc.core.clock import DAY, Clock
-from distpc.core.errors import DataError, Notice, listing
+from distpc.core.errors import DataError, Notice, counted, listing
 from distpc.inputs.avl import merge_repeats
 from distpc.inputs.gtfs import FeedRuns, read_feed
 from distpc.inputs.gtfs_files import open_feeds
 from distpc.inputs.interchanges import find_stations
+from distpc.inputs.lost_calls import pass_closed_stations
 from distpc.inputs.schedule import Calendar, Calls, Schedule, without_copies
 from distpc.inputs.stations import Directory
 
@@ -43,6 +44,7 @@ def read_gtfs(data: Data, aliases: Mapping[str, str], *, format_1: bool = False)
         raise DataError(
             f"{opened[0].name}: no rail trip calls at two stations. Check stop_times.txt."
         )
+    calls = pass_closed_stations(calls, feed.calendar)
     notices += found.notices + _copies(calls, feed.calendar) + _other_zone(feed, data.timezone)
     schedule = Schedule(found.stations, lines, calls, data.clock, False, feed.calendar, notices)
     return replace(schedule, geography=found.geography, run_names=feed.run_names, zone=feed.zone)
@@ -51,14 +53,12 @@ def read_gtfs(data: Data, aliases: Mapping[str, str], *, format_1: bool = False)
 def _copies(calls: Calls, calendar: Calendar) -> list[Notice]:
     if not without_copies(calls)[1]:
         return []
-    kinds_of_day = np.unique(
-        calendar.operates[:, np.unique(calendar.service)], axis=0, return_index=True
-    )[1]
     most = max(
-        without_copies(calls.take(calendar.runs_on(calendar.first_day + day)[calls.run]))[1]
-        for day in kinds_of_day
+        without_copies(calls.take(calendar.runs_on(day)[calls.run]))[1]
+        for day in calendar.unlike_days()
     )
-    message = f"Up to {most:,} runs a day are listed twice in the feed, and were merged."
+    message = counted(most, "{run a day is|runs a day are} listed twice in the feed, and merged.")
+    message = f"Up to {message}"
     return [Notice("trains_repaired", message)] if most else []
 
 

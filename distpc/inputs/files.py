@@ -8,7 +8,8 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import IO, Any, cast
+from urllib.parse import unquote
 
 import fsspec
 import pyarrow as pa
@@ -16,13 +17,18 @@ import pyarrow as pa
 from distpc.config import Data
 from distpc.core import limits
 from distpc.core.errors import DataError, listing
-from distpc.core.urls import is_remote
 from distpc.runtime.folder import RESULTS
+from distpc.runtime.listing import Entry, files_under, matches
 from distpc.runtime.storage import Location, explained
 
 _COMPRESSION = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, pa.ArrowException, OSError)
-_NOT_TABLES = (".md", ".yaml", ".yml", ".json", ".crc", ".ini", ".pdf", ".log")
+# Notes, and what operating systems, spreadsheets, Spark and Arrow leave beside a table.
+_NEVER_ROWS = (
+    r"\.(md|ya?ml|crc|ini|pdf|log)$|(^|/)(\.|~\$|__macosx/)"
+    r"|(^|/)_(success|(common_)?metadata|(started|committed)_\d+)$"
+)
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -31,26 +37,27 @@ class File:
 
     location: Location
     size: int
-    version: str  # changes whenever the file does
+    etag: str | None  # on an object store
     member: str | None = None
 
     def __str__(self) -> str:
         return f"{self.location} ({self.member})" if self.member else str(self.location)
 
     @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        """The file's content, unpacked. Damage found while reading it becomes a DataError."""
+    def open(self, *, unpacked: bool = True) -> Iterator[IO[bytes]]:
+        """The file's content. Damage found while reading it becomes a DataError."""
         try:
             with explained(str(self)), ExitStack() as stack:
                 stream = stack.enter_context(self.location.open())
+                compression = _compression(stream) if unpacked else None
                 if self.member:
                     archive = stack.enter_context(zipfile.ZipFile(stream))
                     stream = stack.enter_context(archive.open(self.member))
-                elif (compression := _compression(stream)) == "zstd":
+                elif compression == "zstd":
                     stream = stack.enter_context(pa.CompressedInputStream(stream, compression))
                 elif compression:
-                    unpacked = fsspec.compression.compr[compression](stream, mode="rb")
-                    stream = stack.enter_context(unpacked)
+                    content = fsspec.compression.compr[compression](stream, mode="rb")
+                    stream = stack.enter_context(content)
                 yield stream
         except PermissionError:
             raise DataError(f"{self}: access is refused. Check the permissions.") from None
@@ -67,25 +74,41 @@ class File:
         with self.open() as stream:
             return stream.read(size)
 
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The columns that its folders' names hold, as in `date=2025-03-03/`. pandas and Arrow
+        leave those out of the files."""
+        folders = f"{self.location}/{self.member or ''}".rstrip("/").split("/")[:-1]
+        pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
+        return {name: None if value == _NO_PARTITION else value for name, value in pairs}
+
     def fingerprint(self) -> str:
-        """A hash of the content, or where that is dear, the file's size and stamp."""
-        if self.size > 16 << 20 or is_remote(self.location.url):
-            return f"{self.size}:{self.version}"
-        return f"sha256:{hashlib.sha256(self.location.read()).hexdigest()}"
+        """A hash of the content. An object store has made one already."""
+        if self.etag:
+            return f"{self.size}:{self.etag}"
+        with self.open(unpacked=False) as stream:
+            return f"sha256:{hashlib.file_digest(cast(Any, stream), 'sha256').hexdigest()}"
 
 
 def find_files(key: str | None, paths: list[str], options: Mapping[str, Any]) -> list[File]:
     """The files that some paths, folders and globs name, each once. `key` names their table."""
+    return list_files(key, paths, options)[0]
+
+
+def list_files(
+    key: str | None, paths: list[str], options: Mapping[str, Any]
+) -> tuple[list[File], list[str]]:
+    """`find_files`, and the other files in those folders that someone may have meant to be read."""
     found: dict[str, File] = {}
+    passed_over: list[str] = []
     for path in paths:
-        location = Location.at(path, options)
-        fs = location.fs
-        if fs.isfile(location.url):
-            entries = [fs.info(location.url)]
-        else:
-            location.require_reachable()
-            roots = [location.url] if fs.isdir(location.url) else fs.glob(location.url)
-            entries = [entry for root in sorted(roots) for entry in _tables_under(fs, root)]
+        location, entries = Location.at(path, options), list[Entry]()
+        for match in matches(location):
+            if match["type"] == "directory":
+                tables, others = _tables_under(location.sibling(match["name"]), match["name"])
+                entries, passed_over = entries + tables, passed_over + others
+            else:
+                entries.append(match)
         if not entries and key and _was_a_frame(key, location):
             raise DataError(
                 f"data.{key}: there is no file at {location}. If the run was given a DataFrame, "
@@ -97,9 +120,9 @@ def find_files(key: str | None, paths: list[str], options: Mapping[str, Any]) ->
                 "path; a relative one starts from the config's folder."
             )
         for entry in entries:
-            stamp = str(entry.get("ETag") or entry.get("mtime") or entry.get("created"))
-            found[entry["name"]] = File(location.sibling(entry["name"]), entry["size"], stamp)
-    return list(found.values())
+            own = location.sibling(entry["name"])
+            found[entry["name"]] = File(own, entry["size"], entry.get("ETag"))
+    return list(found.values()), [name for name in passed_over if name not in found]
 
 
 def _was_a_frame(key: str, location: Location) -> bool:
@@ -127,28 +150,26 @@ def zip_members(file: File) -> list[File]:
             f"{file}: {listing(too_large)} unpacks past the limit of "
             f"{limits.UNPACKED_BYTES >> 30} GB. If that is right, unpack it and name the folder."
         )
-    return [File(file.location, e.file_size, file.version, e.filename) for e in entries]
+    return [File(file.location, e.file_size, file.etag, e.filename) for e in entries]
 
 
-def _tables_under(fs: Any, root: str) -> list[dict[str, Any]]:
-    top = fs._strip_protocol(root)
-    # S3's console makes a folder as an empty key that ends in a slash.
-    found = {n: entry for n, entry in fs.find(root, detail=True).items() if not n.endswith("/")}
+def _tables_under(folder: Location, top: str) -> tuple[list[Entry], list[str]]:
+    """The files to read, and those that are not read though they may hold rows."""
+    found = {entry["name"][len(top) + 1 :]: entry for entry in files_under(folder)}
     # What distpc wrote in a folder below is no part of the table.
     written = (
-        re.match(r"(.+/)(config\.fitted\.yaml|forecast\.json|\.distpc-work/)", n) for n in found
+        re.fullmatch(r"(.+/)(config\.fitted\.yaml|forecast\.json|\.distpc-work)", n) for n in found
     )
-    outputs = tuple({match[1] for match in written if match and len(match[1]) > len(top) + 1})
-    return [
-        entry
-        for name, entry in sorted(found.items())
-        if name == top
-        or not (
-            _hidden(name[len(top) :])
-            or name.lower().endswith(_NOT_TABLES)
-            or name.startswith(outputs)
-        )
-    ]
+    outputs = tuple({match[1] for match in written if match})
+    tables, others = [], []
+    for name, entry in sorted(found.items()):
+        if name.startswith(outputs) or re.search(_NEVER_ROWS, name.lower()):
+            continue
+        if _hidden(name) or name.lower().endswith(".json"):
+            others.append(entry["name"])
+        else:
+            tables.append(entry)
+    return tables, others
 
 
 def _hidden(path: str) -> bool:

@@ -18,9 +18,13 @@ class Given(NamedTuple):
 
     frame: pd.DataFrame
     rows: Rows
+    # Whether an earlier version's run wrote it. That may have mended the same trains otherwise.
+    is_earlier: bool = False
 
     def where(self, keep: BoolArray) -> "Given":
-        return Given(self.frame[keep].reset_index(drop=True), self.rows.where(keep))
+        return self._replace(
+            frame=self.frame[keep].reset_index(drop=True), rows=self.rows.where(keep)
+        )
 
     def require_unique(self, keys: list[str], column: str) -> None:
         repeats = self.frame.duplicated(keys).to_numpy()

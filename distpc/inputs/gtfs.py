@@ -19,9 +19,9 @@ from distpc.core.arrays import (
     owners,
     starts_of,
 )
-from distpc.core.clock import weekday
-from distpc.core.errors import DataError, Notice, listing, suggestion
-from distpc.inputs.gtfs_files import TRANSFER_ENDS, WEEK, FeedFiles, positions, text_frame
+from distpc.core.clock import WEEK, weekday
+from distpc.core.errors import DataError, Notice, counted, listing, suggestion
+from distpc.inputs.gtfs_files import TRANSFER_ENDS, FeedFiles, positions, text_frame
 from distpc.inputs.rows import Rows
 from distpc.inputs.schedule import ALL_CHANGE, NO_BLOCK, RAIL, Calendar, Calls
 
@@ -179,7 +179,10 @@ def _stop_times(
             arrival[right] - departure[left]
         )
         notices.append(
-            Notice("times_interpolated", f"{blank.sum():,} blank stop times were interpolated.")
+            Notice(
+                "times_interpolated",
+                counted(blank.sum(), "blank stop {time was|times were} interpolated."),
+            )
         )
     # Some feeds start again from 0:00 at midnight.
     wraps = np.cumsum(~first & (np.roll(arrival, 1) - arrival > 43_200))
@@ -249,10 +252,10 @@ def _with_frequencies(
         trip = np.concatenate([template[period], np.setdiff1d(trip, template)])
         if len(shift):
             message = (
-                f"{len(shift):,} runs come from frequencies.txt. Their times were not observed. "
-                "Where riders are many, the taps can show when trains came, but not which run each "
-                "was: read train loads by quarter of an hour, and delays not at all. AVL would "
-                "say more."
+                counted(len(shift), "{run comes|runs come} from frequencies.txt. ")
+                + "Their times were not observed. Where riders are many, the taps can show when "
+                "trains came, but not which run each was: read train loads by quarter of an hour, "
+                "and delays not at all. AVL would say more."
             )
             notices.append(Notice("frequencies_expanded", message))
     entries, new_starts = members(starts, trip)

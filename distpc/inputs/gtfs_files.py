@@ -9,13 +9,13 @@ import pandas as pd
 
 from distpc.config import Data, Feed
 from distpc.core.arrays import IntArray
+from distpc.core.clock import WEEK
 from distpc.core.errors import DataError, listing
 from distpc.inputs.files import File, find_files, zip_members
 from distpc.inputs.rows import Rows
 from distpc.inputs.schemas import Schema
 from distpc.inputs.tables import Table
 
-WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 TRANSFER_ENDS = tuple(
     f"{end}_{what}_id" for what in ("stop", "route", "trip") for end in ("from", "to")
 )

@@ -130,10 +130,8 @@ def _as_yaml(tables: Mapping[str, tuple[TableGuess, list[str]]], unplaced: list[
                 for ours, theirs in guess.columns.items()
             ]
         lines += [f"    {note}" for note in guess.notes]
-    if any(guess.epoch for guess, _ in tables.values()):
-        lines.append(
-            "  timezone: UTC  # guessed: the times are epoch times, so name the city's zone"
-        )
+    if "gtfs" not in tables and any(guess.in_utc for guess, _ in tables.values()):
+        lines.append("  # timezone: Asia/Tokyo  # missing: times are in UTC; name the city's zone")
     for needed in RIVALS:
         if not set(needed) & set(tables):
             lines.append(

@@ -13,7 +13,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from distpc.core.arrays import Array, IntArray, changes
-from distpc.core.errors import ConfigError, Notice, suggestion
+from distpc.core.errors import ConfigError, Notice, counted, suggestion
 from distpc.inputs.schedule import Calls, Geography
 from distpc.inputs.stations import UNKNOWN, Directory, check_station_count
 
@@ -165,8 +165,9 @@ def _forbidden_changes(
         any(barred) and not all(barred) for key, barred in verdicts.items() if key[1] != key[2]
     )
     message = (
-        f"transfers.txt forbids {ignored:,} changes only between some trips or platforms of two "
-        "lines. Paths go by line, so they may still use them; give data.paths to rule them out."
+        f"transfers.txt forbids {counted(ignored, '{change|changes}')} only between some trips or "
+        "platforms of two lines. Paths go by line, so they may still use them; give data.paths to "
+        "rule them out."
     )
     notices = [Notice("transfers_not_barred", message)] if ignored else []
     return [key for key, barred in verdicts.items() if all(barred)], notices

@@ -55,12 +55,18 @@ class Rows:
     place: Callable[[int], str]  # the file and line of a row
     style: Style
     decimal_comma: bool = False  # whether the file's separator suggests that 1,234 is a fraction
+    day: int | None = None  # that the file or sheet is named after
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     def __contains__(self, name: str) -> bool:
         return name in self.columns
+
+    @property
+    def has_days(self) -> bool:
+        """Whether times of day get a date."""
+        return "date" in self or self.day is not None
 
     @classmethod
     def join(cls, parts: Sequence["Rows"]) -> "Rows":
@@ -157,11 +163,12 @@ class Rows:
         return values.astype(np.int64)
 
     def times(self, name: str) -> Times:
-        """A column of times. Times of day take their day from a `date` column, if there is one."""
+        """A column of times. Times of day take their day from a `date` column, or else `day`."""
         times = self._parsed(name, self.style.clock)
-        if times.dated or "date" not in self:
+        if times.dated or not self.has_days:
             return times
-        days, known = self.days("date"), times.present & self.filled("date")
+        days = self.days("date") if "date" in self else np.full(len(self), self.day)
+        known = times.present & (days >= 0)
         seconds = np.full(len(self), MISSING)
         seconds[known] = self.style.clock.instants(days[known] * DAY + times.seconds[known])
         return Times(seconds, dated=True)

@@ -19,6 +19,7 @@ from distpc.core.arrays import (
     hashed,
     members,
 )
+from distpc.inputs.hops import Hops
 from distpc.inputs.schedule import Calls
 
 LONGEST_LAYOVER = 300  # seconds between two runs of what is still one train
@@ -136,20 +137,14 @@ def split_reused(
     return np.insert(np.arange(len(run)), alone + 1, alone), np.insert(begins, alone + 1, True)
 
 
-def rejoined(calls: Calls, repairs: Counter[str]) -> Calls:
+def rejoined(calls: Calls, hops: Hops, repairs: Counter[str]) -> Calls:
     """Where a run ends, and one of its line starts at the next station just when it would be
-    there, they are one train: its id has changed, or its lap was not closed."""
+    there, they are one train: its id has changed, or its lap was not closed. Only a link that
+    the line's runs really take, in either direction, can join them."""
     starts = calls.run_starts
     first, last = starts[:-1], starts[1:] - 1
-    # Links from a station where some run ends to one where some run starts, either way round.
-    ends = np.union1d(calls.station[first], calls.station[last])
-    is_end = np.isin(np.arange(calls.station.max(initial=0) + 1), ends)[calls.station]
-    moves = np.flatnonzero(is_end[:-1] & is_end[1:] & ~changes(calls.run)[1:])
-    hops = pd.DataFrame(
-        {"line": calls.line[moves], "a": calls.station[moves], "b": calls.station[moves + 1]}
-    )
-    hops["took"] = calls.arrival[moves + 1] - calls.departure[moves]
-    links = hops.groupby(["line", "a", "b"], as_index=False)["took"].median()
+    links = pd.DataFrame(hops.links, columns=["line", "a", "b"], dtype=calls.line.dtype)
+    links = links.assign(took=hops.seconds)[~hops.is_rare]
     links = pd.concat([links, links.rename(columns={"a": "b", "b": "a"})]).drop_duplicates(
         ["line", "a", "b"]
     )

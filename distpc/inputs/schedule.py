@@ -19,6 +19,7 @@ from distpc.core.arrays import (
 )
 from distpc.core.clock import DAY, Clock, date_of
 from distpc.core.errors import Notice, listing
+from distpc.inputs.gaps import NO_GAPS, Gaps
 from distpc.inputs.stations import Directory
 
 # GTFS's tram, metro, rail and monorail, and its extended types for railways, urban rail and trams.
@@ -40,6 +41,9 @@ class Calls(NamedTuple):
 
     def take(self, rows: Array | slice) -> "Calls":
         return take_rows(self, rows)
+
+    def inserted(self, before: IntArray, new: "Calls") -> "Calls":
+        return Calls(*(np.insert(old, before, own) for old, own in zip(self, new, strict=True)))
 
     @property
     def run_starts(self) -> IntArray:
@@ -85,6 +89,11 @@ class Calendar:
             return np.asarray(self.operates[day - self.first_day, self.service])
         return np.zeros(len(self.service), bool)
 
+    def unlike_days(self) -> list[int]:
+        """One day for each set of services that operate together."""
+        _, days = np.unique(self.operates[:, np.unique(self.service)], axis=0, return_index=True)
+        return list((self.first_day + days).tolist())
+
 
 class Geography(NamedTuple):
     """What a feed or the `stations` table says about stations, beyond their trains."""
@@ -109,6 +118,7 @@ class Schedule:
     run_names: Array = field(default_factory=lambda: np.zeros(0, object))  # as in the input
     zone: str | None = None  # of a feed's times
     utc_offsets: frozenset[int] = frozenset()  # that were dropped from the times
+    gaps: Gaps = NO_GAPS
 
     def names_of(self, runs: IntArray) -> Array:
         """Of runs as `around` numbers them. Runs that were given no names go by number."""

@@ -16,6 +16,11 @@ def fold(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", plain.strip().casefold()).removesuffix(".")
 
 
+def by_position(columns: int) -> tuple[str, ...]:
+    """What the columns of a table without a header are called."""
+    return tuple(f"column_{number + 1}" for number in range(columns))
+
+
 @dataclass(frozen=True)
 class Schema:
     """The columns to read. Several columns of a file may make one of ours."""
@@ -79,6 +84,11 @@ class Schema:
 
     def _missing(self, missing: list[tuple[str, str]], header: Sequence[str], place: str) -> str:
         ours, theirs = missing[0]
+        if self.mappable and tuple(header) == by_position(len(header)):
+            return (
+                f"{place} has no header row. Add one, or map each column by its place: "
+                f"data.{self.name}.columns: {{{ours}: column_1}}. `distpc init` guesses them."
+            )
         # In a file with no header the first row is data, and may hold a card number.
         is_header = not any(re.search(r"\d{4}|\d:\d\d", name) for name in header)
         shown = [name[:40] for name in header if is_header and name.isprintable() and name]

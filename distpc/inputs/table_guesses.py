@@ -9,8 +9,10 @@ from dataclasses import dataclass, field, replace
 import pandas as pd
 import pyarrow as pa
 
+from distpc.core.errors import DataError
 from distpc.inputs import schemas
 from distpc.inputs.blocks import Block, TextBlock
+from distpc.inputs.headers import is_data
 from distpc.inputs.rows import tidy
 from distpc.inputs.schemas import fold
 from distpc.inputs.taps import KINDS
@@ -61,23 +63,31 @@ class TableGuess:
     table: str
     columns: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # lines of YAML under the table
-    epoch: bool = False
+    in_utc: bool = False
 
 
 def guess_table(block: Block) -> TableGuess | None:
     columns, _ = next(block.read(dict.fromkeys(range(len(block.header)), pa.string())), ({}, None))
+    if is_data(block.header, [str(next(iter(column), "")) for column in columns.values()]):
+        raise DataError(
+            f"{block.name} has a row of data for its column names. Read it with "
+            "pandas.read_csv(..., header=None), or give distpc the file."
+        )
     sample = {
         block.header[i]: tidy(c[:20_000]).to_pandas().dropna()
         for i, c in columns.items()
         if block.header[i]
     }
-    exact = [schema for schema in _EXACT if schema.fits(block.header)]
+    partitions = block.file.partitions if block.file else {}
+    sample |= {name: pd.Series([value]) for name, value in partitions.items() if name not in sample}
+    exact = [schema for schema in _EXACT if schema.fits(list(sample) or block.header)]
     guess = TableGuess(exact[0].name) if exact else _by_hints(sample)
     if guess is None:
         return None
     theirs = {fold(name): name for name in sample} | guess.columns
-    timed = [sample[theirs[name]] for name in _TIMED if name in theirs]
-    guess.epoch = any(_sort_of(values) == "epoch" for values in timed)
+    also = exact[0].also if exact else {}
+    timed = (theirs.get(name) or theirs.get(also.get(name, "")) for name in _TIMED)
+    guess.in_utc = any(_is_in_utc(sample[name]) for name in timed if name)
     if isinstance(block, TextBlock) and not block.dialect.encoding.startswith("utf"):
         guess.notes.append(f"encoding: {block.dialect.encoding}  # guessed")
     if guess.table == "taps" and "kind" in theirs:
@@ -97,6 +107,11 @@ def _sort_of(values: pd.Series) -> str:
     }
     found = (sort for sort, pattern in patterns.items() if text.str.fullmatch(pattern).mean() > 0.9)
     return next(found, "other")
+
+
+def _is_in_utc(values: pd.Series) -> bool:
+    marked = values.head(200).astype(str).str.contains(r"(?:Z|UTC|\+00:?00)$").any()
+    return _sort_of(values) == "epoch" or bool(marked)
 
 
 def _by_hints(sample: dict[str, pd.Series]) -> TableGuess | None:

@@ -1,7 +1,8 @@
 """Tables: the one way in for rows, whatever their files look like."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,10 +12,18 @@ import pyarrow.compute as pc
 
 from distpc.config import Data, Source
 from distpc.core import limits
-from distpc.core.dates import Order
-from distpc.core.errors import ConfigError, DataError, Notice, suggestion
-from distpc.inputs.blocks import BLOCK_BYTES, Block, TextBlock, file_blocks, frame_blocks
-from distpc.inputs.files import File, find_files
+from distpc.core.clock import day_number
+from distpc.core.dates import Order, unambiguous_date
+from distpc.core.errors import ConfigError, DataError, Notice, listing, suggestion
+from distpc.inputs.blocks import (
+    BLOCK_BYTES,
+    Block,
+    FrameBlock,
+    TextBlock,
+    file_blocks,
+    frame_blocks,
+)
+from distpc.inputs.files import File, list_files
 from distpc.inputs.rows import Rows, Style, overlong_row, tidy, without_null_words, without_words
 from distpc.inputs.schemas import Schema, fold
 from distpc.inputs.times import UnsettledOrderError, possible_orders
@@ -34,6 +43,8 @@ class Table:
     schema: Schema
     blocks: Sequence[Block]
     style: Style
+    passed_over: Sequence[str] = ()  # files in its folders that are not read
+    days: Mapping[str, int] = field(default_factory=dict)  # by block: the date in its name
 
     @classmethod
     def open(
@@ -46,20 +57,23 @@ class Table:
             if name not in schema.columns:
                 hint = suggestion(name, schema.columns)
                 raise ConfigError(f"data.{schema.name}.values: unknown column `{name}`. {hint}")
+        passed_over: list[str] = []
         if source.frame is not None:
             blocks = frame_blocks(f"the {schema.name} DataFrame", source.frame)
         else:
-            files = find_files(schema.name, source.path, data.storage_options)
+            files, passed_over = list_files(schema.name, source.path, data.storage_options)
             split = partial(
                 file_blocks,
                 schema=schema,
                 encoding=source.encoding,
                 separator=source.separator,
                 block_bytes=block_bytes or BLOCK_BYTES,
+                sheets=source.sheets,
             )
             blocks = [block for found in mapper(split, files) for block in found]
         style = Style(data.clock, source.time_format, values=source.values)
-        return cls(schema, blocks, style)._checked()
+        days = _named_days(blocks) if "date" in schema.optional else {}
+        return cls(schema, blocks, style, passed_over, days)._checked()
 
     @classmethod
     def of_file(cls, schema: Schema, file: File, encoding: str | None = None) -> "Table":
@@ -71,8 +85,18 @@ class Table:
         if not self.blocks:
             raise DataError(f"data.{self.schema.name} holds no table. Correct the path.")
         for block in self.blocks:
-            self.schema.locate(block.header, block.name)
+            self._locate(block)
         return self
+
+    def _partitions(self, block: Block) -> dict[str, str | None]:
+        """The columns that a block's folders give, if it needs any."""
+        given, own = block.file.partitions if block.file else {}, set(map(fold, block.header))
+        lacking = {name: value for name, value in given.items() if fold(name) not in own}
+        likeness = self.schema.likeness
+        return lacking if likeness([*block.header, *lacking]) > likeness(block.header) else {}
+
+    def _locate(self, block: Block) -> dict[str, list[int]]:
+        return self.schema.locate([*block.header, *self._partitions(block)], block.name)
 
     @property
     def name(self) -> str:
@@ -82,19 +106,25 @@ class Table:
     @property
     def columns(self) -> list[str]:
         """Those of the schema's columns that some file has."""
-        found = {name for b in self.blocks for name in self.schema.locate(b.header, b.name)}
+        found = {name for b in self.blocks for name in self._locate(b)}
         return [name for name in self.schema.columns if name in found]
 
     @property
     def other_columns(self) -> list[str]:
         """The first file's columns that are not read."""
         block = self.blocks[0]
-        read = {i for group in self.schema.locate(block.header, block.name).values() for i in group}
+        read = {i for group in self._locate(block).values() for i in group}
         return [name for position, name in enumerate(block.header) if name and position not in read]
 
-    def guesses(self, source: Source) -> list[Notice]:
-        """A notice if a code page had to be guessed, since the wrong one garbles names."""
-        return [
+    def notices(self, source: Source) -> list[Notice]:
+        """Of what was not read, and of a code page that was guessed and may garble names."""
+        sheets = (name for b in self.blocks if isinstance(b, FrameBlock) for name in b.passed_over)
+        unread = list(dict.fromkeys([*self.passed_over, *sheets]))
+        message = (
+            f"data.{self.schema.name}: {listing(unread, 10)} did not look like part of the table, "
+            "and was not read. If it is, name the file in `path`, or the sheet in `sheets`."
+        )
+        return ([Notice("not_read", message)] if unread else []) + [
             Notice(
                 "encoding_guessed",
                 f"{block.name} is not UTF-8 and was read as {block.dialect.encoding}. If names "
@@ -111,14 +141,19 @@ class Table:
 
     def pieces(self) -> Iterator[Rows]:
         for block in self.blocks:
-            positions = self.schema.locate(block.header, block.name)
+            positions, width = self._locate(block), len(block.header)
             wanted = {
                 i: self._likely_type(name, len(group))
                 for name, group in positions.items()
                 for i in group
+                if i < width
             }
             semicolons = isinstance(block, TextBlock) and block.dialect.separator == ";"
-            for raw, place in block.read(wanted):
+            day = self.days.get(block.name)
+            for raw, place in block.read(wanted or {0: pa.string()}):
+                size = len(next(iter(raw.values())))
+                for position, value in enumerate(self._partitions(block).values(), width):
+                    raw[position] = pa.repeat(pa.scalar(value, pa.string()), size)
                 columns = {
                     name: _combined([raw[position] for position in group], name, block)
                     for name, group in positions.items()
@@ -127,7 +162,7 @@ class Table:
                     columns = {
                         name: without_words(c, _TIDES_MISSING) for name, c in columns.items()
                     }
-                yield _without_blanks(Rows(columns, place, self.style, semicolons))
+                yield _without_blanks(Rows(columns, place, self.style, semicolons, day))
 
     def _likely_type(self, name: str, parts: int) -> pa.DataType:
         if parts == 1 and name in _TIME_COLUMNS[1:] and not self.style.time_format:
@@ -164,6 +199,19 @@ class Table:
             f"{self.name}: the date {example!r} {problem}. Say which with "
             f"data.{self.schema.name}.time_format, such as '%d/%m/%Y %H:%M:%S'."
         )
+
+
+def _named_days(blocks: Sequence[Block]) -> dict[str, int]:
+    """If there is a file or a sheet for each day, and each is named after its day."""
+    days = {}
+    for block in blocks:
+        sheet = block.title if isinstance(block, FrameBlock) else ""
+        file = (block.file.member or block.file.location.name) if block.file else ""
+        within = re.findall(r"(?<!\d)20\d\d[-_.]?\d\d[-_.]?\d\d(?!\d)", f"{sheet} {file}")
+        if not (date := next(filter(None, map(unambiguous_date, [sheet, *within])), None)):
+            return {}
+        days[block.name] = day_number(date)
+    return days if len(set(days.values())) > 1 else {}
 
 
 def _date_evidence(table: Table) -> list[tuple[set[Order], str | None]]:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,21 +23,28 @@ REASONS = {
     "outside_period": "it is outside data.period",
     "not_selected": "it is outside data.select",
     "no_path": "no path joins its stations",
+    "in_gap": "many taps of its day are missing",
     "not_covered": "the trains on record complete none of its paths",
     "zero_likelihood": "no path can explain its tap-out",
     "held_out": "its card is kept for validation",
 }
 _CHOSEN = ("outside_period", "not_selected", "held_out")  # by the config, and no fault
-UNPAIRED = ("no_exit", "no_entry")
+_UNPAIRED = {"no_exit": 1, "no_entry": 1, "shared_card": 0.5}  # the trips that a tap stands for
 TAP_REASONS = {
     "other_kind": "it is neither an entry nor an exit; the table's `values` can say which are",
     "missing_value": "its card or time is empty",
     "duplicate": "the row repeats another",
     "no_exit": "an entry is not followed by an exit",
     "no_entry": "an exit does not follow an entry",
+    "shared_card": "many riders share its card number, so its entries and exits cannot be paired",
 }
-WHY_LOST = TAP_REASONS | REASONS
+WHY_LOST = TAP_REASONS | REASONS | {"in_train_gap": "the train records have a gap at its time"}
 _FAR_DAYS, _STRAY_SHARE, _RESET_BEFORE = 90, 0.01, 3650  # the last is a day number: 1980
+
+
+def unpaired_trips(taps: Mapping[str, int]) -> int:
+    """From the taps that were dropped for each reason."""
+    return round(sum(share * taps.get(why, 0) for why, share in _UNPAIRED.items()))
 
 
 @dataclass
@@ -52,6 +59,7 @@ class Tally:
     used_by_day: Counter[str] = field(default_factory=Counter)  # day numbers, as JSON keys
     read_by_day: Counter[str] = field(default_factory=Counter)
     filled: list[str] = field(default_factory=list)  # the columns that have any value
+    in_train_gaps: int = 0  # trips that count in the loads, but from which nothing is learnt
 
     @property
     def faults(self) -> Counter[str]:
@@ -59,12 +67,18 @@ class Tally:
         lost = Counter({why: n for why, n in self.dropped.items() if why not in _CHOSEN})
         # Taps are counted before the config chooses among the trips.
         chosen = 1 - sum(self.dropped[why] for why in _CHOSEN) / max(self.read, 1)
-        return +(lost + Counter({why: round(chosen * self.taps[why]) for why in UNPAIRED}))
+        unpaired = {why: round(chosen * n * self.taps[why]) for why, n in _UNPAIRED.items()}
+        return +(lost + Counter(unpaired, in_train_gap=self.in_train_gaps))
 
     @property
     def wanted(self) -> int:
         """The trips that the config asks for."""
-        return self.used + self.faults.total()
+        return self.sound + self.faults.total()
+
+    @property
+    def sound(self) -> int:
+        """Those that say something of their paths."""
+        return self.used - self.in_train_gaps
 
     @property
     def used(self) -> int:
@@ -119,6 +133,7 @@ class Tally:
             total.read += tally.read
             total.dropped += tally.dropped
             total.taps += tally.taps
+            total.in_train_gaps += tally.in_train_gaps
             total.read_by_day += tally.read_by_day
             total.filled = sorted({*total.filled, *tally.filled})
             total.used_by_day += tally.used_by_day

@@ -3,7 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -140,7 +140,10 @@ def _from_timestamps(column: pa.Array, clock: Clock) -> Times:
     if clock.zone is not None:
         return Times(seconds, dated=True)
     local = Clock(column.type.tz).local(seconds)
-    return _with_offsets(local, local - seconds, clock)
+    times = _with_offsets(local, local - seconds, clock)
+    # London's own zone is no UTC, though in winter it has no offset.
+    is_city = re.match("(?!Etc)[A-Za-z]+/", column.type.tz)
+    return replace(times, offsets=times.offsets - {0}) if is_city else times
 
 
 def _with_offsets(local: IntArray, offsets: IntArray, clock: Clock) -> Times:
@@ -171,7 +174,7 @@ def _from_numbers(values: FloatArray, clock: Clock) -> Times:
 
 
 def _from_format(text: pa.Array, clock: Clock, time_format: str) -> Times:
-    zoned = "%z" in time_format
+    zoned = bool(re.search("%z|Z$|UTC$", time_format))
     try:
         parsed = pd.to_datetime(text.to_pandas(), format=time_format, errors="coerce", utc=zoned)
     except (ValueError, re.error):

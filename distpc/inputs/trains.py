@@ -9,38 +9,48 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distpc.core.arrays import BoolArray, IntArray, changes
-from distpc.core.errors import DataError, Notice, listing, suggestion
+from distpc.core.arrays import BoolArray, IntArray
+from distpc.core.errors import DataError, Notice, counted, listing, suggestion
 from distpc.core.memory import release_memory
 from distpc.core.threads import one_ahead
 from distpc.inputs.avl import Records, call_keys, runs_from
+from distpc.inputs.blocks import FrameBlock
 from distpc.inputs.rows import Labels, Rows
 from distpc.inputs.run_ids import with_through_trains
-from distpc.inputs.schedule import RAIL, Calls, Schedule
+from distpc.inputs.schedule import RAIL, Schedule
 from distpc.inputs.schemas import fold
 from distpc.inputs.stations import Directory, station_directory
 from distpc.inputs.tables import Table
 from distpc.inputs.times import Times
 
 _REPAIRS = {
-    "incomplete": "rows lack a line, run, station or time and were left out",
-    "respelt": "names differ from others only in case or spacing and were taken for them",
-    "no_service": "rows are of runs that took no riders, or not by rail, and were left out",
-    "midnight": "calls after midnight had the evening's date, and were moved a day on",
-    "repeated": "repeated rows were merged",
-    "copies": "runs were listed twice and were merged",
-    "shared": "runs shared an id with others under way, and were told apart",
-    "tangled": "rows are of trains that share an id and cannot be told apart, and were left out",
-    "reused": "runs used an earlier one's id again, and were parted from it",
-    "joined": "runs carried on from another under a new id, and were joined to it",
-    "through": "runs carry on under another line's name, with their riders",
-    "disordered": "calls were out of order and were left out",
-    "swapped": "pairs of calls were put back in order",
-    "lone": "runs have only one call and were left out",
-    "filled": "calls missing from a run were interpolated",
-    "extended": "calls missing from the start or end of a run were added at the usual times",
-    "turned": "runs in a row start or end short of their terminus, and are taken to have done so",
-    "closed": "calls are missing for many trains in a row, so the station is taken as closed",
+    "incomplete": "{row lacks|rows lack} a line, run, station or time and {was|were} left out",
+    "respelt": "{name differs from another|names differ from others} only in case or spacing and "
+    "{was taken for it|were taken for them}",
+    "no_service": "{row is of a run|rows are of runs} that took no riders, or not by rail, and "
+    "{was|were} left out",
+    "midnight": "{call|calls} after midnight had the evening's date, and {was|were} moved a day on",
+    "repeated": "repeated {row was|rows were} merged",
+    "copies": "{run was|runs were} listed twice and {was|were} merged",
+    "shared": "{run|runs} shared an id with others under way, and {was|were} told apart",
+    "tangled": "{row is|rows are} of trains that share an id and cannot be told apart, and "
+    "{was|were} left out",
+    "reused": "{run|runs} used an earlier one's id again, and {was|were} parted from it",
+    "joined": "{run|runs} carried on from another under a new id, and {was|were} joined to it",
+    "through": "{run carries|runs carry} on under another line's name, with {its|their} riders",
+    "disordered": "{call was|calls were} out of order and {was|were} left out",
+    "stray": "{call has a time|calls have times} at which the train cannot have been there, and "
+    "{was|were} left out",
+    "cut": "{run makes|runs make} a move that no train could, and {was|were} cut in two there",
+    "swapped": "{pair of calls was|pairs of calls were} put back in order",
+    "lone": "{run has|runs have} only one call and {was|were} left out",
+    "filled": "{call|calls} missing from a run {was|were} interpolated",
+    "extended": "{call|calls} missing from the start or end of a run {was|were} added at the usual "
+    "times",
+    "turned": "{run starts or ends|runs start or end} short of the terminus among others in a row, "
+    "and {is|are} taken to have done so",
+    "closed": "{call is|calls are} missing for many trains in a row, so the station is taken as "
+    "closed",
 }
 _MOST_TANGLED = 0.02  # of the rows
 _PASSED = ("skipped", "canceled", "cancelled")
@@ -163,12 +173,14 @@ def read_trains(
         codes = np.array([directory.code(text) for text in numbering[name]], np.int32)
         for part in parts + passed:
             getattr(part, name)[:] = codes[getattr(part, name)]
-    dated = kinds.pop()
+    if not (dated := kinds.pop()):
+        _require_one_day(table)
     untimed = np.concatenate(
         [np.zeros(0, np.uint64), *(call_keys(p.line, p.run, p.day, p.station) for p in passed)]
     )
     rows_read = sum(len(part.run) for part in parts)
-    calls, ids = runs_from(_joined(parts), untimed, table.style.clock if dated else None, repairs)
+    clock = table.style.clock if dated else None
+    calls, ids, gaps = runs_from(_joined(parts), untimed, clock, repairs)
     if repairs["tangled"] > _MOST_TANGLED * rows_read:
         raise DataError(
             f"{table.name}: in {repairs['tangled']:,} rows, several trains share one run id at "
@@ -178,9 +190,8 @@ def read_trains(
     if not len(calls.run):
         raise DataError(f"{table.name}: no run calls at two stations. Check the run column.")
     calls = with_through_trains(calls, ids, runs.names, repairs)
-    done = [f"{repairs[kind]:,} {text}" for kind, text in _REPAIRS.items() if repairs[kind] > 0]
+    done = [counted(repairs[kind], text) for kind, text in _REPAIRS.items() if repairs[kind] > 0]
     notices = [Notice("trains_repaired", f"In {table.name}, {'; '.join(done)}.")] if done else []
-    notices += _renamed(calls, stations) if dated else []
     names = np.array(runs.names, object)[ids]
     return Schedule(
         stations,
@@ -191,36 +202,23 @@ def read_trains(
         notices=notices,
         run_names=names,
         utc_offsets=frozenset(offsets),
+        gaps=gaps,
     )
 
 
-def _renamed(calls: Calls, stations: Directory) -> list[Notice]:
-    """A notice if one station's calls stop when another's begin, between the same neighbours."""
-    first, last = (
-        np.full(len(stations), calls.arrival.max()),
-        np.full(len(stations), calls.arrival.min()),
-    )
-    np.minimum.at(first, calls.station, calls.arrival)
-    np.maximum.at(last, calls.station, calls.arrival)
-    span = pd.DataFrame({"min": first, "max": last})[first <= last]
-    early, late = span[span["max"] < span["min"].max()], span[span["min"] > span["max"].min()]
-    if early.empty:
-        return []
-    moves = np.flatnonzero(~changes(calls.run)[1:])
-    links = pd.unique(calls.station[moves].astype(np.int64) << 16 | calls.station[moves + 1])
-    ends = np.divmod(links, 1 << 16)
-    beside = pd.Series(np.append(*ends[::-1])).groupby(np.append(*ends)).agg(frozenset)
-    pairs = [
-        f"{stations.names[old]!r} to {stations.names[new]!r}"
-        for old in early.index
-        for new in late.index[late["min"] > early["max"][old]]
-        if beside[old] == beside[new]
-    ]
-    message = (
-        f"It looks as if a station was renamed, from {listing(pairs)}. If so, give one name as an "
-        "alias of the other in data.stations; else they count as two stations, and bias the model."
-    )
-    return [Notice("station_renamed", message)] if pairs else []
+def _require_one_day(table: Table) -> None:
+    """Sheets that all begin with the same line's first train are of different days, and would run
+    on top of each other. Sheets for each line or direction begin elsewhere."""
+    seen: dict[tuple[str, ...], str] = {}
+    for part in table.parts():
+        if isinstance(sheet := part.blocks[0], FrameBlock) and sheet.title and len(part.rows()):
+            first = tuple(part.rows().text(name)[0].as_py() for name in ("line", "station"))
+            if (other := seen.setdefault(first, sheet.name)) != sheet.name:
+                raise DataError(
+                    f"{other} and {sheet.name} look like the trains of different days, but have no "
+                    "dates. Add a `date` column, name each sheet after its date (2025-03-03), or "
+                    "choose sheets with data.trains.sheets."
+                )
 
 
 def _one_spelling(seen: dict[str, int], codes: list[IntArray]) -> dict[str, str]:

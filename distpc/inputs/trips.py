@@ -86,7 +86,7 @@ class Rules:
         times = rows.times(column)
         tally.utc_offsets += times.offsets
         if times.dated or not len(rows):
-            return times.seconds, "date" not in rows
+            return times.seconds, not rows.has_days
         if self.undated_day is None:
             reason = "has no date. Map a `date` column, or name the day in data.period.start"
             rows.fail(0, column, reason)

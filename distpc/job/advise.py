@@ -146,6 +146,8 @@ def _service(
     own = config.model_copy(update={"data": data})
     with fitted_run.reading_tables_of(results):
         given = {n: read_given(n, own, schedule, []) for n in ("walks", "left_behind", "paths")}
+    if paths := given["paths"]:
+        given["paths"] = paths._replace(is_earlier=results.summary["format_version"] < 3)
     tables = MetroTables(schedule, GivenTables(**given))
     pairs = np.array([ends[0] * len(schedule.stations) + ends[1]])
     loads = results.platform_loads if "loads" in results.summary else None

@@ -18,6 +18,7 @@ from distpc.inputs.files import find_files
 from distpc.inputs.given import GivenTables
 from distpc.inputs.schedule import Schedule
 from distpc.inputs.tally import Tally
+from distpc.job.fed_back import following_edits
 from distpc.job.gates import pass_gates
 from distpc.job.metro_tables import (
     OPTIONAL_TABLES,
@@ -59,6 +60,8 @@ class _Findings:
 def check_inputs(config: Config) -> dict[str, Any]:
     """What `distpc check --json` prints."""
     found, schedule, given, counts = _Findings(), None, {}, None
+    with found.attempt("path_attributes"):
+        config = following_edits(config)
     if not config.data.choices:
         with found.attempt("trains"):
             schedule = read_schedule(config, found.notices)
@@ -99,7 +102,7 @@ def check_inputs(config: Config) -> dict[str, Any]:
         ("warning", n) for n in cautions.gravest_first(found.notices)
     ]
     return {
-        "ready": not found.errors and all(n.code != "most_dropped" for n in found.notices),
+        "ready": not found.errors,
         "network": network,
         "taps": found.tally.tap_summary(),
         "trips": found.tally.summary(),
@@ -127,6 +130,7 @@ def _try_out(
     """Find the trips that no path or train serves, and what the model cannot have."""
     config, metro = work.config, None
     if given and (traffic := counts.traffic):
+        given = given.with_gaps(counts.gaps.gaps)
         supply = given.supply(config, traffic.days, traffic.pairs, traffic.day_minutes)
         journey = supply.journey
         if config.journey.calibrate:
@@ -140,7 +144,7 @@ def _try_out(
     found.tally = prepared.tally
     specify(config, prepared)
     with found.attempt("quality"):
-        pass_gates(config, prepared.tally)
+        pass_gates(config, prepared.tally, counts.gaps.gaps)
 
 
 def _days(config: Config, schedule: Schedule, counts: TripCounts | None) -> IntArray:

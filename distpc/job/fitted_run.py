@@ -19,6 +19,7 @@ from distpc.forecast.intervals import points_around
 from distpc.inputs.config_file import load_config
 from distpc.job.provenance import provenance
 from distpc.model.cautions import costs_of, how_to_fix
+from distpc.model.network_changes import Platforms
 from distpc.network.effects import KEYS
 from distpc.outputs.results import Results
 from distpc.runtime.storage import Location
@@ -59,6 +60,15 @@ def reading_tables_of(results: Results) -> Iterator[None]:
         yield
     except (ConfigError, DataError) as error:
         raise type(error)(f"In the run's {results.location / _CONFIG}: {error}") from None
+
+
+def platforms_of(results: Results) -> Platforms:
+    """Those at which its trains call. For a run of format 1, those that its riders used."""
+    if "journey" not in results.summary:
+        return frozenset()
+    table = results.platform_loads if "loads" in results.summary else results.link_loads
+    links = table[["line", "station", "towards"]].drop_duplicates().to_numpy().tolist()
+    return frozenset((line, a, b) for lines, a, b in links for line in lines.split("|"))
 
 
 def trips_by_class(demand: pd.DataFrame) -> pd.DataFrame:
@@ -109,7 +119,8 @@ def cautions_about(results: Results, model: Specification, config: Config) -> li
         )
         notices.append(Notice("wrong_sign", message))
     trains = "gtfs" if config.data.gtfs else "trains"
-    now, were_files = provenance(config)["inputs"][trains], "DataFrame" not in "".join(then[trains])
+    now = provenance(config, results.location)["inputs"][trains]
+    were_files = "DataFrame" not in "".join(then[trains])
     if were_files and sorted(now.values()) != sorted(then[trains].values()):
         message = f"data.{trains} is not as it was in the run, so this rests on other trains."
         notices.append(Notice("trains_changed", message))

@@ -1,41 +1,54 @@
-"""Quality gates, which fail the job before it can publish a model of half a month."""
+"""Quality gates, which fail the job before it can publish a model that must not be used."""
+
+from collections.abc import Iterable
 
 from distpc.config import Config
 from distpc.config.periods import days_of
-from distpc.core.clock import date_of
-from distpc.core.errors import DataError, listing
+from distpc.core.clock import LEAST_DAY, date_of
+from distpc.core.errors import FAILING, DataError, Notice, listing
+from distpc.inputs.gaps import TAPS, Gaps
 from distpc.inputs.tally import WHY_LOST, Tally
-
-# Of the busiest day's trips. A day whose file is missing still gets those that the evening before
-# spills past midnight, and a holiday has far more.
-_LEAST_DAY = 0.05
+from distpc.model.cautions import of_trips
 
 
-def pass_gates(config: Config, tally: Tally) -> None:
-    failures = [*_share_used(config, tally), *_every_day(config, tally)]
-    if failures:
+def pass_gates(config: Config, tally: Tally, gaps: Gaps) -> None:
+    if failures := [*_share_used(config, tally), *_every_day(config, tally, gaps)]:
         raise DataError(" ".join([*failures, "Nothing was published."]))
+    require_sound(config, of_trips(tally, []))
+
+
+def require_sound(config: Config, notices: Iterable[Notice]) -> None:
+    """Raise at a warning after which no estimate holds, unless the config accepts it."""
+    for notice in notices:
+        if notice.code in FAILING.difference(config.quality.accept):
+            raise DataError(
+                f"{notice.message} To have the estimates all the same, set quality.accept: "
+                f"[{notice.code}]."
+            )
 
 
 def _share_used(config: Config, tally: Tally) -> list[str]:
-    share, least = tally.used / max(tally.wanted, 1), config.quality.least_share_used
+    share, least = tally.sound / max(tally.wanted, 1), config.quality.least_share_used
     if share >= least:
         return []
     reason, count = tally.faults.most_common(1)[0]
     return [
         f"quality.least_share_used is {least:.1%}, but only {share:.1%} of the trips could be "
-        f"used: {count:,} were dropped because {WHY_LOST[reason]}. `distpc check` says more."
+        f"used: {count:,} could not, because {WHY_LOST[reason]}. "
+        "`distpc check` says more."
     ]
 
 
-def _every_day(config: Config, tally: Tally) -> list[str]:
+def _every_day(config: Config, tally: Tally, gaps: Gaps) -> list[str]:
     if not (config.quality.every_day and tally.used_by_day):
         return []
     counts = {date_of(int(day)): trips for day, trips in tally.used_by_day.items()}
-    period, least = config.data.period, _LEAST_DAY * max(counts.values())
-    days = days_of(period.start or min(counts), period.end or max(counts), period.days)
+    period, least = config.data.period, LEAST_DAY * max(counts.values())
+    days = days_of(period.start or min(counts), period.end or max(counts), config.data)
     if period.days == "weekdays":
         days = [day for day in days if day not in config.data.holidays]
+    made_up_for = config.data.clock.service_days(gaps.start[gaps.line == TAPS])
+    days = [day for day in days if day not in map(date_of, made_up_for)]
     if not (missing := [day for day in days if counts.get(day, 0) < least]):
         return []
     return [

@@ -7,12 +7,15 @@ from distpc.config import Config, Source, factors_of
 from distpc.core.errors import ConfigError, Notice, suggestion
 from distpc.inputs import given_readers, schemas
 from distpc.inputs.given import Given, GivenTables
+from distpc.inputs.renamed_stations import with_one_name
 from distpc.inputs.schedule import Schedule
 from distpc.inputs.station_table import NO_STATION_TABLE, read_station_table, with_places
 from distpc.inputs.tables import Result, Table
 from distpc.inputs.trains import read_runs, read_trains
+from distpc.job.fed_back import Written
 from distpc.model.supply import MetroTables
 from distpc.network.attributes import ATTRIBUTES
+from distpc.runtime.listing import matches
 from distpc.runtime.storage import Location
 
 OPTIONAL_TABLES = {
@@ -42,7 +45,7 @@ def read_table(
     schema: schemas.Schema, config: Config, reader: Callable[[Table], Result], notices: list[Notice]
 ) -> Result:
     table = Table.open(schema, config.data)
-    notices += table.guesses(getattr(config.data, schema.name))
+    notices += table.notices(getattr(config.data, schema.name))
     return table.read(reader)
 
 
@@ -63,6 +66,8 @@ def read_schedule(config: Config, notices: list[Notice]) -> Schedule:
             read_trains, aliases=stations.aliases, runs_table=runs, only_lines=data.select.lines
         )
         schedule = read_table(schemas.TRAINS, config, reader, notices)
+        if schedule.dated and data.join_renamed:
+            schedule = with_one_name(schedule)
     else:
         raise ConfigError("`data.trains` is missing. Give the train times, or a `gtfs` feed.")
     if data.added_runs:
@@ -84,7 +89,7 @@ def with_trips_performed(config: Config) -> Config:
         for p in paths
         if "stop_visits" in p
     ]
-    if not (found := [file.url for file in beside if file.fs.glob(file.url)]):
+    if not (found := [file.url for file in beside if matches(file)]):
         return config
     return config.model_copy(update={"data": data.model_copy(update={"runs": Source(path=found)})})
 
@@ -99,7 +104,9 @@ def read_given(
     if name == schemas.PATH_ATTRIBUTES.name:
         own = config.data.path_attributes.columns if config.data.path_attributes else {}
         schema = schema.extended([*ATTRIBUTES, *config.choice_model.variables, *own])
-    return read_table(schema, config, lambda table: reader(table, schedule), notices)
+    given = read_table(schema, config, lambda table: reader(table, schedule), notices)
+    written = Written.of(name, config)
+    return given._replace(is_earlier=bool(written and written.run["format_version"] < 3))
 
 
 def attribute_names(given_tables: GivenTables) -> list[str]:

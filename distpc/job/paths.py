@@ -7,6 +7,7 @@ from distpc.config import Config
 from distpc.core.clock import MINUTES
 from distpc.core.errors import ConfigError, DataError
 from distpc.inputs.stations import UNKNOWN, Directory
+from distpc.job.fed_back import following_edits
 from distpc.job.metro_tables import attribute_names, read_metro
 from distpc.model.supply import typical_days
 from distpc.network.attributes import ATTRIBUTES
@@ -15,6 +16,7 @@ from distpc.outputs import tables
 
 def paths_between(config: Config, origin: str, destination: str) -> pd.DataFrame:
     """A row for each path: its name, its attributes as means over the day, and its route."""
+    config = following_edits(config)
     given = read_metro(config, [])
     schedule = given.schedule
     ends = two_stations(schedule.stations, origin, destination)

@@ -51,6 +51,7 @@ from distpc.outputs.posterior_tables import FEATURE
 from distpc.outputs.report.pages import write_forecast_report
 from distpc.outputs.results import Results
 from distpc.outputs.stored import read_parts, to_json
+from distpc.outputs.tables import expansions
 from distpc.outputs.text import is_sampling_alone
 from distpc.runtime.storage import Location
 
@@ -116,7 +117,7 @@ def _forecast(
         config, old, new, scenario, run, day_minutes, by_platform, effects, responsive=responsive
     )
     demand, response = _demand(frame, services.before.network.stations, model), None
-    with start_workers() as workers:
+    with start_workers(None) as workers:
         if responsive:
             log.info("Loading riders on the trains")
             days = days_to_load(read_parts(root / "entries.parquet"), services, old.schedule.clock)
@@ -127,7 +128,7 @@ def _forecast(
         log.info("Assigning %s trips", f"{run['trips']['used']:,}")
         outcome = assign(services, demand, model, points, workers)
 
-    tables = forecast_tables(services, outcome, loads["expansion"] if loads else 1)
+    tables = forecast_tables(services, outcome, expansions(run))
     notices += services.notices + summary.unvalued(model, scenario)
     notices += cautions_about(results, model, config) + _carried_attributes(run)
     return tables, {

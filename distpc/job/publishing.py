@@ -10,9 +10,11 @@ import yaml
 from distpc.choice.intervals import Errors
 from distpc.choice.parameters import Specification
 from distpc.config import Config
+from distpc.core.arrays import FloatArray
 from distpc.core.memory import release_memory
 from distpc.core.progress import timed
 from distpc.core.workers import Handle, Workers
+from distpc.job.fed_back import WATCHED, content_hash
 from distpc.job.fitted_config import BY_DEPARTURE, FED_BACK, fitted_config, kept_frames
 from distpc.job.kept_frames import write_frames
 from distpc.model.choice_fit import Estimates
@@ -108,7 +110,7 @@ def publish(
             paths = metro.supply.network, assignment.flows.loads.paths
             effects = effects_table(estimates.model, estimates.fit, errors.total, *paths)
             write_csv(out / "effects.csv", effects)
-            _write_link_tables(out, metro, assignment.flows, result["loads"]["expansion"])
+            _write_link_tables(out, metro, assignment.flows, tables.expansions(result))
             by_platform = train_tables.platform_loads(
                 metro.supply.network, loads.platforms, loads.capacity.riders
             )
@@ -124,6 +126,8 @@ def publish(
         report = _report(work.workers, out, json.loads(to_json(result)))
         if metro and assignment.flows:
             _write_attributes(out, estimates.model, metro, assignment.flows)
+            hashes = work.workers.map(content_hash, [out / name for name in WATCHED])
+            result["hashes"] = dict(zip(WATCHED, hashes, strict=True))
         work.workers.gather([report])
     folder.publish(to_json(result | {"timing": work.timing, "files": folder.staged()}))
 
@@ -143,7 +147,7 @@ def _write_covariances(out: Location, estimates: Estimates, errors: Errors) -> N
         tables.covariance([*names, *rows], errors.total).to_parquet(stream, index=False)
 
 
-def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: float) -> None:
+def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: FloatArray) -> None:
     network, windows, loads = metro.supply.network, metro.supply.windows, flows.loads
     links = tables.expanded(tables.link_loads(network, windows, loads.links), expansion)
     transfers = tables.expanded(tables.transfers(network, windows, loads.transfers), expansion)

@@ -1,21 +1,29 @@
 """The first stage: workers read the trips, shuffle them by card, clean them and count them."""
 
+import operator
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from distpc.config import Config
-from distpc.core.errors import DataError, listing
+from distpc.core.arrays import BoolArray, IntArray, examples_of, take_rows
+from distpc.core.errors import DataError, Notice, counted, listing
 from distpc.core.progress import log
 from distpc.inputs.cards import Kinds, card_columns, join_passengers, number_cards, per_card
 from distpc.inputs.choices import Choices, group_choices, parse_choices
+from distpc.inputs.hourly_taps import HourlyTaps, require_usual_weekend
 from distpc.inputs.rows import Rows
 from distpc.inputs.schedule import Schedule
 from distpc.inputs.shuffle import PARTS, Parser, Shuffled, shard_count, shuffle
+from distpc.inputs.single_tickets import Sharing, card_use, ticket_numbers, usual_trips
 from distpc.inputs.tables import Table
 from distpc.inputs.tally import Tally
+from distpc.inputs.tap_gaps import find_gaps
 from distpc.inputs.taps import pair_taps, parse_taps
 from distpc.inputs.trips import Rules, Trips, as_trips, clean_trips, parse_trips
 from distpc.job.metro_tables import attribute_names, read_metro
@@ -62,9 +70,9 @@ def read_trips(
     if schedule and schedule.zone:  # a feed's times are on its agency's wall clock
         clock = replace(table.style.clock, wall=schedule.zone)
         table = replace(table, style=replace(table.style, clock=clock))
-    notices = table.guesses(getattr(config.data, table.schema.name))
+    notices = table.notices(getattr(config.data, table.schema.name))
     if passengers and config.data.passengers:
-        notices += passengers.guesses(config.data.passengers)
+        notices += passengers.notices(config.data.passengers)
 
     shards = config.cluster.shards or shard_count(table, workers.count)
     columns = tables.products.attributes(config.choice_model.columns)
@@ -98,8 +106,15 @@ def read_trips(
         wanted=tables.wanted,
     )
     parts = workers.map(gather, work.shards(shards), label="Sorting by card")
+    if sharing := [part.sharing for part in parts if part.sharing]:
+        # What a usual card does is only known now. It seldom changes which cards are shared.
+        usual = usual_trips(sharing)
+        if not all(own.shared.is_shared(usual).all() for own in sharing):
+            gather = partial(gather, usual=usual)
+            parts = workers.map(gather, work.shards(shards), label="Sorting by card")
+        notices += _about_tickets([part.sharing for part in parts if part.sharing], config)
     store.drop_group(PARTS)
-    counts = total_counts(parts, tally, config)
+    counts = total_counts([part.counts for part in parts], tally, config)
     if passengers and counts.unlisted:
         raise DataError(
             f"{passengers.name} lacks {counts.unlisted:,} of the cards that travel. Add them, or "
@@ -108,7 +123,26 @@ def read_trips(
         )
     if schedule and counts.traffic:
         notices += schedule.idle_days(counts.traffic.trip_days)
-    return replace(counts, notices=notices, products=tables.products)
+    if schedule and len(schedule.calls.run):
+        hourly = reduce(operator.add, (part.hourly for part in parts if part.hourly))
+        if config.data.weekend is None:
+            require_usual_weekend(hourly, schedule.clock)
+        counts = replace(counts, gaps=find_gaps(hourly, schedule))
+    return replace(counts, notices=notices + counts.gaps.notices, products=tables.products)
+
+
+def _about_tickets(shards: list[Sharing], config: Config) -> list[Notice]:
+    trips = np.concatenate([shard.shared.trips for shard in shards])
+    outcome = (
+        "Their taps cannot be paired, and are dropped; loads are scaled up for them."
+        if config.data.taps
+        else "Each of those trips is taken as a rider of its own."
+    )
+    message = (
+        f"{counted(len(trips), '{card number has|card numbers have}')} {trips.sum():,} trips that "
+        f"no one person could make, as when single tickets share a number. {outcome}"
+    )
+    return [Notice("single_tickets", message)] if len(trips) else []
 
 
 def _refuse_empty(table: Table, tally: Tally) -> None:
@@ -131,6 +165,18 @@ def _refuse_empty(table: Table, tally: Tally) -> None:
 def _require_one_clock(table: Table, tally: Tally, schedule: Schedule) -> None:
     """Without data.timezone, offsets are dropped. That is only safe if both are the city's."""
     ours, theirs = set(tally.utc_offsets), set(schedule.utc_offsets)
+    differs = any(notice.code == "timezones_differ" for notice in schedule.notices)
+    if differs and schedule.clock.zone in ("UTC", "Etc/UTC"):
+        raise DataError(
+            f"data.timezone is UTC, but the feed's trains run by the clock of {schedule.zone}. "
+            "Leave it out, or set it to that."
+        )
+    if ours == theirs == {0}:
+        raise DataError(
+            f"The times in {table.name} and those of the trains are in UTC, which does not say "
+            "when the city's peaks and weekends are. Set data.timezone to the city's zone, such as "
+            "Asia/Tokyo or Europe/London."
+        )
     if ours != theirs and len(schedule.calls.run) and (0 in ours | theirs or (ours and theirs)):
         said = [
             "no zone" if not offsets else "UTC" if 0 in offsets else f"UTC{min(offsets) / 3600:+g}"
@@ -151,6 +197,12 @@ def _parse_passengers(rows: Rows, _: Tally, kinds: Kinds) -> pa.Table:
     return pa.table(card_columns(rows, kinds))
 
 
+class _Gathered(NamedTuple):
+    counts: TripCounts
+    hourly: HourlyTaps | None  # a `choices` table has none, nor the next
+    sharing: Sharing | None
+
+
 def _gather(
     stored: StoredShard,
     rows: Shuffled,
@@ -160,26 +212,53 @@ def _gather(
     days: list[int],
     source: Table,
     wanted: list[str],
-) -> TripCounts:
-    """Make one shard's trips and cards."""
-    table, tally = rows.rows(stored.number), Tally()
+    usual: int = 0,
+) -> _Gathered:
+    """Make one shard's trips and cards. `usual` is the number of trips of the median card."""
+    table, tally, sharing, hourly = rows.rows(stored.number), Tally(), None, None
     card, numbers, keys = number_cards(table["card"])
+    listed = join_passengers(passengers.rows(stored.number), numbers) if passengers else None
+    if rules:
+        use = card_use(table, card, len(keys))
+        is_shared, sizes = use.is_shared(usual), np.unique(use.trips, return_counts=True)
+        sharing = Sharing(Counter(dict(np.transpose(sizes).tolist())), take_rows(use, is_shared))
+        if is_shared.any():
+            table, former = _without_shared_numbers(table, card, is_shared, tally)
+            card, numbers, keys = number_cards(table["card"])
+            if listed is not None:  # a ticket need not be listed
+                listed["listed:"] |= is_shared
+                listed = listed.iloc[former[examples_of(card)]].reset_index(drop=True)
     cards = per_card(table, card, len(keys), source.schema.name)
     trips: Trips | Choices
     if rules is None:
         trips = group_choices(table, card, keys, source.name)
         tally.read = len(trips.card)
-    elif config.data.taps:
-        trips = clean_trips(pair_taps(table, card, keys, rules, tally), rules, days, tally)
     else:
-        trips = clean_trips(as_trips(table, card, keys), rules, days, tally)
+        if config.data.taps:
+            trips = pair_taps(table, card, keys, rules, tally)
+        else:
+            trips = as_trips(table, card, keys)
+        trips = clean_trips(trips, rules, days, tally)
+        hourly = HourlyTaps.of(trips, days, len(rules.stations), rules.clock)
     unlisted = 0
-    if passengers:
-        listed = join_passengers(passengers.rows(stored.number), numbers)
+    if listed is not None:
         unlisted = int((travelling(trips, len(keys)) & ~listed.pop("listed:")).sum())
         cards[listed.columns] = listed
     cards, stations = cards.assign(card=numbers.to_pandas()), len(rules.stations) if rules else 0
     counts = keep_shard(
         stored, trips, cards, keys, config, stations=stations, days=days, wanted=wanted
     )
-    return replace(counts, tally=tally, unlisted=unlisted)
+    return _Gathered(replace(counts, tally=tally, unlisted=unlisted), hourly, sharing)
+
+
+def _without_shared_numbers(
+    table: pa.Table, card: IntArray, is_shared: BoolArray, tally: Tally
+) -> tuple[pa.Table, IntArray]:
+    """The rows, and the card that each had. A trip gets a number of its own; a tap is dropped."""
+    is_ticket = is_shared[card]
+    if "tap_in" in table.column_names:
+        return table.drop_columns("card").append_column(
+            "card", ticket_numbers(table, is_ticket)
+        ), card
+    tally.taps["shared_card"] += int(is_ticket.sum())
+    return table.filter(~is_ticket), card[~is_ticket]

@@ -9,12 +9,13 @@ from typing import Any
 
 from distpc.config import Config
 from distpc.config.periods import filled
-from distpc.core.errors import ClusterError
+from distpc.core.errors import ClusterError, Notice
 from distpc.core.memory import release_memory
 from distpc.core.progress import log, timed
 from distpc.core.workers import Workers
+from distpc.job.fed_back import following_edits
 from distpc.job.fitted_config import BY_DEPARTURE, fed_back
-from distpc.job.gates import pass_gates
+from distpc.job.gates import pass_gates, require_sound
 from distpc.job.kept_frames import without_scratch_files
 from distpc.job.provenance import provenance
 from distpc.job.publishing import outputs_of, publish, write_loads
@@ -35,12 +36,12 @@ from distpc.outputs.csv_files import write_csv
 from distpc.outputs.posterior_tables import write_posteriors
 from distpc.outputs.results import Results
 from distpc.outputs.train_tables import ADDED_RUNS, added_runs
-from distpc.runtime.folder import RunFolder, claim, is_finished
+from distpc.runtime.folder import RunFolder, claim, clear_up, is_finished
 from distpc.runtime.folder_store import FolderStore
 from distpc.runtime.signals import unwinding_on_sigterm
 from distpc.runtime.storage import Location, explained
 
-StartWorkers = Callable[[], AbstractContextManager[Workers]]
+StartWorkers = Callable[[Location | None], AbstractContextManager[Workers]]  # by a shared folder
 
 
 def run_with(
@@ -54,13 +55,15 @@ def run_with(
     """Run the config into a folder. The workers are only started if there is work to do."""
     if out is None:
         return in_scratch_folder(partial(run_with, start_workers, config, warm_start=warm_start))
+    config = following_edits(config)
     config = without_scratch_files(config, [*fed_back(config), "delays", BY_DEPARTURE])
     root = Location.at(filled(out, config.data.period), config.data.storage_options)
     root.require_reachable()
     with explained():
-        origin = provenance(config)
+        origin = provenance(config, like_run=None if force else root)
         if is_finished(root, origin["identity"], force=force):
             log.info("%s already holds this run", root)
+            clear_up(root)
         else:
             inputs = [file for files in origin["inputs"].values() for file in files]
             warm = earlier_optima(warm_start, config)
@@ -71,8 +74,12 @@ def run_with(
             ):
                 store, confirm = FolderStore(folder.work), folder.lease.confirm
                 work = Workspace(config, store=store, warm_start=warm, before_checkpoint=confirm)
-                _execute(work, folder, origin, lambda: stack.enter_context(start_workers()))
-    return Results.load(root.url, config.data.storage_options)
+                _execute(
+                    work, folder, origin, lambda: stack.enter_context(start_workers(folder.work))
+                )
+    results = Results.load(root.url, config.data.storage_options)
+    require_sound(config, (Notice(**warning) for warning in results.warnings))
+    return results
 
 
 def _execute(
@@ -84,7 +91,8 @@ def _execute(
     with timed("densities", work.timing):
         prepared = prepare_shards(work, counts, metro)
     work.notices += counts.notices + prepared.notices
-    pass_gates(config, prepared.tally)
+    pass_gates(config, prepared.tally, counts.gaps.gaps)
+    require_sound(config, work.notices)
     with timed("fit", work.timing):
         estimates = fit_choices(work, prepared, metro)
     with timed("posteriors", work.timing):
@@ -121,6 +129,7 @@ def _read_and_learn_journeys(
         counts = read_riders(work, tables)
     if not (tables and (traffic := counts.traffic)):
         return counts, None
+    tables = tables.with_gaps(counts.gaps.gaps)
     if looks_for_runs(work, tables):
         with timed("runs", work.timing):
             added = find_added_runs(work, counts, tables)
@@ -142,8 +151,9 @@ def _require_shared(workers: Workers, folder: RunFolder) -> None:
     probe = folder.work / f"probe-{uuid.uuid4().hex}"
     probe.write(b"")
     seen = workers.map(Location.exists, [probe] * workers.count)
-    probe.remove()
+    probe.remove(for_good=True)  # which shows, before any card number is there, that it can be
     if not all(seen):
         raise ClusterError(
-            f"The workers cannot see {folder.root}. Put --out on a disk that they share, or on S3."
+            f"The workers cannot see {folder.root}. Put --out on S3, or on a disk that they share; "
+            "they must then run as the same user as this command."
         )

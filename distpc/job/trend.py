@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from distpc.core.errors import ConfigError, FolderError, listing
+from distpc.core.errors import FAILING, ConfigError, DataError, FolderError, listing
 from distpc.core.progress import log
-from distpc.job.fitted_run import as_stored
+from distpc.job.fitted_run import as_stored, platforms_of
 from distpc.job.side_folder import SideFolder
 from distpc.model.class_matching import Period
 from distpc.model.trends import follow
@@ -47,6 +47,12 @@ def follow_runs(
     folders = [run.folder for run in runs]
     if len(runs) < (1 if add else 2):
         raise ConfigError("A trend needs two runs or more. To add one to a trend, use --add.")
+    for run in runs:
+        if failed := sorted(_failures(run)):
+            raise DataError(
+                f"{run.folder} has the warning {failed[0]}, so none of its figures holds, and it "
+                "cannot be in a trend. Leave it out, or correct its inputs and run it again."
+            )
     if twice := [folder for folder in set(folders) if folders.count(folder) > 1]:
         raise ConfigError(f"{listing(sorted(twice))} is given twice. Give each run once.")
     options = dict(options or ChainMap(*(dict(run.location.options) for run in runs)))
@@ -75,6 +81,12 @@ def follow_runs(
     return found
 
 
+def _failures(run: Results) -> set[str]:
+    """Only an earlier version published a run with these, unless its config accepted them."""
+    codes = FAILING.intersection(warning["code"] for warning in run.warnings)
+    return set(codes.difference(run.summary.get("accepted", ())))
+
+
 def _added_to(
     held: Mapping[str, Any], runs: list[Results], root: Location, options: dict[str, Any]
 ) -> list[Results]:
@@ -101,7 +113,7 @@ def _first_day(run: Results) -> str:
 def _summary(runs: Sequence[Results], least_change: float) -> str:
     names = _short_names([run.folder for run in runs])
     periods = [
-        Period(name, run.summary, run.covariance.astype(float))
+        Period(name, run.summary, run.covariance.astype(float), platforms_of(run))
         for name, run in zip(names, runs, strict=True)
     ]
     found = follow(periods, lambda n: read_class_evidence(runs[n].location), least_change)

@@ -64,7 +64,7 @@ def given_delays(network: Network, calls: ListedCalls, given: Given, clock: Cloc
     day = clock.service_days(time)
     listed = (call >= 0) | ~np.isin(day, calls.day)
     reason = "is not when this run leaves this station. Correct it, or leave the table out"
-    given.rows.require(listed, "departure", reason)
+    given.rows.require(listed | given.is_earlier, "departure", reason)
     delays = Delays.zero(len(network.departures.arrival))
     if len(frame):
         delays.seconds[:, calls.train_call[~np.isin(calls.day, day)[run]]] = frame["delay"].mean()

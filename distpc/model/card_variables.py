@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from distpc.choice.products import Products
 from distpc.config import Config, Model, factors_of
-from distpc.core.errors import ConfigError, DataError, Notice, suggestion
+from distpc.core.errors import ConfigError, DataError, Notice, counted, suggestion
 from distpc.inputs.features import NO_VALUE, Regressor, Statistics, indicator, regressors
 from distpc.model.trip_counts import TripCounts
 
@@ -61,6 +61,7 @@ def _factor(name: str, known: Mapping[str, Statistics], notices: list[Notice]) -
     if has_level and not levels:
         raise ConfigError(f"model: {column} holds numbers. Write it without `={level}`.")
     if levels.get(NO_VALUE) and level != NO_VALUE:
-        message = f"{column} is empty for {levels[NO_VALUE]:,} cards, which count as not {level}."
+        cards = counted(levels[NO_VALUE], "{card, which counts|cards, which count}")
+        message = f"{column} is empty for {cards} as not {level}."
         notices.append(Notice("feature_filled", message))
     return indicator(column, level, statistics) if levels else found[0]

@@ -9,7 +9,7 @@ from distpc.choice.fit import Fit
 from distpc.choice.inference import Z_95
 from distpc.choice.intervals import Errors
 from distpc.choice.parameters import Specification
-from distpc.core.errors import GRAVE, Notice, listing
+from distpc.core.errors import GRAVE, Notice, counted, listing
 from distpc.inputs.tally import WHY_LOST, Tally
 from distpc.network.attributes import is_cost
 
@@ -76,20 +76,23 @@ def of_trips(tally: Tally, stations: list[str]) -> list[Notice]:
         )
         notices.append(Notice("many_zero_likelihood", message))
     if tally.dropped["unknown_station"]:
+        trips = counted(
+            tally.dropped["unknown_station"], "{trip names a station|trips name stations}"
+        )
         message = (
-            f"{tally.dropped['unknown_station']:,} trips name stations that no train calls at: "
-            f"{tally.unknown_names(stations)}. A data.stations table maps other names."
+            f"{trips} that no train calls at: {tally.unknown_names(stations)}. A data.stations "
+            "table maps other names."
         )
         notices.append(Notice("unknown_stations", message))
-    if tally.used < 0.9 * wanted:
-        message = f"Only {tally.used / wanted:.0%} of the trips could be used; see the reasons."
+    if tally.sound < 0.9 * wanted:
+        message = f"Only {tally.sound / wanted:.0%} of the trips could be used; see the reasons."
         notices.append(Notice("many_dropped", message))
-    if tally.used < wanted / 2:
+    if tally.sound < wanted / 2:
         reason, count = tally.faults.most_common(1)[0]
         message = (
-            f"Under half of the trips could be used: {tally.used:,} of {wanted:,}. Of the others, "
-            f"{count:,} were dropped because {WHY_LOST[reason]}. What is left may not stand for "
-            "the riders; correct the inputs, or narrow data.period or data.select."
+            f"Under half of the trips could be used: {tally.sound:,} of {wanted:,}. Of the others, "
+            f"{count:,} could not, because {WHY_LOST[reason]}. What is left may "
+            "not stand for the riders; correct the inputs, or narrow data.period or data.select."
         )
         notices.append(Notice("most_dropped", message))
     return notices

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 from distpc.core.arrays import FloatArray, IntArray
+from distpc.model.network_changes import Platforms
 
 WORTH, SHARE, HABIT = "in_vehicle_minutes.", "class_share", "habit.share"  # names of figures
 _CLASS = re.compile(r"(.*)\[(\d+)\]", re.S)
@@ -33,6 +34,7 @@ class Period:
     name: str
     summary: Mapping[str, Any]  # its results.json
     covariance: pd.DataFrame
+    platforms: Platforms = frozenset()
 
     @property
     def classes(self) -> int:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from distpc.choice.intervals import Errors
-from distpc.core.clock import date_of
+from distpc.core.clock import DAY_TYPES, date_of
 from distpc.model import cautions, summary
 from distpc.model.choice_fit import Estimates
 from distpc.model.effect_costs import effects_summary
@@ -54,6 +54,8 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
         },
         "warnings": [vars(notice) for notice in cautions.gravest_first(notices)],
     }
+    if work.config.quality.accept:
+        result["accepted"] = work.config.quality.accept
     if work.config.data.taps:
         result["taps"] = prepared.tally.tap_summary()
     if held_out:
@@ -65,9 +67,14 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
         paths = metro.supply.network, assignment.flows.loads.paths
         result["effects"] = effects_summary(model, fit, errors.total, *paths)
         select = work.config.data.select
-        riders = metro.ridership.riders_per_trip * metro.supply.demand.sum()
+        gaps = metro.ridership.gaps
+        riders = metro.ridership.riders_per_trip * metro.supply.demand.sum() * (1 + gaps.missing)
+        expansion = riders / prepared.tally.used
         result["loads"] = {
-            "expansion": riders / prepared.tally.used,
+            "expansion": expansion,
+            "expansion_by_days": {
+                days: expansion * own for days, own in zip(DAY_TYPES, gaps.by_day_type, strict=True)
+            },
             "train_expansion": loads.expansion,
             "share_of_riders": work.config.data.share_of_riders,
             "all_pairs": not (select.origins or select.destinations),
@@ -81,6 +88,7 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
             )
         result["journey"] = summary.journey(metro.journey)
         result["peaks"] = metro.journey.peaks.as_config()
+        result["given_attributes"] = metro.supply.overrides.names if metro.supply.overrides else []
         result["assumptions"] = metro.assumptions
         result["left_behind"] = summary.left_behind(metro.journey.crowding)
         result["days"] = sorted(str(date_of(int(day))) for day in prepared.tally.used_by_day)

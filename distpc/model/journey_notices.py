@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from distpc.config import Config
-from distpc.core.errors import Notice, listing
+from distpc.core.errors import Notice, counted, listing
 from distpc.inputs.given import WALK_KINDS
 from distpc.journey.calibration import Calibrated
 from distpc.journey.left_behind.probabilities import NOT_CONVERGED, UNCROWDED
@@ -20,7 +20,7 @@ _CHECKED_ROWS = 200_000
 
 
 def stale_attributes(config: Config, network: Network, attributes: Attributes) -> list[Notice]:
-    """A run's own path_attributes.csv overrides all that its walks and crowding would give."""
+    """A copy of a run's path_attributes.csv overrides all that walks and crowding would give."""
     data, given = config.data, attributes.given
     if not (given and (data.walks or data.left_behind)):
         return []
@@ -96,7 +96,7 @@ def crowding_notices(supply: Supply, model: JourneyModel, *, calibrated: bool) -
         )
         notices.append(Notice("no_quiet_time", message))
     if failed := int((found.method == NOT_CONVERGED).sum()):
-        message = f"{failed:,} left-behind fits did not converge; left_behind.csv marks them."
+        message = counted(failed, "left-behind {fit|fits} did not converge; see left_behind.csv.")
         notices.append(Notice("left_behind_not_converged", message))
     return notices
 

@@ -135,9 +135,10 @@ def _settled_metro(
     work.notices += learnt.notices
     attributes = supply.attributes(learnt.model)
     work.notices += stale_attributes(work.config, supply.network, attributes)
-    expansion = riders_per_trip(counts.tally, int(counts.traffic.by_origin.sum()), work.config.data)
+    clean = int(counts.traffic.by_origin.sum())
+    expansion = riders_per_trip(counts.tally, clean, counts.gaps.missing, work.config.data)
     prior = partial(PathPrior.without_overrides, learnt.prior_beta, learnt.prior_correction)
-    ridership = Ridership(calls, counts.traffic.days, prior, expansion)
+    ridership = Ridership(calls, counts.traffic.days, prior, expansion, counts.gaps)
     return Metro(
         supply,
         network,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray, members
-from distpc.core.errors import Notice
+from distpc.core.errors import Notice, counted
 from distpc.journey.days import Day
 from distpc.journey.delay_chain import Lateness, existence
 from distpc.journey.delay_evidence import delay_evidence, stepped_walks
@@ -44,8 +44,9 @@ def notices(log_odds: FloatArray, runs: int) -> list[Notice]:
     if not ran and untold <= _FEW_GAPS * runs:
         return []
     message = (
-        f"Gaps between trains leave room for {len(log_odds):,} runs that the records may lack. The "
-        f"taps show that {ran:,} ran and that {did_not:,} did not, and cannot tell for {untold:,}. "
+        f"Gaps between trains leave room for {counted(len(log_odds), '{run|runs}')} that the "
+        f"records may lack. The taps show that {ran:,} ran and that {did_not:,} did not, and "
+        f"cannot tell for {untold:,}. "
         + "Those that ran were added, at the times that the taps suggest (added_runs.csv). "
         * bool(ran)
         + "If others ran, their riders are put on the trains before and after, and waits come out "

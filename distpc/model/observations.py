@@ -26,6 +26,7 @@ from distpc.journey.densities import NOT_COVERED, tap_out_densities
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel, Lookup
 from distpc.journey.paces import paced_journeys
+from distpc.model.gaps import in_tap_gaps, in_train_gaps, paths_by_gap
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 
@@ -85,6 +86,7 @@ def observe(
         )
 
     tally.drop(keep, "no_path", pair < 0, describe)
+    tally.drop(keep, "in_gap", in_tap_gaps(trips, network))
     trip = np.flatnonzero(keep)
     clock = config.data.clock
     if journey.needs_traits:
@@ -92,6 +94,11 @@ def observe(
     else:
         journeys = Journeys.of(trips.take(trip), network)
     w = tap_out_densities(network, lookup, journeys)
+    if (in_gap := in_train_gaps(trips, network)[trip]).any():
+        # Their tap-outs say nothing, so each path that was or may have been open is as likely.
+        rows = np.flatnonzero(np.repeat(in_gap, np.diff(journeys.starts)))
+        is_hidden = np.any([*paths_by_gap(network).values()], axis=0)[journeys.path[rows]]
+        w[rows[is_hidden | (w[rows] != NOT_COVERED)]] = 1 / config.journey.max_journey
     available = w != NOT_COVERED
     # One bit for each available path: trips of one pair, window and set share their attributes.
     choice_set, lacking = np.zeros(len(keep), np.int64), np.flatnonzero(~available)

@@ -1,5 +1,6 @@
 """From clean trips to shards: densities and attributes, worked out on the workers."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,10 +27,11 @@ from distpc.core.urls import without_credentials
 from distpc.core.workers import Handle
 from distpc.inputs.choices import Choices
 from distpc.inputs.features import Regressor, Statistics, feature_matrix
-from distpc.inputs.tally import REASONS, Tally
+from distpc.inputs.tally import WHY_LOST, Tally
 from distpc.inputs.trips import Trips
 from distpc.journey.model import JourneyModel, Lookup, tabulate
 from distpc.model.card_variables import membership_features, product_features
+from distpc.model.gaps import in_train_gaps
 from distpc.model.observations import Observations, observe, observe_choices, without_impossible
 from distpc.model.supply import Metro
 from distpc.model.trip_counts import TripCounts, card_draws, is_held_out
@@ -144,15 +146,23 @@ def _lookup(platforms: IntArray, journey: JourneyModel) -> Lookup:
 
 
 def require_trips(tally: Tally, config: Config, stations: list[str] | None = None) -> None:
-    if tally.used:
+    if tally.sound:
         return
     source = config.data.choices or config.data.taps or config.data.trips
     where = (
         listing(map(without_credentials, source.path), 2) if source and source.path else "the table"
     )
     reasons = [
-        f"{count:,} because {REASONS[reason]}" for reason, count in tally.dropped.most_common()
+        f"{count:,} because {WHY_LOST[reason]}"
+        for reason, count in (
+            tally.dropped + Counter(in_train_gap=tally.in_train_gaps)
+        ).most_common()
     ]
+    if not tally.read and tally.taps["shared_card"]:
+        raise DataError(
+            f"No trip can be made of the taps in {where}: {WHY_LOST['shared_card']}. Map a "
+            "column that tells the cards or tickets apart, or give trips."
+        )
     if not tally.read:
         raise DataError(
             f"No entry in {where} is followed by its card's exit. Check the card and kind columns."
@@ -246,7 +256,9 @@ def _prepare(
         seen = observe_choices(choices, config.choice_model.columns, products, features).where(keep)
     seen = without_impossible(seen, tally)
     if shared:
-        tally.note_used(config.data.clock.local(trips.tap_in[seen.trip]))
+        in_gap = in_train_gaps(trips, shared[0])[seen.trip]
+        tally.note_used(config.data.clock.local(trips.tap_in[seen.trip[~in_gap]]))
+        tally.in_train_gaps += int((in_gap & ~is_held_out(key[seen.trip], config)).sum())
 
     held_out = None
     if config.estimation.holdout:

@@ -12,8 +12,10 @@ from distpc.config import Config
 from distpc.core.arrays import Array, FloatArray, IntArray
 from distpc.core.clock import Windows, day_number
 from distpc.core.workers import Handle
+from distpc.inputs.gaps import Gaps
 from distpc.inputs.given import Given, GivenTables
 from distpc.inputs.schedule import Geography, Schedule
+from distpc.inputs.tap_gaps import FoundGaps
 from distpc.inputs.trips import UNDATED_DAY
 from distpc.journey.delays import NO_DELAYS, given_delays
 from distpc.journey.left_behind.probabilities import Crowding, given_crowding, given_denials
@@ -102,7 +104,8 @@ class Ridership(NamedTuple):
     calls: Handle  # the `ListedCalls`
     days: IntArray  # on which there are trips
     prior: Callable[[Attributes], PathPrior]  # the workers have those already
-    riders_per_trip: float
+    riders_per_trip: float  # on the days that are not left out
+    gaps: FoundGaps
 
 
 @dataclass(frozen=True)
@@ -125,6 +128,9 @@ class MetroTables(NamedTuple):
 
     schedule: Schedule
     given_tables: GivenTables = GivenTables()
+
+    def with_gaps(self, gaps: Gaps) -> "MetroTables":
+        return self._replace(schedule=replace(self.schedule, gaps=gaps))
 
     def timetable(self, days: IntArray) -> Timetable:
         return build_timetable(self.schedule, self.schedule.around(days))

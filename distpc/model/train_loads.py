@@ -10,7 +10,7 @@ import numpy as np
 
 from distpc.config import Config
 from distpc.core.arrays import FloatArray, IntArray, divided
-from distpc.core.clock import DAY, DAY_STARTS, Clock
+from distpc.core.clock import DAY, DAY_STARTS, LEAST_DAY, Clock
 from distpc.core.workers import Handle
 from distpc.journey.densities import any_covered, covered
 from distpc.journey.departures import CALL_COUNTS, LEFT_BEHIND, add_riders, loads_of
@@ -18,6 +18,7 @@ from distpc.journey.journeys import Journeys, Weighted
 from distpc.journey.model import JourneyModel, tabulate
 from distpc.journey.paces import paced_journeys
 from distpc.journey.sampling import without_unlikely
+from distpc.model.gaps import in_gaps, near_gaps
 from distpc.model.path_prior import PathPrior
 from distpc.model.shards import Usage
 from distpc.model.supply import Metro, Supply
@@ -27,8 +28,6 @@ from distpc.network.occupancy import Capacity, PlatformLoads, read_off_capacity
 from distpc.network.paths import Network
 
 ENTRY_SECONDS = 300  # the step in which tap-ins are counted
-# Of the busiest day's trips. Fewer are only the evening before's last riders, or a missing file.
-_LEAST_DAY = 0.05
 _MANY_TRIPS = 1_000_000  # with more, unlikely paths are drawn by lot
 
 
@@ -44,7 +43,7 @@ class TrainRiders(NamedTuple):
 
     def full_days(self) -> IntArray:
         by_day = self.entries.sum(axis=(1, 2))
-        return np.asarray(self.days[by_day >= _LEAST_DAY * by_day.max()])
+        return np.asarray(self.days[by_day >= LEAST_DAY * by_day.max()])
 
 
 @dataclass(frozen=True)
@@ -135,10 +134,10 @@ def _count(
     prior, wanted, placed = prior_at(attributes), 0, 0.0
     for stored in shards:
         trips = stored.trips()
-        counted = np.zeros(len(trips.key), bool)
+        counted, on_record = np.zeros(len(trips.key), bool), ~in_gaps(trips, network)
         if fitted:
             usage = stored["usage"].load(Usage)
-            counted[usage.trip] = True
+            counted[usage.trip] = on_record[usage.trip]
             used = trips.take(usage.trip)
             journeys = Journeys.along(used, network, usage.starts, usage.path)
             if journey.needs_traits:
@@ -149,18 +148,20 @@ def _count(
             posterior = stored["path-posteriors"].load(FloatArray)
             if is_large:
                 posterior = without_unlikely(posterior, usage.starts, used.trip_keys)
+            if not on_record.all():
+                posterior = posterior * np.repeat(on_record[usage.trip], np.diff(usage.starts))
             placed += add_riders(
                 network, lookup, Weighted(journeys, posterior), by_call, given_tap_outs=True
             )
         has_path = network.pair_of(trips.origin, trips.destination) >= 0
-        rest = np.flatnonzero(has_path & ~counted)
+        rest = np.flatnonzero(has_path & on_record & ~counted)
         journeys = Journeys.of(trips.take(rest), network)
         rest = rest[any_covered(network, journeys, longest)]
         counted[rest], others = True, trips.take(rest)
         journeys = paced_journeys(others, network, journey, lookup, clock)
         weighted = prior.weigh(journeys, covered(network, journeys, longest), network)
         placed += add_riders(network, lookup, weighted, by_call, given_tap_outs=False)
-        wanted += int((counted | ~has_path).sum())
+        wanted += int((counted | (~has_path & on_record)).sum())
         day, second = divided(clock.local(trips.tap_in[counted]) - DAY_STARTS, DAY)
         at = np.searchsorted(days, day), trips.origin[counted], second // ENTRY_SECONDS
         np.add.at(entries.reshape(-1), np.ravel_multi_index(at, entries.shape), 1.0)
@@ -193,7 +194,7 @@ def _summary(
     trains = network.departures
     load, left = riders.load[trains.call], riders.by_call[LEFT_BEHIND, trains.call]
     day = clock.service_days(trains.time + np.int64(network.epoch))
-    counted = np.isin(day, riders.full_days())
+    counted = np.isin(day, riders.full_days()) & ~near_gaps(network)
     return LoadSummary(
         PlatformLoads.of(network, np.flatnonzero(counted), load, left),
         settled or read_off_capacity(network, load, left, given),

@@ -17,6 +17,7 @@ from distpc.model.class_evidence import ClassEvidence
 from distpc.model.class_matching import HABIT, SHARE, WORTH, Estimate, Period, match_classes
 from distpc.model.comparison import holm, least_effect
 from distpc.model.nesting import has_effects
+from distpc.model.network_changes import network_change
 
 LEVEL = 0.01  # stricter than for two runs, since a schedule asks again every month
 LEAST_SHARE = 0.03  # by which a share must move, and of cards that must change class
@@ -215,6 +216,9 @@ def _cautions(periods: Sequence[Period]) -> list[Notice]:
                 "every estimate. Set model.effects in every run."
             )
             notices.append(Notice("effects_differ", message))
+        if change := network_change(earlier.platforms, later.platforms):
+            message = f"{both} have different networks, which alone can move estimates: {change}."
+            notices.append(Notice("networks_differ", message))
         if _span(earlier) and set(earlier.summary["days"]) & set(later.summary.get("days", ())):
             message = f"{both} share days. If they share trips too, the tests are too cautious."
             notices.append(Notice("days_shared", message))

@@ -14,6 +14,7 @@ from distpc.core.errors import DataError, Notice
 from distpc.inputs.choices import Choices
 from distpc.inputs.features import FEATURES, Statistics, card_features
 from distpc.inputs.tally import Tally
+from distpc.inputs.tap_gaps import FoundGaps
 from distpc.inputs.trips import Trips
 from distpc.model.workspace import StoredShard
 
@@ -72,6 +73,7 @@ class TripCounts:
     lowest_draws: FloatArray  # see `last_draw`
     notices: list[Notice] = field(default_factory=list)
     products: Products = field(default_factory=Products)
+    gaps: FoundGaps = field(default_factory=FoundGaps)
 
     @property
     def last_draw(self) -> float:

@@ -264,6 +264,9 @@ def _sum_trains(
         slot, slower = unsigned(day_minute // BIN_MINUTES), departures.scales[platform, 0]
         weight = 1 / departures.scales[platform, 1]  # the trains that this one stands for
         denied = weight * denials[platform, day_minute]
+        if departures.after_gap[at]:  # the time since the last train on record is no headway
+            for leg in range(len(stop_starts)):
+                previous[leg] = -2 * BREAK_IN_SERVICE
         for leg in range(len(stop_starts)):
             count = stops[unsigned(stop_starts[leg] + variant)]
             if count:

@@ -25,10 +25,12 @@ from distpc.core.arrays import (
 )
 from distpc.core.compiler import in_place
 from distpc.core.errors import DataError
+from distpc.inputs.gaps import Gaps
 from distpc.inputs.given import Given
 from distpc.inputs.stations import UNKNOWN, Directory
 from distpc.network.effects import KINDS, Incidence, incidence_of
 from distpc.network.legs import (
+    ANY_STOPS,
     Legs,
     Ride,
     Service,
@@ -71,6 +73,7 @@ class Network:
     incidence: Incidence
     link_seconds: FloatArray  # the run time of each link
     run_starts: IntArray  # the calls of each train
+    gaps: Gaps
 
     @property
     def paths(self) -> int:
@@ -241,6 +244,8 @@ def _ride(
         served = any(stops_to_ride(variant, ride) for variant in timetable.variants[link])
         if served and towards in (-1, timetable.links[link, 1]):
             ways.append(ride)
+    if not ways and towards >= 0 and given.is_earlier:  # by a link that was no real one
+        return _ride(timetable, given, row, line, board, alight, -1, *ANY_STOPS)
     if not ways:
         stations = timetable.stations.names
         by = f" by way of {stations[towards]!r}" if towards >= 0 else ""
@@ -317,6 +322,7 @@ def build_network(
         incidence_of(legs, timetable.links, step_starts, step_leg),
         timetable.link_seconds,
         timetable.run_starts,
+        timetable.gaps,
     )
 
 

@@ -24,12 +24,14 @@ from distpc.core.arrays import (
 from distpc.core.compiler import inlined, unsigned
 from distpc.core.errors import DataError
 from distpc.inputs.avl import merge_repeats
+from distpc.inputs.gaps import WHOLE_LINE, Gaps
 from distpc.inputs.run_ids import LONGEST_LAYOVER, chains
 from distpc.inputs.schedule import ALL_CHANGE, Calls, Geography, Schedule
 from distpc.inputs.stations import Directory
 from distpc.network.calls import ListedCalls
 
 _LAYOVER_IN_A_BLOCK = 900  # seconds
+_LEAST_ENDING = 0.05  # of the trains that call, in both directions
 
 
 class Departures(NamedTuple):
@@ -41,6 +43,7 @@ class Departures(NamedTuple):
     variant: IntArray  # numbered within the link
     platform: IntArray
     day_minute: IntArray
+    after_gap: BoolArray  # whether trains before it may be missing from the records
     arrival: IntArray
     bookmarks: IntArray  # by link and time >> bookmark_shift: a departure no later than that time's
     bookmark_shift: int
@@ -68,6 +71,7 @@ class Timetable:
     geography: Geography | None
     run_starts: IntArray  # the calls of each train
     listed: ListedCalls
+    gaps: Gaps
 
 
 @inlined
@@ -126,6 +130,13 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
         within = np.bincount((time[start:end] >> shift) + 1, minlength=marks)
         bookmarks[link] = start + within[:marks].cumsum()
     arrival = (calls.arrival - epoch).astype(np.int32)
+    after_gap = np.zeros(len(time), bool)
+    for gap in schedule.gaps.each():
+        for link in platforms[platforms[:, 1] == gap.line, 0]:
+            if gap.station in (WHOLE_LINE, link_keys[link] // size):
+                own = slice(link_starts[link], link_starts[link + 1])
+                first, last = np.searchsorted(time[own], [gap.start - epoch + 1, gap.end - epoch])
+                after_gap[own][first : last + 1] = True
     departures = Departures(
         link_starts,
         time,
@@ -133,6 +144,7 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
         number_in_link[variant],
         platform_of.ravel().astype(np.uint16)[variant],
         schedule.clock.day_minutes(time + np.int64(epoch)).astype(np.uint16),
+        after_gap,
         arrival,
         bookmarks,
         shift,
@@ -147,7 +159,7 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
     links = np.column_stack(np.divmod(link_keys, size))
     # On plain track a change of trains can as well be made at the next junction or terminus.
     interchanges = np.bincount(np.unique(np.sort(links), axis=0).ravel(), minlength=size) > 2
-    interchanges[calls.station[calls.run_starts[1:] - 1]] = True
+    interchanges[_termini(calls, size)] = True
     if schedule.geography:
         for station in {station for station, *_ in schedule.geography.forbidden}:
             lines = np.unique(calls.line[calls.station == station]).tolist()
@@ -166,7 +178,16 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
         schedule.geography,
         calls.run_starts,
         listed,
+        schedule.gaps,
     )
+
+
+def _termini(calls: Calls, stations: int) -> IntArray:
+    """Where a fair share of some line's trains end, and not just a few whose records do."""
+    keys = calls.line.astype(np.int64) * stations + calls.station
+    ending = np.bincount(keys[calls.run_starts[1:] - 1])
+    calling = np.bincount(keys)[: len(ending)]
+    return np.flatnonzero(ending > _LEAST_ENDING * calling) % stations
 
 
 def join_laps(calls: Calls, layover: int) -> tuple[Calls, IntArray]:

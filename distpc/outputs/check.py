@@ -4,14 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from distpc.core.errors import counted
 from distpc.inputs.tally import REASONS
 from distpc.outputs import plots, text
 from distpc.outputs.display import notebook_html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_DROPPED = "Not ready: a run would use under half of the trips."
 
 
 class Check:
@@ -38,7 +37,7 @@ class Check:
 
     @property
     def ready(self) -> bool:
-        """Whether a run would finish, and use at least half of the trips."""
+        """Whether no problem is an error."""
         return bool(self.summary["ready"])
 
     @property
@@ -67,10 +66,9 @@ class Check:
 
 def _describe(report: dict[str, Any]) -> str:
     network = report["network"]
-    has_errors = any(problem["severity"] == "error" for problem in report["problems"])
     sections = [
-        f"Network: {network['stations']:,} stations, {network['lines']:,} lines, "
-        f"{network['runs']:,} runs.",
+        f"Network: {network['stations']:,} stations, {counted(network['lines'], '{line|lines}')}, "
+        f"{counted(network['runs'], '{run|runs}')}.",
         _pairs(
             "Stops taken for one station, as they are near and alike in name",
             network.get("inferred"),
@@ -85,7 +83,7 @@ def _describe(report: dict[str, Any]) -> str:
             text.warnings([p for p in report["problems"] if p["severity"] == severity], heading)
             for severity, heading in (("warning", "Warnings"), ("error", "Errors"))
         ),
-        "Ready to run." if report["ready"] else "" if has_errors else _MOST_DROPPED,
+        "Ready to run." if report["ready"] else "Not ready.",
     ]
     return "\n\n".join(section for section in sections if section)
 

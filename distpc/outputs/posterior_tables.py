@@ -26,7 +26,8 @@ def write_posteriors(
     """A part of each table about cards and of demand.parquet, and `by_trip` of trips.parquet."""
 
     def write(name: str, columns: dict[str, Any]) -> None:
-        with (out / f"{name}.parquet/part-{found.shard}.parquet").writing() as stream:
+        file = out / f"{name}.parquet/part-{found.shard}.parquet"
+        with file.writing(private=bool({"card", "card_hash"} & columns.keys())) as stream:
             repeating = ["origin", "destination", "moment", "path"]
             pq.write_table(pa.table(columns), stream, use_dictionary=repeating)
 

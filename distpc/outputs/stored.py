@@ -89,6 +89,13 @@ class StoredOutputs:
 
 def read_parts(folder: Location) -> pd.DataFrame:
     """A Parquet table that the workers wrote in parts."""
+    try:
+        folder.children()  # pandas would take a folder that it may not list for an empty one
+    except PermissionError:
+        raise FolderError(
+            f"{folder} is open only to the user who made the run, as it is about single cards. Ask "
+            "them to share it."
+        ) from None
     return pd.read_parquet(folder.fs._strip_protocol(folder.url), filesystem=folder.fs)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from rich.cells import cell_len
 
 from distpc.core.errors import GRAVE, listing
-from distpc.inputs.tally import REASONS, TAP_REASONS, UNPAIRED
+from distpc.inputs.tally import REASONS, TAP_REASONS, unpaired_trips
 from distpc.outputs.intervals import interval_of
 from distpc.outputs.train_text import multiplier_sentences, train_sentences
 
@@ -171,7 +171,7 @@ def trip_account(
 
 
 def unpaired_taps(taps: Mapping[str, Any] | None) -> int:
-    return sum(taps["dropped"].get(reason, 0) for reason in UNPAIRED) if taps else 0
+    return unpaired_trips(taps["dropped"]) if taps else 0
 
 
 def tap_account(taps: Mapping[str, Any] | None) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from distpc.core.errors import listing
+from distpc.core.errors import counted, listing
 from distpc.outputs.intervals import interval_of
 
 Summary = Mapping[str, Any]
@@ -23,7 +23,8 @@ def train_sentences(summary: Summary) -> list[str]:
     if loads["left_behind"] >= 0.5:
         is_clear = summary["left_behind"]["crowded_platforms"]
         where = "" if is_clear else ", at platforms with too few trips to be sure of it"
-        said.append(f"A rider was refused a train about {loads['left_behind']:,.0f} times{where}.")
+        times = counted(loads["left_behind"], "{time|times}")
+        said.append(f"A rider was refused a train about {times}{where}.")
     for source, sentence in _CAPACITIES.items():
         lines = [
             f"{entry['riders']:,.0f} on line {line}"
@@ -43,7 +44,7 @@ def expansion_sentence(loads: Summary) -> str:
     if abs(loads["expansion"] - 1) >= 0.0005:
         said.append(
             f"Link loads and transfers are scaled up by {loads['expansion']:.3f}, for trips that "
-            "were sampled out, held out or dropped."
+            "were sampled out, held out, dropped or missing."
         )
     if abs(loads["train_expansion"] - 1) >= 0.0005:
         said.append(

@@ -1,23 +1,26 @@
 """Starting, or connecting to, the cluster that the config names."""
 
 import importlib.util
-import ssl
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import dask
 import dask.system
 import distributed
 
-from distpc.config import Cluster, Tls
+from distpc.config import Cluster
 from distpc.core.errors import ClusterError, ConfigError
 from distpc.core.progress import log
+from distpc.core.urls import is_remote
+from distpc.runtime.credentials import given_security, security, security_in_files
 from distpc.runtime.dask_workers import DaskWorkers
 from distpc.runtime.fork_server import start_fork_server
 from distpc.runtime.local import local_cluster, without_main_script
 from distpc.runtime.signals import signals_deferred, unwinding_on_sigterm
+from distpc.runtime.storage import Location
 
 _QUEUED_WORKERS = 4  # when cluster.workers is left out
 _SETTINGS = {
@@ -42,24 +45,28 @@ DASK_ENV = {
 
 
 @contextmanager
-def connect(options: Cluster, client: Any = None) -> Iterator[DaskWorkers]:
-    """Workers for one job. What this starts, it also stops; a given client stays open."""
+def connect(
+    options: Cluster, client: Any = None, shared: Location | None = None
+) -> Iterator[DaskWorkers]:
+    """Workers for one job. What this starts, it also stops; a given client stays open. `shared` is
+    a folder that the workers will need anyway."""
     with ExitStack() as stack:
         if client is not None:
             workers = DaskWorkers(client, options.timeout, foreign=True)
         else:
             stack.enter_context(unwinding_on_sigterm())
             stack.enter_context(dask.config.set(_SETTINGS))
-            workers = _start(options, stack)
+            workers = _start(options, shared, stack)
         workers.addresses()
         yield workers
 
 
-def _start(options: Cluster, stack: ExitStack) -> DaskWorkers:
+def _start(options: Cluster, shared: Location | None, stack: ExitStack) -> DaskWorkers:
     kind, wanted, upkeep = options.kind, options.workers or _QUEUED_WORKERS, None
-    secure = {"security": _security(options.tls)} if options.tls else {}
+    secure = {"security": given_security(options.tls)} if options.tls else {}
     if kind == "scheduler":
         return _join(options, secure, stack)
+    needs_keys = not (secure or {"security", "protocol"} & options.options.keys())
     if kind == "local":
         method = {"distributed.worker.multiprocessing-method": start_fork_server()}
         # Else Dask gives up on a worker that is down again 15 s after it was first lost.
@@ -67,6 +74,7 @@ def _start(options: Cluster, stack: ExitStack) -> DaskWorkers:
         stack.enter_context(dask.config.set(method | patience))
         wanted = options.workers or dask.system.CPU_COUNT
         stack.enter_context(without_main_script())
+        secure = {"security": distributed.Security.temporary()} if needs_keys else secure
         cluster = stack.enter_context(local_cluster(wanted, secure | options.options))
         log.info("Started %s on this machine", "1 worker" if wanted == 1 else f"{wanted} workers")
     elif kind == "kubernetes":
@@ -76,10 +84,14 @@ def _start(options: Cluster, stack: ExitStack) -> DaskWorkers:
         with signals_deferred():  # which undoes dask-jobqueue's handler: Ctrl-C would exit with 0
             from distpc.runtime.job_queue import job_queue
 
+        if needs_keys:
+            folder = shared.url if shared and not is_remote(shared.url) else Path.home()
+            folder = options.options.get("shared_temp_directory", folder)
+            secure = {"security": stack.enter_context(security_in_files(folder))}
         queue = stack.enter_context(job_queue(kind, wanted, secure | options.options, DASK_ENV))
         cluster, upkeep = queue.cluster, queue.replace_lost
-        if not cluster.scheduler_address.startswith(("tls:", "tcp://127.")):
-            log.warning("Anyone who can reach the scheduler can run code as you: set cluster.tls")
+    if not cluster.scheduler_address.startswith(("tls:", "inproc:")):
+        log.warning("Anyone who can reach the scheduler can run code as you: leave `protocol` out")
     client = stack.enter_context(_client(cluster))
     return DaskWorkers(client, options.timeout, wanted, foreign=kind != "local", upkeep=upkeep)
 
@@ -91,8 +103,10 @@ def _on_pods(options: Cluster, wanted: int, stack: ExitStack) -> DaskWorkers:
     pods, reached = stack.enter_context(
         pod_cluster(wanted, options.options, DASK_ENV, options.timeout)
     )
+    secure = {"security": security(pods.keys[0], *pods.keys)} if pods.keys else {}
     try:
-        client = _client(reached.address, reached.dashboard, timeout=min(options.timeout, 60))
+        patience = min(options.timeout, 60)
+        client = _client(reached.address, reached.dashboard, timeout=patience, **secure)
     except (OSError, RuntimeError):
         raise ClusterError(
             f"The scheduler's pod is ready, but does not answer at {reached.address}. The user "
@@ -135,21 +149,6 @@ def _client(cluster: Any, dashboard: str | None = None, **options: Any) -> Any:
     lacking = "" if importlib.util.find_spec("bokeh") else " (its charts need bokeh)"
     log.info("Dashboard: %s%s", dashboard or client.dashboard_link, lacking)
     return client
-
-
-def _security(tls: Tls) -> Any:
-    """One certificate for every role. Each side demands the other's."""
-    roles = ("client", "scheduler", "worker")
-    files = {f"tls_{role}_{part}": getattr(tls, part) for role in roles for part in ("cert", "key")}
-    security = distributed.Security(tls_ca_file=tls.ca_file, require_encryption=True, **files)
-    try:
-        security.get_connection_args("client")
-    except (OSError, ssl.SSLError) as error:
-        raise ConfigError(
-            f"cluster.tls: {tls.ca_file}, {tls.cert} and {tls.key} must be PEM files, and the key "
-            f"the certificate's own ({error.strerror})."
-        ) from None
-    return security
 
 
 def _require_extra(module: str, extra: str, kind: str) -> None:

@@ -6,9 +6,10 @@ when its worker dies.
 
 import asyncio
 import errno
+import itertools
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent import futures
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, suppress
@@ -20,20 +21,18 @@ import distributed
 
 from distpc.core.errors import ClusterError, DistpcError
 from distpc.core.memory import release_memory
-from distpc.core.progress import counting, log
+from distpc.core.progress import counting
 from distpc.core.workers import Handle, Held, Result, Workers
+from distpc.runtime.attendance import LOST, Attendance
 from distpc.runtime.storage import explained
-from distpc.runtime.versions import require_same, surveyor
 
 _EXPECTED = (DistpcError, MemoryError)
-_MOST_PLACINGS = 10  # of the shards, for one call
 _MOST_GENERATIONS = 10  # of workers, while no task ends
 _TASKS_EVERY = 1.0  # seconds
-_LOST = "The connection to the scheduler was lost. Start it again; the same command resumes."
-_LOOK = "Look at the queue and the workers' logs: they may have too little memory to start."
 _DYING = (
     "Workers keep dying on one task, most likely for lack of memory. Give each more under "
-    "cluster.options, or use more cluster.workers or cluster.shards, or fewer data.select.cards."
+    "cluster.options, or use more cluster.workers or cluster.shards, or fewer data.select.cards. "
+    "On a queue, check too that their walltime is long enough."
 )
 
 
@@ -87,14 +86,13 @@ class DaskWorkers(Workers):
         *,
         foreign: bool = False,
         upkeep: Callable[[], None] | None = None,
-        why_none: Callable[[], str] = lambda: _LOOK,
+        why_none: Callable[[], str] | None = None,
     ) -> None:
-        """`foreign` workers may have other versions. `upkeep` is called often, to replace any."""
-        self._client, self._timeout, self._wanted = client, timeout, wanted
-        self._upkeep, self._why_none = upkeep, why_none
-        self._versions, self._checked = surveyor()() if foreign else None, set[str]()
-        if self._versions:
-            require_same(self._versions, {"scheduler": client.run_on_scheduler(surveyor())})
+        """The keywords are those of `Attendance`."""
+        self._client, self._wanted = client, wanted
+        self.attendance = Attendance(
+            client, timeout, foreign=foreign, upkeep=upkeep, why_none=why_none
+        )
 
     @property
     def count(self) -> int:
@@ -102,38 +100,13 @@ class DaskWorkers(Workers):
 
     @property
     def memory(self) -> int | None:
-        limits = [w["memory_limit"] for w in self._client.scheduler_info()["workers"].values()]
+        workers = self.attendance.ask(lambda: self._client.scheduler.identity())["workers"]
+        limits = [worker["memory_limit"] for worker in workers.values()]
         return int(min(limits) * self.count) if limits and all(limits) else None
 
     def addresses(self) -> list[str]:
-        """The present workers. Waits for one if there is none."""
-        deadline, said = time.monotonic() + self._timeout, False
-        while not (addresses := self._present()):
-            if time.monotonic() > deadline:
-                raise ClusterError(
-                    f"No worker arrived within cluster.timeout ({self._timeout:g} s). "
-                    f"{self._why_none()} The same command resumes."
-                )
-            if not said:
-                log.info("Waiting for workers")
-            said = True
-            time.sleep(0.2)
-        return addresses
-
-    def _present(self) -> list[str]:
-        if self._upkeep:
-            self._upkeep()
-        if self._client.status != "running":
-            raise ClusterError(_LOST)
-        try:
-            addresses = sorted(self._client.nthreads())
-        except OSError:
-            raise ClusterError(_LOST) from None
-        if self._versions and (new := [a for a in addresses if a not in self._checked]):
-            found = self._client.run(surveyor(), workers=new, on_error="ignore")
-            require_same(self._versions, {f"worker at {a}": theirs for a, theirs in found.items()})
-            self._checked.update(found)
-        return addresses
+        """The workers that take tasks. Waits for one if there is none."""
+        return self.attendance.running()
 
     def submit(
         self, function: Callable[..., Any], *handles: Handle, near: str | None = None
@@ -148,49 +121,82 @@ class DaskWorkers(Workers):
     def on_each(self, load: Callable[[], Any]) -> Handle:
         return self.submit(partial(_OnEach, load))
 
-    def wait(
-        self, handles: Sequence[Handle], label: str | None = None, among: list[str] | None = None
-    ) -> bool:
-        """Wait for tasks to end. Returns False early if one of the workers `among` is lost."""
-        with ExitStack() as stack:
-            advance = stack.enter_context(counting(label, len(handles))) if label else None
-            pending, met = list(handles), set[str]()
-            while pending:
-                with suppress(TimeoutError, CancelledError), self._client.as_current():
-                    distributed.wait(pending, timeout=0.5)
-                waiting = [handle for handle in pending if not handle.done()]
-                if len(waiting) < len(pending):
-                    met.clear()
-                else:
-                    present = set(self.addresses())
-                    if set(among or ()) - present:
-                        return False
-                    # Dask only blames a task that was running when its worker died.
-                    met |= present
-                    if len(met) > _MOST_GENERATIONS * len(present):
-                        raise ClusterError(_DYING)
-                for _ in range(len(pending) - len(waiting)):
-                    if advance:
-                        advance()
-                pending = waiting
-        return True
-
     def gather(self, handles: Sequence[Handle], label: str | None = None) -> list[Any]:
-        if not all(handle.done() for handle in handles):
-            self.wait(handles, label)
-        try:
-            values = self._client.gather(list(handles))
-        except distributed.KilledWorker:
-            raise ClusterError(_DYING) from None
-        except CancelledError:
-            raise ClusterError(_LOST) from None
-        except Exception:
-            self._present()  # a newcomer with other versions is the likelier fault
-            raise
+        values = self.gather_among([], handles, label)
+        assert values is not None
+        return values
+
+    def gather_among(
+        self, among: Collection[str], handles: Sequence[Handle], label: str | None = None
+    ) -> list[Any] | None:
+        """`gather`, but None as soon as one of the workers `among` is lost."""
+        attendance, earlier = self.attendance, set[str]()
+        for attempt in itertools.count():
+            answer = attendance.begin(self._results, handles)
+            if not self._wait(answer, handles, label, among):
+                return None
+            try:
+                values = answer.result()
+                break
+            except distributed.KilledWorker as error:
+                # Workers that reach their walltime together pass a task from one to the next, and
+                # Dask blames the task. Only one that also kills a later worker is to blame.
+                attendance.look()
+                earlier = earlier or set(attendance.met)
+                killed = error.last_worker.address
+                if killed in attendance.met - earlier or attempt > attendance.most:
+                    raise ClusterError(_DYING) from None
+                attendance.ask(self._client.retry, [h for h in handles if h.status == "error"])
+            except CancelledError:
+                raise ClusterError(LOST) from None
+            except Exception:
+                attendance.look()  # a newcomer with other versions is the likelier fault
+                raise
         for value in values:
             if isinstance(value, _Failure):
                 raise value.error
         return list(values)
+
+    async def _results(self, handles: Sequence[Handle]) -> Any:
+        # Dask's own wait starts a coroutine for each task, and leaves them behind if interrupted.
+        for handle in handles:
+            if await handle.exception():
+                break
+        return await self._client.gather(list(handles))
+
+    def _wait(
+        self,
+        answer: futures.Future[Any],
+        handles: Sequence[Handle],
+        label: str | None,
+        among: Collection[str],
+    ) -> bool:
+        """Wait for an answer that rests on some tasks, while there are workers to do them. Returns
+        False early if one of the workers `among` is lost."""
+        attendance, ended = self.attendance, 0
+        with ExitStack() as stack:
+            stack.callback(answer.cancel)
+            is_shown = label and not all(handle.done() for handle in handles)
+            advance = stack.enter_context(counting(label or "", len(handles))) if is_shown else None
+            met = len(attendance.met)
+            while True:
+                futures.wait([answer], timeout=0.5)
+                was, ended = ended, max(ended, sum(handle.done() for handle in handles))
+                for _ in range(ended - was):
+                    if advance:
+                        advance()
+                if answer.done():
+                    return True
+                if ended > was:
+                    met = len(attendance.met)
+                    continue
+                running = attendance.running()
+                if set(among) - set(running):
+                    return False
+                attendance.require_none_stuck(running)
+                # Dask only blames a task that was running when its worker died.
+                if len(attendance.met) - met > _MOST_GENERATIONS * attendance.most:
+                    raise ClusterError(_DYING)
 
     def call_in_place(
         self, function: Callable[..., Any], handles: dict[str, list[Handle]]
@@ -198,31 +204,16 @@ class DaskWorkers(Workers):
         """Call a function on each of some workers, with values that it already has. That takes a
         tenth of the time of a task, but Dask would not redo it: on any fault this returns None."""
         keys = {address: [handle.key for handle in own] for address, own in handles.items()}
-        if self._client.status != "running":
-            return None
-        answer = self._run_soon(_in_place, _Task(function), keys, workers=list(keys))
-        try:
-            while not futures.wait([answer], timeout=0.5).done:
-                if keys.keys() - self.addresses():
-                    return None
-        finally:
-            answer.cancel()
-        if answer.cancelled() or answer.exception():
+        run = partial(self._client.run, _in_place, _Task(function), keys, workers=list(keys))
+        answer = self.attendance.begin(run)
+        if not self._wait(answer, [], None, keys) or answer.cancelled() or answer.exception():
             return None
         found = [value for address in keys for value in answer.result()[address]]
         return found if len(found) == len(keys) else None
 
     def release_memory(self) -> None:
-        if self._client.status == "running":
-            self._run_soon(release_memory, on_error="ignore")  # a slow worker is not waited for
-
-    def _run_soon(self, *arguments: Any, **options: Any) -> futures.Future[Any]:
-        """`Client.run`, without waiting for it."""
-
-        async def run() -> Any:
-            return await self._client.run(*arguments, **options)
-
-        return asyncio.run_coroutine_threadsafe(run(), self._client.loop.asyncio_loop)
+        # A slow worker is not waited for.
+        self.attendance.begin(self._client.run, release_memory, on_error="ignore")
 
     def hold(
         self,
@@ -272,15 +263,19 @@ class _HeldOnDask(Held):
     def _as_tasks(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
         # Dask never moves finished work, so a worker that joins late would stay idle. Nor does it
         # wake a task whose preferred worker died when no other was there.
-        for _ in range(_MOST_PLACINGS):
+        attendance = self._workers.attendance
+        met = len(attendance.met)
+        for placings in itertools.count():
             addresses = self._workers.addresses()
+            if max(placings, len(attendance.met) - met) > _MOST_GENERATIONS * attendance.most:
+                break
             is_whole = self._groups.keys() <= set(addresses)
             if not is_whole or len(self._groups) < min(len(addresses), self._most):
                 self._place(addresses[: self._most])
             submit, groups = self._workers.submit, self._groups.items()
             tasks = [submit(function, group, *handles, near=address) for address, group in groups]
-            if self._workers.wait(tasks, among=list(self._groups)):
-                return self._workers.gather(tasks)
+            if (found := self._workers.gather_among(list(self._groups), tasks)) is not None:
+                return found
         raise ClusterError(_DYING)
 
     def _place(self, addresses: list[str]) -> None:

@@ -66,12 +66,12 @@ class RunFolder:
         (self.staging / RESULTS).write(summary)
         names, old = self.staged(), self.ours()
         require_free(self.root, names, old, [])  # a file may have come while the run went on
-        self.mark(files=sorted(old.union(names)))
+        self.mark(files=sorted(old.union(names)), is_publishing=True)
         for name in sorted(old, key=lambda name: name != RESULTS):
             (self.root / name).remove()
         for name in sorted(names, key=lambda name: name == RESULTS):
             (self.staging / name).move_to(self.root / name)
-        self.work.remove()
+        self.work.remove(for_good=True)
 
 
 def is_finished(root: Location, identity: dict[str, str], *, force: bool) -> bool:
@@ -81,6 +81,15 @@ def is_finished(root: Location, identity: dict[str, str], *, force: bool) -> boo
     if difference := _difference(stored["identity"], identity):
         raise FolderError(f"{root} holds a finished run of {difference}. {_OTHER}")
     return True
+
+
+def clear_up(root: Location) -> None:
+    """Remove the working files of a run that was killed just after it had published."""
+    if (work := root / _WORK).exists():
+        with suppress(FolderError, StorageError, OSError), Lease(root / _LOCK).held():
+            marks = read_record(work / _MARKER, "identity")
+            if not marks or marks.get("is_publishing"):
+                work.remove(for_good=True)
 
 
 def _files_of(root: Location) -> set[str]:
@@ -132,23 +141,26 @@ def _after_bad_input(folder: RunFolder, *, resumes: bool) -> None:
     if resumes:
         folder.mark(gives_way=True)
     else:
-        folder.work.remove()
+        folder.work.remove(for_good=True)
 
 
 def _open_work(folder: RunFolder, identity: dict[str, str], *, force: bool) -> None:
     if stored := folder.marks():
-        difference = _difference(stored["identity"], identity)
+        # What an earlier version left is done again, so nothing is lost, whichever run it was of.
+        is_earlier = stored["format_version"] < CHECKPOINT_FORMAT
+        difference = None if is_earlier else _difference(stored["identity"], identity)
         if stored["format_version"] > CHECKPOINT_FORMAT:
             difference = "a later version of distpc"
-        if not difference and stored["format_version"] == CHECKPOINT_FORMAT:
+        if not (difference or is_earlier):
+            folder.work.make_private()
             if stored.get("gives_way"):
                 folder.mark(gives_way=False)
             return
-        # The same run, as an earlier version left it, starts its stages again.
         if difference and not (force or stored.get("gives_way")):
             raise FolderError(f"{folder.root} holds an unfinished run of {difference}. {_OTHER}")
     files = sorted(folder.ours())
-    folder.work.remove()
+    folder.work.remove(for_good=True)
+    folder.work.make_private()
     folder.mark(format_version=CHECKPOINT_FORMAT, identity=identity, files=files)
 
 

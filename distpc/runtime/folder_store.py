@@ -31,12 +31,12 @@ class FolderStore(Store):
 
     def save(self, name: str, value: object) -> None:
         if isinstance(value, pd.DataFrame):
-            with (self.folder / f"{name}.arrow").writing() as stream:
+            with (self.folder / f"{name}.arrow").writing(private=True) as stream:
                 value.to_feather(stream, compression="uncompressed")
             return
         arrays: dict[str, Any] = {}
         tree = json.dumps(_flatten(value, arrays))
-        with (self.folder / f"{name}.npz").writing() as stream:
+        with (self.folder / f"{name}.npz").writing(private=True) as stream:
             write_arrays(stream, {"tree": np.frombuffer(tree.encode(), np.uint8), **arrays})
 
     def load(self, name: str, kind: type[Stored]) -> Stored:
@@ -56,7 +56,7 @@ class FolderStore(Store):
 
     def save_batches(self, name: str, batches: Sequence[pa.RecordBatch]) -> None:
         with (
-            (self.folder / f"{name}.arrow").writing() as stream,
+            (self.folder / f"{name}.arrow").writing(private=True) as stream,
             pa.ipc.new_file(stream, batches[0].schema) as writer,
         ):
             for batch in batches:

@@ -1,8 +1,11 @@
 """Workers as jobs in the queue of Slurm, PBS, SGE or LSF."""
 
+import getpass
 import logging
 import math
+import re
 import shutil
+import subprocess
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -17,12 +20,21 @@ from distpc.runtime.queue_requests import job_options, setting
 from distpc.runtime.signals import signals_deferred
 
 _GONE_SECONDS = 10  # without a worker; a nanny that is still alive brings one back sooner
+_LIST_SECONDS = 30  # between looks at the queue, while some job has not connected
+_LISTINGS = {  # of the user's jobs that are waiting or running
+    "slurm": "squeue --all --noheader --format=%i --user={}",
+    "pbs": "qselect -s EHQRSTW -u {}",
+    "sge": "qstat -u {}",
+    "lsf": "bjobs -u {}",
+}
 
 
 class JobQueue:
     def __init__(self, kind: str, cluster: Any, workers: int, per_job: int) -> None:
         self._kind, self.cluster, self._jobs = kind, cluster, math.ceil(workers / per_job)
         self._last_seen: dict[str, float] = {}
+        self._is_listed = False  # whether the queue's listing has shown any of our jobs
+        self._listing_due = 0.0
 
     def submit(self) -> None:
         """Queue the jobs that are lacking. Dask alone would only log a refusal."""
@@ -40,6 +52,9 @@ class JobQueue:
             raise ClusterError(
                 f"The queue refused the workers' jobs ({said}). Correct cluster.options."
             ) from None
+        ours = {str(job.job_id) for job in self.cluster.workers.values()}
+        self._is_listed |= bool(ours & (self._queued() or set()))
+        self._listing_due = time.monotonic() + _LIST_SECONDS
 
     async def _submitted(self) -> None:
         await self.cluster
@@ -53,11 +68,35 @@ class JobQueue:
         for job, spec in self.cluster.worker_spec.items():
             if present & {f"{job}{suffix}" for suffix in spec.get("group", [""])}:
                 self._last_seen[job] = now
-        if lost := [job for job, seen in self._last_seen.items() if now - seen > _GONE_SECONDS]:
+        lost = [job for job, seen in self._last_seen.items() if now - seen > _GONE_SECONDS]
+        if lost := lost + self._ended_unseen():
             log.info("Replacing %d ended %s job(s)", len(lost), self._kind)
             self.cluster.sync(self.cluster.scale_down, lost)
             self._last_seen = {job: t for job, t in self._last_seen.items() if job not in lost}
             self.submit()
+
+    def _ended_unseen(self) -> list[str]:
+        """The jobs that left the queue before any of their workers connected."""
+        jobs = {n: str(job.job_id) for n, job in self.cluster.workers.items()}
+        unseen = {name: number for name, number in jobs.items() if name not in self._last_seen}
+        if not unseen or time.monotonic() < self._listing_due:
+            return []
+        self._listing_due = time.monotonic() + _LIST_SECONDS
+        # If it has never shown any of them, the listing may be of another cluster.
+        if (queued := self._queued()) is None or not self._is_listed:
+            return []
+        return [name for name, number in unseen.items() if number not in queued]
+
+    def _queued(self) -> set[str] | None:
+        """The ids of the user's jobs, or None if the queue does not say."""
+        words = [word.format(getpass.getuser()) for word in _LISTINGS[self._kind].split()]
+        try:
+            listing = subprocess.run(
+                words, capture_output=True, text=True, check=True, timeout=_LIST_SECONDS
+            )
+        except (OSError, subprocess.SubprocessError):
+            return None
+        return set(re.findall(r"(?m)^\s*(\d+)", listing.stdout))
 
 
 def arguments(kind: str, options: Mapping[str, Any], env: Mapping[str, str]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ dask-kubernetes' own KubeCluster is not used: it waits for ever on a pod that ca
 leaves the cluster behind if it is interrupted while it waits.
 """
 
+import base64
 import socket
 import threading
 import time
@@ -22,6 +23,7 @@ from distpc.config.messages import validate
 from distpc.core.errors import ClusterError, ConfigError
 from distpc.core.progress import log
 from distpc.runtime import kubernetes_manifests as manifests
+from distpc.runtime.credentials import new_certificate
 from distpc.runtime.kubernetes_manifests import CLUSTER_LABEL, PORTS, Manifest, PodOptions
 from distpc.runtime.signals import signals_deferred
 
@@ -41,14 +43,13 @@ class Reached(NamedTuple):
 class PodCluster:
     """A DaskCluster, and what the operator has made of it."""
 
-    def __init__(self, api: Any, manifest: Manifest, options: PodOptions) -> None:
+    def __init__(self, api: Any, options: PodOptions, workers: int, env: Mapping[str, str]) -> None:
+        usual = options.namespace or dask.config.get("kubernetes.namespace", None) or api.namespace
+        manifest = manifests.dask_cluster(options, workers, env, usual)
         self._api, self._options, self.name = api, options, manifest["metadata"]["name"]
-        self.namespace = (
-            options.namespace
-            or manifest["metadata"].get("namespace")
-            or dask.config.get("kubernetes.namespace", None)
-            or api.namespace
-        )
+        self.namespace = options.namespace or manifest["metadata"].get("namespace") or usual
+        self._secret = objects.Secret(manifests.secret_name(self.name), self.namespace, api)
+        self.keys: tuple[str, str] | None = None  # the certificate and its key, if it has them
         self._cluster = _DaskCluster(manifest, self.namespace, api)
         self._policy = objects.NetworkPolicy(
             manifests.network_policy(self.name, options), self.namespace, api
@@ -65,13 +66,33 @@ class PodCluster:
                 "Ask for that right, or set cluster.options.network_policy: false.",
             ):
                 self._policy.create()
+        if self._options.tls and self._options.custom_cluster_spec is None:
+            self.keys = new_certificate()
+            secret = manifests.secret(self.name, *self.keys)
+            self._secret = objects.Secret(secret, self.namespace, self._api)
+            with _explained(
+                "create a Secret", "Ask for the rights in deploy/kubernetes/role.yaml."
+            ):
+                self._secret.create()
         with _explained(
             "create the DaskCluster", "Correct cluster.options, or ask for that right."
         ):
             self._cluster.create()
-        if self._options.network_policy:
+        for part in self._extras():
             with suppress(*_API_ERRORS):  # it then also goes with an idle cluster
-                self._policy.set_owner(self._cluster)
+                part.set_owner(self._cluster)
+
+    def fetch_keys(self) -> None:
+        """Those of a cluster that an earlier run left running. One that distpc did not make has
+        none."""
+        with suppress(kr8s.NotFoundError, kr8s.ServerError):
+            self._secret.refresh()
+            cert, key = (base64.b64decode(self._secret.data[n]).decode() for n in ("cert", "key"))
+            self.keys = cert, key
+
+    def _extras(self) -> list[Any]:
+        wanted = (self._policy, self._options.network_policy), (self._secret, self.keys)
+        return [part for part, is_wanted in wanted if is_wanted]
 
     def scheduler(self, seconds: float) -> Any:
         """Its pod, once that is ready."""
@@ -113,7 +134,7 @@ class PodCluster:
                 },
             )
         return Reached(
-            f"tcp://{host}:{ports['tcp-comm']}",
+            f"{'tls' if self.keys else 'tcp'}://{host}:{ports['tcp-comm']}",
             f"http://{host}:{ports.get('http-dashboard')}/status",
         )
 
@@ -150,8 +171,9 @@ class PodCluster:
                     with suppress(kr8s.ServerError):  # without that right, the owner takes it along
                         self._delete(part)
                 if not (left or parts):
-                    with suppress(kr8s.ServerError):
-                        self._delete(self._policy)
+                    for part in self._extras():
+                        with suppress(kr8s.ServerError):
+                            self._delete(part)
                     return
             with suppress(*_API_ERRORS):  # the operator may else look at it again only in a minute
                 self._cluster.patch(
@@ -196,10 +218,9 @@ def pod_cluster(
     options = validate(PodOptions, dict(given), "cluster.options", {})
     if not (options.image or options.custom_cluster_spec or options.name):
         raise _no_image()
-    manifest = manifests.dask_cluster(options, workers, env)
     with ExitStack() as stack:
         with _explained("be reached", "Check that kubectl reaches the cluster."):
-            cluster = PodCluster(_api(), manifest, options)
+            cluster = PodCluster(_api(), options, workers, env)
             exists = cluster.exists()
         if options.create_mode == ("CREATE_ONLY" if exists else "CONNECT_ONLY"):
             raise ConfigError(
@@ -210,7 +231,9 @@ def pod_cluster(
             raise _no_image()
         if not exists if options.shutdown_on_close is None else options.shutdown_on_close:
             stack.enter_context(_removed_after(cluster))
-        if not exists:
+        if exists:
+            cluster.fetch_keys()
+        else:
             with signals_deferred():
                 cluster.create()
         log.info(

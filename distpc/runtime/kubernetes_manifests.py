@@ -1,4 +1,5 @@
-"""What `kind: kubernetes` asks the cluster for: a DaskCluster, and a NetworkPolicy around it."""
+"""What `kind: kubernetes` asks the cluster for: a DaskCluster, the Secret with its certificate,
+and a NetworkPolicy around it."""
 
 import uuid
 from collections.abc import Mapping
@@ -15,6 +16,10 @@ Manifest = dict[str, Any]
 CLUSTER_LABEL = "dask.org/cluster-name"  # the operator puts it on all that it makes
 PORTS = {"tcp-comm": 8786, "http-dashboard": 8787}
 _USER = 10001  # of deploy/Dockerfile
+_ROUTES = [
+    *(f"distributed.http.scheduler.{page}" for page in ("prometheus", "info", "json")),
+    *("distributed.http.health", "distributed.http.statics", "distpc.runtime.idle_route"),
+]
 
 
 class PodOptions(Section):
@@ -32,6 +37,7 @@ class PodOptions(Section):
     scheduler_service_type: Literal["ClusterIP", "NodePort", "LoadBalancer"] = "ClusterIP"
     port_forward_cluster_ip: bool = True
     scheduler_forward_port: int | None = None  # for the dashboard
+    tls: bool = True
     network_policy: bool = True
     allow_from: list[str] = Field(default_factory=list)
     operator_namespace: str = "dask-operator"
@@ -44,15 +50,24 @@ class PodOptions(Section):
     jupyter: bool = False
 
 
-def dask_cluster(options: PodOptions, workers: int, env: Mapping[str, str]) -> Manifest:
+def dask_cluster(
+    options: PodOptions, workers: int, env: Mapping[str, str], namespace: str
+) -> Manifest:
     if options.custom_cluster_spec is not None:
         return _custom(options.custom_cluster_spec)
     name, command = options.name or f"distpc-{uuid.uuid4().hex[:8]}", options.worker_command
     command = command.split() if isinstance(command, str) else command
     on_its_address = ["--host=$(POD_IP)", "--dashboard-address=$(POD_IP):8787"]
-    worker = {"args": [*command, "--name=$(DASK_WORKER_NAME)", *on_its_address]}
+    protocol, keys = ("tls", _keys_from_secret(name)) if options.tls else ("tcp", [])
+    address = f"{protocol}://{name}-scheduler.{namespace}.svc.cluster.local:{PORTS['tcp-comm']}"
+    worker = {
+        "args": [*command, "--name=$(DASK_WORKER_NAME)", *on_its_address],
+        "env": _variables({"DASK_SCHEDULER_ADDRESS": address}) + keys,
+    }
     scheduler = {
-        "args": ["dask", "scheduler", "--host=0.0.0.0"],  # a forwarded port arrives on loopback
+        # A forwarded port arrives on loopback.
+        "args": ["dask", "scheduler", "--host=0.0.0.0", f"--protocol={protocol}"],
+        "env": _variables({"DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": _ROUTES}) + keys,
         "ports": [
             {"name": n, "containerPort": port, "protocol": "TCP"} for n, port in PORTS.items()
         ],
@@ -80,8 +95,34 @@ def dask_cluster(options: PodOptions, workers: int, env: Mapping[str, str]) -> M
     }
 
 
+def secret(name: str, cert: str, key: str) -> Manifest:
+    return {
+        "apiVersion": "v1",
+        "kind": "Secret",
+        "metadata": {"name": secret_name(name), "labels": {CLUSTER_LABEL: name}},
+        "stringData": {"cert": cert, "key": key},
+    }
+
+
+def secret_name(cluster: str) -> str:
+    return f"{cluster}-tls"
+
+
+def _keys_from_secret(name: str) -> list[Manifest]:
+    """Dask takes a certificate itself wherever it takes the path of one."""
+    roles = ("CLIENT", "SCHEDULER", "WORKER")
+    parts = {f"{role}__{part.upper()}": part for role in roles for part in ("cert", "key")}
+    return _variables({"DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": True}) + [
+        {
+            "name": f"DASK_DISTRIBUTED__COMM__TLS__{setting}",
+            "valueFrom": {"secretKeyRef": {"name": secret_name(name), "key": part}},
+        }
+        for setting, part in ({"CA_FILE": "cert"} | parts).items()
+    ]
+
+
 def network_policy(name: str, options: PodOptions) -> Manifest:
-    """Whoever reaches a Dask port can run code there. A forwarded port needs no rule."""
+    """It also guards the dashboard, which TLS does not. A forwarded port needs no rule."""
     own = {"matchLabels": {CLUSTER_LABEL: name}}
     operator = {"matchLabels": {"kubernetes.io/metadata.name": options.operator_namespace}}
     peers = [{"podSelector": own}, {"namespaceSelector": operator}]
@@ -105,7 +146,7 @@ def _pod(role: str, own: Manifest, options: PodOptions, env: Mapping[str, str]) 
     container = own | {
         "name": role,
         "image": options.image,
-        "env": [address, *_variables(env), *given],
+        "env": [address, *own["env"], *_variables(env), *given],
         "resources": options.resources,
         "terminationMessagePolicy": "FallbackToLogsOnError",  # so that a time-out can quote it
         "securityContext": {

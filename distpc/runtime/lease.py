@@ -8,6 +8,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import psutil
@@ -64,10 +65,19 @@ class Lease:
                 self._file.create(json.dumps(self._holder))
         else:
             self._wait_for_expiry(seen)
-            self._file.write(json.dumps(self._holder))
-            time.sleep(0.5)  # of two runs that take over at once, the later write wins
+            self._take_over(seen)
         if not self._is_ours():
             raise self._busy(self._read() or {})
+
+    def _take_over(self, seen: dict[str, Any]) -> None:
+        """Only if the file is still as it was seen. A lease on the takeover keeps a rival from
+        writing between that look and our write, on any storage that can create a file once."""
+        with Lease(replace(self._file, url=f"{self._file.url}-takeover")).held():
+            if (now := self._read()) is None:
+                with suppress(FileExistsError):
+                    self._file.create(json.dumps(self._holder))
+            elif now == seen:
+                self._file.write(json.dumps(self._holder))
 
     def _wait_for_expiry(self, seen: dict[str, Any]) -> None:
         if seen.get("host") == _host() and not _is_running(seen["pid"]):

@@ -5,29 +5,59 @@ from typing import Any
 
 from distpc.core.errors import ClusterError, DistpcError, StorageError
 
-_BAD_KEY = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken", "InvalidToken")
+_BAD_KEY = ("InvalidAccessKeyId", "SignatureDoesNotMatch", "InvalidToken")
+_STALE_KEY = ("ExpiredToken", "TokenRefreshRequired", "CredentialRetrievalError")
 _CLIENTS = ("botocore", "aiobotocore", "aiohttp.client_exceptions")
 _BATCH = 1000
 _KEYS = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, a profile or a role, for the workers too."
 
 
-def delete(fs: Any, paths: list[str], place: str) -> None:
-    """Exactly these objects of one bucket. S3 answers a batch with success, and lists refusals."""
-    for start in range(0, len(paths), _BATCH):
-        buckets, keys = zip(
-            *(path.split("/", 1) for path in paths[start : start + _BATCH]), strict=True
-        )
-        objects = {"Objects": [{"Key": key} for key in keys], "Quiet": True}
+def delete(fs: Any, paths: list[str], place: str) -> bool:
+    """Exactly these objects of one bucket. Returns whether it still keeps their versions."""
+    parts = [path.split("/", 1) for path in paths]
+    refusal = StorageError(
+        f"{place} could not be deleted. The key or role needs to delete under --out: a run keeps "
+        "card numbers in .distpc-work there, and removes them when it ends. Allow that and repeat "
+        "the command, or delete that folder yourself."
+    )
+    return bool(parts) and _delete(fs, parts[0][0], [{"Key": key} for _, key in parts], refusal)
+
+
+def delete_versions(fs: Any, path: str, place: str) -> None:
+    """All that a versioned bucket has kept of a file or a folder."""
+    bucket, key = path.split("/", 1)
+    refusal = StorageError(
+        f"{place} is in a versioned bucket, which would keep the card numbers in a run's working "
+        "files for ever. The key or role needs s3:ListBucketVersions and s3:DeleteObjectVersion "
+        "under --out. Allow those, or use a bucket without versioning."
+    )
+    found, markers = [], dict[str, str]()
+    while True:
         try:
-            refused = fs.call_s3("delete_objects", Bucket=buckets[0], Delete=objects).get("Errors")
+            page = fs.call_s3("list_object_versions", Bucket=bucket, Prefix=key, **markers)
         except PermissionError:
-            refused = True
-        if refused:
-            raise StorageError(
-                f"{place} could not be deleted. The key or role needs to delete under --out: a run "
-                "keeps card numbers in .distpc-work there, and removes them when it ends. Allow "
-                "that and repeat the command, or delete that folder yourself."
-            )
+            raise refusal from None
+        found += [*page.get("Versions", ()), *page.get("DeleteMarkers", ())]
+        if not page["IsTruncated"]:
+            break
+        markers = {name: page[f"Next{name}"] for name in ("KeyMarker", "VersionIdMarker")}
+    own = (one for one in found if f"{one['Key']}/".startswith(f"{key}/"))
+    _delete(fs, bucket, [{n: one[n] for n in ("Key", "VersionId")} for one in own], refusal)
+
+
+def _delete(fs: Any, bucket: str, objects: list[dict[str, str]], refusal: StorageError) -> bool:
+    """Returns whether any was only marked as deleted."""
+    is_marked = False
+    for start in range(0, len(objects), _BATCH):
+        batch = {"Objects": objects[start : start + _BATCH]}
+        try:
+            answer = fs.call_s3("delete_objects", Bucket=bucket, Delete=batch)
+        except PermissionError:
+            raise refusal from None
+        if answer.get("Errors"):  # S3 answers a batch with success, and lists its refusals
+            raise refusal
+        is_marked |= any(one.get("DeleteMarker") for one in answer.get("Deleted", ()))
+    return is_marked
 
 
 def is_no_stray_report(record: logging.LogRecord) -> bool:
@@ -58,6 +88,11 @@ def explanation(error: BaseException, place: str = "S3") -> DistpcError | None:
         return None
     if code in ("NoSuchBucket", "InvalidBucketName", "ParamValidationError"):
         return StorageError(f"{place}: there is no such bucket. Correct its name, or create it.")
+    if code in _STALE_KEY:  # the next try gets a new one, so it must not exit as for bad input
+        return ClusterError(
+            f"{place}: the credentials have expired, or could not be renewed ({code}). With new "
+            "ones, the same command resumes."
+        )
     if "Credential" in code or code == "ProfileNotFound":
         return StorageError(f"{place}: no credentials were found. {_KEYS}")
     if code in _BAD_KEY:

@@ -92,6 +92,10 @@ class Location:
     def exists(self) -> bool:
         return bool(self.fs.exists(self.url))
 
+    def modified(self) -> float:
+        """In seconds since 1970."""
+        return float(self.fs.modified(self.url).timestamp())
+
     def children(self) -> list["Location"]:
         """None for a file. fsspec's `isdir` would also say no when the storage is down."""
         try:
@@ -110,8 +114,9 @@ class Location:
             return bytes(self.fs.cat_file(self.url))
 
     @contextmanager
-    def writing(self) -> Iterator[IO[bytes]]:
-        """A file that appears whole or not at all."""
+    def writing(self, *, private: bool = False) -> Iterator[IO[bytes]]:
+        """A file that appears whole or not at all. A `private` one, and a folder that is made for
+        it, are their owner's alone."""
         if is_remote(self.url):  # object stores publish an upload when it is complete
             with explained(str(self)):
                 stream: Any = self.open("wb")
@@ -124,8 +129,9 @@ class Location:
                 stream.close()
             return
         draft = Path(self.url).with_name(f".{uuid.uuid4().hex}.part")
-        draft.parent.mkdir(parents=True, exist_ok=True)
+        draft.parent.mkdir(0o700 if private else 0o777, parents=True, exist_ok=True)
         try:
+            draft.touch(0o600 if private else 0o666)
             with draft.open("wb") as stream:
                 yield stream
             draft.replace(self.url)
@@ -150,16 +156,25 @@ class Location:
             with Path(self.url).open("xb") as stream:
                 stream.write(content.encode())
 
-    def remove(self) -> None:
-        """A file, or a folder with all that it holds. fsspec's `rm` would read the path as a
-        pattern, and does not say when S3 refuses."""
+    def make_private(self) -> None:
+        """Make a folder, or close one that is there, to all but its owner. On an object store, the
+        bucket's policy decides."""
+        if not is_remote(self.url):
+            Path(self.url).mkdir(0o700, parents=True, exist_ok=True)
+            with suppress(PermissionError):  # a Windows share has no modes
+                Path(self.url).chmod(0o700)
+
+    def remove(self, *, for_good: bool = False) -> None:
+        """A file, or a folder with all that it holds; `for_good`, with the versions that a bucket
+        keeps. fsspec's `rm` would read the path as a pattern, and does not say when S3 refuses."""
         if not is_remote(self.url):
             path = Path(self.url)
             with suppress(FileNotFoundError, NotADirectoryError):
                 shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
         elif self._is_on_s3:
             with explained(str(self)):
-                s3.delete(self.fs, self.fs.find(self.url), str(self))
+                if s3.delete(self.fs, self.fs.find(self.url), str(self)) and for_good:
+                    s3.delete_versions(self.fs, self.fs._strip_protocol(self.url), str(self))
         else:
             for file in self.fs.find(self.url):
                 self.fs.rm_file(file)

@@ -20,7 +20,7 @@ from distpc.core.arrays import (
     starts_of,
     take_rows,
 )
-from distpc.core.clock import DAY, MINUTES, Clock, minute_of_day, weekday
+from distpc.core.clock import DAY, MINUTES, Clock, minute_of_day
 from distpc.journey.densities import covered
 from distpc.journey.journeys import Journeys
 from distpc.network.attribute_values import Attributes
@@ -92,7 +92,7 @@ class Market:
     ) -> Travel:
         """Some cards go to work and back on most weekdays, and all make a few other trips."""
         commutes = lasting.random(cards) < options.commuters
-        weekdays = self.days[weekday(self.days) < 5]
+        weekdays = self.days[~self.clock.is_weekend(self.days)]
         card, number = np.nonzero(
             commutes[:, None] & (rng.random((cards, len(weekdays))) < _ATTENDANCE)
         )

@@ -10,7 +10,7 @@ import pandas as pd
 from distpc.choice.products import Products
 from distpc.config import Config, Model, Panel, Source
 from distpc.core.arrays import FloatArray, IntArray, changes, take_rows
-from distpc.core.clock import Windows, day_number, weekday
+from distpc.core.clock import Windows, day_number
 from distpc.core.errors import ConfigError, listing, suggestion
 from distpc.forecast.services import run_days
 from distpc.inputs import trips as trip_rules
@@ -277,7 +277,8 @@ def _settling_days(world: World) -> IntArray | None:
     if world.config.simulation.trips <= _TRIPS_AT_ONCE:
         return None
     days = world.market.days
-    return np.append(days[weekday(days) < 5][:3], days[weekday(days) >= 5][:1])
+    is_weekend = world.market.clock.is_weekend(days)
+    return np.append(days[~is_weekend][:3], days[is_weekend][:1])
 
 
 def observed_crowding(world: World, denials: FloatArray) -> Crowding:

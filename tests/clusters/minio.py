@@ -14,6 +14,7 @@ from tests.servers import free_port, started
 _READ = ["s3:ListBucket", "s3:GetObject"]
 _WRITE = [*_READ, "s3:PutObject", "s3:AbortMultipartUpload"]
 RIGHTS = {"analyst": [*_WRITE, "s3:DeleteObject"], "reader": _READ, "hoarder": _WRITE}
+RIGHTS["archivist"] = [*RIGHTS["analyst"], "s3:ListBucketVersions", "s3:DeleteObjectVersion"]
 
 
 def secret_of(user):

@@ -3,12 +3,14 @@
 import itertools
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import time
 
+import httpx
 import pytest
 import yaml
 
@@ -87,6 +89,8 @@ class Tenant:
 
     def left(self):
         found = [f"{i['kind']}/{i['metadata']['name']}" for i in self.plane.items(MADE, self.name)]
+        secrets = (i["metadata"]["name"] for i in self.plane.items("secrets", self.name))
+        found += [f"Secret/{name}" for name in secrets if name != "distpc-s3"]
         return found + [pod for namespace, pod in self.node.processes() if namespace == self.name]
 
     def assert_empty(self):
@@ -124,6 +128,8 @@ def test_kind_kubernetes_gives_the_answer_behind_a_policy_and_leaves_nothing(ten
 
     guarded = policy["spec"]["podSelector"]
     assert len(pods) == 3
+    assert all("REQUIRE_ENCRYPTION" in json.dumps(pod) for pod in pods)
+    assert "PRIVATE KEY" not in json.dumps(pods)
     assert all(guarded["matchLabels"].items() <= pod["metadata"]["labels"].items() for pod in pods)
     operator = {"matchLabels": {"kubernetes.io/metadata.name": "dask-operator"}}
     assert policy["spec"]["ingress"] == [
@@ -191,6 +197,17 @@ def test_a_script_with_no_handler_for_sigterm_leaves_nothing(tenant):
         until(lambda: any(name.startswith("Pod") for name in tenant.left()))
         run.terminate()
         assert run.wait() == -signal.SIGTERM
+    tenant.assert_empty()
+
+
+def test_the_operator_learns_of_idleness_without_cutting_the_timeout_short(tenant):
+    """If it gets no answer over HTTP, it runs code on the scheduler that sets five minutes."""
+    with tenant.run() as run:
+        dashboard = re.search(r"Dashboard: (\S+)/status", read_until(run, "/status"))[1]
+        assert "idle_since" in httpx.get(f"{dashboard}/api/v1/check_idle").json()
+        assert httpx.post(f"{dashboard}/api/v1/retire_workers").is_client_error
+        run.terminate()
+        run.wait()
     tenant.assert_empty()
 
 

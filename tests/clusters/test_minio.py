@@ -56,6 +56,18 @@ def test_a_key_that_lacks_a_right_is_told_which(minio, user, cause):
     assert not [name for name in minio.files.find(f"metro/{user}") if "shards" in name]
 
 
+def test_a_versioned_bucket_keeps_no_working_file(minio):
+    minio.files.mkdir("kept")
+    minio.files.make_bucket_versioned("kept")
+    arguments = [*DISTPC, *CITY, "s3://kept/run", "--set", "cluster.workers=1"]
+    subprocess.run(arguments, env=os.environ | minio.variables("archivist"), check=True)
+    kept = [
+        one["Key"] for one in minio.files.call_s3("list_object_versions", Bucket="kept")["Versions"]
+    ]
+    assert "run/results.json" in kept
+    assert not [name for name in kept if ".distpc-work" in name]
+
+
 def test_of_two_runs_one_finishes_and_the_other_is_told_so(minio, expected):
     with ExitStack() as stack:
         runs = [stack.enter_context(running("s3://metro/race")) for _ in range(2)]

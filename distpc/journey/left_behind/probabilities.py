@@ -76,12 +76,12 @@ class Crowding:
 
 def given_crowding(network: Network, given: Given) -> Crowding:
     """The eta of a `left_behind` table. A row for a shorter time overrides one for a longer."""
+    given, platform = _at_platforms(network, given)
     frame = given.frame
     windows = Windows.every(MINUTES, np.unique(frame[["start", "end"]]))
     crowding = Crowding.none(
         len(network.platforms), windows, int(frame["times"].to_numpy().max(initial=0))
     )
-    platform = _platforms(network, given)
 
     cell = frame.groupby([platform, "start", "end", "days"], sort=False).ngroup().to_numpy()
     first = np.unique(cell, return_index=True)[1]
@@ -96,15 +96,16 @@ def given_crowding(network: Network, given: Given) -> Crowding:
 
 def given_denials(network: Network, given: Given, clock: Clock) -> Denials:
     """The chances of a `left_behind_by_departure` table, less the rows of other days."""
+    given, platform = _at_platforms(network, given)
     frame, trains = given.frame, network.departures
-    link = network.platforms[_platforms(network, given), 0].astype(np.int64)
+    link = network.platforms[platform, 0].astype(np.int64)
     keys = owners(trains.link_starts).astype(np.int64) << 40 | trains.time
     wanted = (link << 40) + (frame["departure"].to_numpy() - network.epoch)
     first, end = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, side="right")
     hour_before, hour_after = np.searchsorted(keys, [wanted - 3600, wanted + 3600])
     amid_service = (hour_before < first) & (end < hour_after)
     reason = "is no departure of a train from this platform. Correct it, or leave the table out"
-    given.rows.require((first < end) | ~amid_service, "departure", reason)
+    given.rows.require((first < end) | ~amid_service | given.is_earlier, "departure", reason)
 
     # Trains that leave in the same second take their rows in turn.
     turn = frame.groupby([wanted, "times", "card_group"]).cumcount().to_numpy()
@@ -123,8 +124,8 @@ def given_denials(network: Network, given: Given, clock: Clock) -> Denials:
     return Denials(days, len(trains.time), departure, chance)
 
 
-def _platforms(network: Network, given: Given) -> IntArray:
+def _at_platforms(network: Network, given: Given) -> tuple[Given, IntArray]:
     platform = network.platform_of(*given.frame[["station", "towards", "line"]].to_numpy().T)
     reason = "is not the next stop of any train of this line from this station. Correct it"
-    given.rows.require(platform >= 0, "towards", reason)
-    return platform
+    given.rows.require((platform >= 0) | given.is_earlier, "towards", reason)
+    return given.where(platform >= 0), platform[platform >= 0]

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from distpc.core.errors import counted
 from distpc.model.class_matching import HABIT, SHARE
 from distpc.network.attributes import ATTRIBUTES
 from distpc.outputs import text
@@ -79,7 +80,9 @@ def run_findings(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[s
         f"{summary['trips_with_choice'] / trips['used']:.0%} of those had a choice of path."
     )
     if unpaired := text.unpaired_taps(summary.get("taps")):
-        said.append(f"Another {unpaired:,} trips lack their entry or their exit.")
+        said.append(
+            "Another " + counted(unpaired, "{trip|trips} could not be paired from the taps.")
+        )
     if summary.get("habit", {}).get("found"):
         said.append(text.habit_sentence(summary))
     if summary["classes"] > 1:
@@ -109,7 +112,11 @@ def forecast_findings(summary: Summary) -> list[str]:
     said = [w["message"] for w in summary["warnings"] if w["code"] == "over_capacity"]
     said += [f"{moved:,} of {trips:,} trips ({moved / trips:.1%}) take another path."]
     if stranded:
-        said.append(f"{stranded:,} trips are left with no path, and are not in the surplus.")
+        said.append(
+            counted(
+                stranded, "{trip is|trips are} left with no path, and {is|are} not in the surplus."
+            )
+        )
     else:
         said.append("No trip is left without a path.")
     if surplus := summary["surplus_minutes"].get("all"):

@@ -9,10 +9,12 @@ import jinja2
 import pandas as pd
 import pyarrow.parquet as pq
 
+from distpc.core.errors import counted
 from distpc.inputs.tally import REASONS, TAP_REASONS
 from distpc.model.class_matching import HABIT, SHARE, WORTH
 from distpc.outputs import text, trend_text
 from distpc.outputs.csv_files import read_categories
+from distpc.outputs.display import with_code
 from distpc.outputs.forecast import Forecast
 from distpc.outputs.report import charts, findings, reliance, train_charts
 from distpc.outputs.report.network_map import network_map
@@ -44,6 +46,8 @@ def _templates() -> jinja2.Environment:
         "number": text.number,
         "span": text.span,
         "count": "{:,.0f}".format,
+        "counted": counted,
+        "with_code": with_code,
         "meaning": findings.meaning,
     }
     templates.globals |= {

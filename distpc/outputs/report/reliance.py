@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from distpc.core.errors import FATAL, GRAVE, WEAK_CLASSES, listing
+from distpc.core.errors import FATAL, GRAVE, WEAK_CLASSES, counted, listing
 from distpc.network.attributes import is_cost
 from distpc.outputs import text
 
@@ -116,12 +116,13 @@ def _shares(shares: pd.DataFrame, summary: Summary) -> Reliance:
     trips = pairs.loc[pairs["size"] > 1, "sum"].round()
     busy, thin = trips[trips >= enough], trips[trips < enough]
     reliable = (
-        f"Path shares between the {len(busy):,} pairs of stations with {enough:,.0f} trips or "
-        f"more, to about ten points. They have {busy.sum() / max(trips.sum(), 1):.0%} of the trips "
-        "with a choice."
+        f"Path shares between the {counted(len(busy), '{pair|pairs}')} of stations with "
+        f"{enough:,.0f} trips or more, to about ten points. They have "
+        f"{busy.sum() / max(trips.sum(), 1):.0%} of the trips with a choice."
     )
     unreliable = (
-        f"The path shares of any one of the {len(thin):,} pairs with under {enough:,.0f} trips."
+        f"The path shares of {'any one of ' if len(thin) > 1 else ''}the "
+        f"{counted(len(thin), '{pair|pairs}')} with under {enough:,.0f} trips."
     )
     return Reliance([reliable] * bool(len(busy)), [unreliable] * bool(len(thin)))
 
@@ -193,6 +194,7 @@ def of_trend(summary: Summary) -> Reliance:
         "models_differ",
         "habit_differs",
         "effects_differ",
+        "networks_differ",
         "classes_unclear",
         "run_in_doubt",
     }:

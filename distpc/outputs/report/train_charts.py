@@ -29,9 +29,9 @@ def train_charts(
         calls = _with_hops(day, capacity)
         if calls.empty:
             continue
-        share = calls["share"].to_numpy()
+        share = calls["fullness"].to_numpy()
         least = np.partition(share, -min(_ROWS, len(share)))[-min(_ROWS, len(share))]
-        fullest.append(calls.take(np.flatnonzero(share >= least)).nlargest(_ROWS, "share"))
+        fullest.append(calls.take(np.flatnonzero(share >= least)).nlargest(_ROWS, "fullness"))
         platform, platforms = _by_platform(calls)
         refused.append(platforms)
         half_hour = calls["time"].to_numpy().astype(np.int64) // _HALF_HOUR
@@ -52,9 +52,11 @@ def train_charts(
     by_platform = by_platform.query("left_behind >= 0.5")
     return {
         "diagrams": [
-            _diagram(peaks[line][1].astype(dict.fromkeys(_PLATFORM, str))) for line in busiest
+            _diagram(peaks[line][1].astype(dict.fromkeys(_PLATFORM, str)))
+            | {"legend": _legend(capacity[line])}
+            for line in busiest
         ],
-        "fullest": pd.concat(fullest).nlargest(_ROWS, "share").to_dict("records"),
+        "fullest": pd.concat(fullest).nlargest(_ROWS, "fullness").to_dict("records"),
         "refused": by_platform.nlargest(_ROWS, "left_behind").reset_index().to_dict("records"),
     }
 
@@ -67,6 +69,9 @@ def _with_hops(day: pd.DataFrame, capacity: Mapping[str, Mapping[str, Any]]) -> 
     first = changes(line, run) | (gap < 0) | (gap > 3600)
     time = departure + day["delay"].to_numpy().astype("timedelta64[s]")
     riders = np.array([capacity[name]["riders"] for name in day["line"].cat.categories])
+    is_known = np.array([_is_known(capacity[name]) for name in day["line"].cat.categories])
+    # A line's highest load does not say how full it was, so it is ranked against the largest train.
+    size = np.where(is_known, riders, max(entry["riders"] for entry in capacity.values()))
     at = np.flatnonzero(~first[1:])
     kept = day.drop(columns=["departure", "delay"])
     return kept.take(at).assign(
@@ -75,7 +80,22 @@ def _with_hops(day: pd.DataFrame, capacity: Mapping[str, Mapping[str, Any]]) -> 
         towards=day["station"].array.take(at + 1),
         train=first.cumsum()[at],
         share=day["load"].to_numpy()[at] / riders[line[at]],
+        fullness=day["load"].to_numpy()[at] / size[line[at]],
+        has_capacity=is_known[line[at]],
     )
+
+
+def _is_known(capacity: Mapping[str, Any]) -> bool:
+    return bool(capacity["source"] != "highest_load")
+
+
+def _legend(capacity: Mapping[str, Any]) -> list[str]:
+    """What a line's shades stand for: shares of its capacity, or else numbers of riders."""
+    if _is_known(capacity):
+        first, *others = (f"{share:.0%}" for share in SHADES)
+        return [f"under {first} of capacity", *(f"to {share}" for share in others), "full"]
+    first, *others = (f"{round(share * capacity['riders'], 1):,g}" for share in SHADES)
+    return [f"under {first} aboard", *(f"to {load}" for load in others), "more"]
 
 
 def _by_platform(calls: pd.DataFrame) -> tuple[IntArray, pd.DataFrame]:
