@@ -15,5 +15,3 @@ cluster:
     # account: transport
     # parallel_environment: smp   # SGE only: your site's name for slots on one host
     # interface: ib0       # the network on which the nodes reach the driver
-  # Without TLS, other users of the cluster can reach the scheduler.
-  # tls: {ca_file: ~/.distpc/cert.pem, cert: ~/.distpc/cert.pem, key: ~/.distpc/key.pem}
