@@ -67,7 +67,7 @@ def test_a_day_without_half_of_the_stations_taps_is_named_and_made_up_for(week):
     at_those = trips["origin"].isin(silent) | trips["destination"].isin(silent)
     results = week.run(trips=trips[~(at_those & (trips["tap_in"].dt.day == 4))])
     assert "on 2025-03-04 from 06:00 to 23:00 at 29 stations" in said(results, "gap_in_taps")
-    week.assert_near(results, 2)  # a fifth of the trips is gone
+    week.assert_near(results, 2)  # a seventh of the trips is gone
 
 
 def test_a_quiet_day_is_no_gap(week):

@@ -1,5 +1,4 @@
-"""Gaps: times for which a line's train records, or much of a day's taps, are missing
-(docs/inputs.md, Gaps)."""
+"""Gaps: times for which a line's train records are missing (docs/inputs.md, Gaps)."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -12,7 +11,6 @@ from distpc.core.errors import Notice, listing
 from distpc.inputs.stations import Directory
 
 WHOLE_LINE = -1  # in place of a station
-TAPS = -1  # in place of a line: the gap is a service day that lacks taps
 
 
 class Gap(NamedTuple):
@@ -53,7 +51,6 @@ class Gaps(NamedTuple):
         return self.of(gap._replace(station=WHOLE_LINE) for gap in self.each())
 
     def notices(self, lines: Directory, clock: Clock) -> list[Notice]:
-        """About those in the train records."""
         line, *times, _ = self.by_line()
         start, end = (clock.local(time).astype("datetime64[s]").tolist() for time in times)
         named = [
@@ -61,7 +58,6 @@ class Gaps(NamedTuple):
             + f"{last:%H:%M}" * (last.date() == first.date())
             + f"{last:%Y-%m-%d %H:%M}" * (last.date() != first.date())
             for first, last, number in sorted(zip(start, end, line.tolist(), strict=True))
-            if number != TAPS
         ]
         message = (
             f"The train records have a gap for {listing(named, 20)}. Either the records were lost "

@@ -23,7 +23,6 @@ REASONS = {
     "outside_period": "it is outside data.period",
     "not_selected": "it is outside data.select",
     "no_path": "no path joins its stations",
-    "in_gap": "many taps of its day are missing",
     "not_covered": "the trains on record complete none of its paths",
     "zero_likelihood": "no path can explain its tap-out",
     "held_out": "its card is kept for validation",
@@ -68,7 +67,7 @@ class Tally:
         # Taps are counted before the config chooses among the trips.
         chosen = 1 - sum(self.dropped[why] for why in _CHOSEN) / max(self.read, 1)
         unpaired = {why: round(chosen * n * self.taps[why]) for why, n in _UNPAIRED.items()}
-        return +(lost + Counter(unpaired, in_train_gap=self.in_train_gaps))
+        return +(lost + Counter(unpaired | {"in_train_gap": self.in_train_gaps}))
 
     @property
     def wanted(self) -> int:

@@ -2,73 +2,99 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import BoolArray, FloatArray, IntArray
-from distpc.core.clock import DAY, DAY_STARTS, LEAST_DAY, clock_text, date_of
+from distpc.core.arrays import BoolArray, FloatArray, IntArray, divided
+from distpc.core.clock import DAY_STARTS, LEAST_DAY, Clock, clock_text, date_of
 from distpc.core.errors import Notice, counted, listing
-from distpc.inputs.gaps import NO_GAPS, TAPS, Gap, Gaps
+from distpc.inputs.gaps import NO_GAPS, Gap, Gaps
 from distpc.inputs.hourly_taps import HOUR, HourlyTaps, by_hour
 from distpc.inputs.schedule import Schedule
+from distpc.inputs.stations import Directory
 from distpc.inputs.train_gaps import LONGEST_BREAK
+from distpc.inputs.trips import Trips
 
 # Taps that other days have in some empty hours. The first is no chance at one station, and the
 # second none when such hours hold a share of the day's taps.
 _SURELY, _PERHAPS, _MANY_EMPTY = 20, 5, 0.2
-_LEAST_LOSS = 0.02  # of a day's trips, for the day to be left out
+_THIN_DAY = 0.02  # the share of its trips that a day lacks
 _ENOUGH_EXITS, _STILL_BUSY = 10, 0.25  # the second as a share of an hour with trains
+
+
+class Silence(NamedTuple):
+    """Where a day lacks the taps that other days have."""
+
+    day: int  # a service day
+    hours: BoolArray  # entries or exits, station, hour of the service day
+    share: float  # of a usual day's trips
 
 
 @dataclass(frozen=True)
 class FoundGaps:
-    gaps: Gaps = NO_GAPS
-    missing: float = 0  # trips that the days which are left out lack, for each that was read
-    by_day_type: list[float] = field(default_factory=lambda: [1.0, 1.0])  # see `find_gaps`
+    gaps: Gaps = NO_GAPS  # in the trains
+    silences: list[Silence] = field(default_factory=list)
+    days_by_type: list[int] = field(default_factory=list)  # on which there are trips
+    missing: float = 0  # trips that the silences lack, for each that was read
     notices: list[Notice] = field(default_factory=list)
+
+    @property
+    def thin_days(self) -> list[int]:
+        """Those on which the trains lack too many riders to count in a mean. Never most days."""
+        worst = sorted(self.silences, key=lambda own: -own.share)[: sum(self.days_by_type) // 2]
+        return [own.day for own in worst if own.share >= _THIN_DAY]
+
+    def weights(self, trips: Trips, clock: Clock) -> FloatArray:
+        """The trips that each stands for: itself, and its like on days when those are missing."""
+        lacking = np.zeros(len(trips.tap_in))
+        if not self.silences:
+            return lacking + 1
+        (day, start), (_, end) = (
+            divided((clock.local(time) - DAY_STARTS) // HOUR, 24)
+            for time in (trips.tap_in, trips.tap_in + trips.duration)
+        )
+        is_weekend = clock.is_weekend(day)
+        for own, hours, _ in self.silences:
+            is_silent = hours[0, trips.origin, start] | hours[1, trips.destination, end]
+            lacking += is_silent & (is_weekend == clock.is_weekend(np.array(own)))
+        days = np.maximum(self.days_by_type, 1)[is_weekend.astype(int)]
+        return np.asarray(days / np.maximum(days - lacking, 1))
 
 
 def find_gaps(taps: HourlyTaps, schedule: Schedule) -> FoundGaps:
-    """Those of the schedule, and those that only the taps show.
-
-    Loads are scaled up for the days that are left out. `by_day_type` shares that out between
-    weekdays and weekends, as factors on the common scale.
-    """
+    """Those of the schedule, and those that only the taps show."""
     clock, trips = schedule.clock, taps.entries.sum(axis=(1, 2))
-    day_type, spans = clock.is_weekend(taps.days), schedule.gaps.each()
-    spans += _lines_without_trains(taps, schedule) if schedule.dated else []
-    read, kept, missing, said = np.zeros(2), np.zeros(2), np.zeros(2), []
-    for kind in (0, 1):
-        alike = np.flatnonzero(day_type == kind)
+    unseen = _lines_without_trains(taps, schedule) if schedule.dated else []
+    gaps, silences, days_by_type, missing = Gaps.of(schedule.gaps.each() + unseen), [], [], 0.0
+    said = []
+    for day_type in (0, 1):
+        alike = np.flatnonzero(clock.is_weekend(taps.days) == day_type)
         full = alike[trips[alike] > LEAST_DAY * trips[alike].max(initial=0)]
-        read[kind] = kept[kind] = trips[alike].sum()
-        said += _absent_days(taps.days[full], schedule, kind)
-        losses = sorted(_days_without_taps(taps, full, schedule), reverse=True)
-        for rank, (share, day, place) in enumerate(losses):
-            is_left_out = share >= _LEAST_LOSS and rank < len(full) // 2
-            outcome = " (the day is left out)" if is_left_out else ""
-            said.append(f"on {date_of(taps.days[day])} {place}{outcome}")
-            if is_left_out:
-                edges = clock.instants((taps.days[day] + np.arange(2)) * DAY + DAY_STARTS)
-                spans.append(Gap(TAPS, int(edges[0]), int(edges[1]) - 1))
-                sound = np.setdiff1d(full, [own for _, own, _ in losses[: len(full) // 2]])
-                kept[kind] -= trips[day]
-                missing[kind] += max(np.median(trips[sound]) - trips[day], 0)
-    gaps = Gaps.of(spans)
+        days_by_type.append(len(full))
+        said += _absent_days(taps.days[full], schedule, day_type)
+        for silence in _silences(taps, full, schedule):
+            silences.append(silence)
+            said.append(_described(silence, schedule.stations))
+            missing += silence.share * np.median(trips[full]) / trips.sum()
     message = (
         f"Trains ran, but the taps that other days have are missing {listing(sorted(said), 10)}. "
-        "Loads are scaled up for a day that is left out, and lack the other missing trips. Check "
-        "the export."
+        "Link loads make up for missing hours from the other days, but not for a whole day. Train "
+        "loads lack those riders. Check the export."
     )
-    notices = gaps.notices(schedule.lines, clock) + (
-        [Notice("gap_in_taps", message)] if said else []
+    notices = gaps.notices(schedule.lines, clock)
+    notices += [Notice("gap_in_taps", message)] if said else []
+    return FoundGaps(gaps, silences, days_by_type, float(missing), notices)
+
+
+def _described(silence: Silence, names: Directory) -> str:
+    stations = np.flatnonzero(silence.hours.any(axis=(0, 2)))
+    first, last = np.flatnonzero(silence.hours.any(axis=(0, 1)))[[0, -1]] + DAY_STARTS // HOUR
+    return (
+        f"on {date_of(silence.day)} from {clock_text(60 * first)} to {clock_text(60 * (last + 1))} "
+        f"at {counted(len(stations), '{station|stations}')} ({listing(names.text(stations), 3)})"
     )
-    if not kept.any():
-        return FoundGaps(gaps, notices=notices)
-    overall = (read + missing).sum() / kept.sum()
-    factors = np.divide(read + missing, kept * overall, np.ones(2), where=kept > 0)
-    return FoundGaps(gaps, float(missing.sum() / read.sum()), factors.tolist(), notices)
 
 
 def _absent_days(present: IntArray, schedule: Schedule, day_type: int) -> list[str]:
@@ -81,10 +107,8 @@ def _absent_days(present: IntArray, schedule: Schedule, day_type: int) -> list[s
     return [f"on {date_of(day)} all day" for day in absent] if len(absent) < len(present) else []
 
 
-def _days_without_taps(
-    taps: HourlyTaps, days: IntArray, schedule: Schedule
-) -> Iterator[tuple[float, int, str]]:
-    """Among some days of one type: the share of its trips that a day lacks, the day, and where."""
+def _silences(taps: HourlyTaps, days: IntArray, schedule: Schedule) -> Iterator[Silence]:
+    """Among some days of one type."""
     if len(days) < 2:
         return
     ends = np.stack([taps.entries[days], taps.exits[days]], axis=1)  # day, end, station, hour
@@ -99,14 +123,8 @@ def _days_without_taps(
             continue
         is_empty &= _is_served(schedule, taps.days[day])
         if (lost := _lost(is_empty, others, level, usual.sum())).any():
-            stations = np.flatnonzero(lost.any(axis=(0, 2)))
-            first, last = np.flatnonzero(lost.any(axis=(0, 1)))[[0, -1]] + DAY_STARTS // HOUR
-            place = (
-                f"from {clock_text(60 * first)} to {clock_text(60 * (last + 1))} at "
-                f"{counted(len(stations), '{station|stations}')} "
-                f"({listing(schedule.stations.text(stations), 3)})"
-            )
-            yield lost.sum(axis=(1, 2)).max() / usual[0].sum(), day, place
+            share = lost.sum(axis=(1, 2)).max() / usual[0].sum()
+            yield Silence(int(taps.days[day]), lost > 0, float(share))
 
 
 def _lost(is_empty: BoolArray, others: IntArray, level: float, usual: float) -> FloatArray:

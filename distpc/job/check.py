@@ -144,7 +144,7 @@ def _try_out(
     found.tally = prepared.tally
     specify(config, prepared)
     with found.attempt("quality"):
-        pass_gates(config, prepared.tally, counts.gaps.gaps)
+        pass_gates(config, prepared.tally)
 
 
 def _days(config: Config, schedule: Schedule, counts: TripCounts | None) -> IntArray:

@@ -6,13 +6,12 @@ from distpc.config import Config
 from distpc.config.periods import days_of
 from distpc.core.clock import LEAST_DAY, date_of
 from distpc.core.errors import FAILING, DataError, Notice, listing
-from distpc.inputs.gaps import TAPS, Gaps
 from distpc.inputs.tally import WHY_LOST, Tally
 from distpc.model.cautions import of_trips
 
 
-def pass_gates(config: Config, tally: Tally, gaps: Gaps) -> None:
-    if failures := [*_share_used(config, tally), *_every_day(config, tally, gaps)]:
+def pass_gates(config: Config, tally: Tally) -> None:
+    if failures := [*_share_used(config, tally), *_every_day(config, tally)]:
         raise DataError(" ".join([*failures, "Nothing was published."]))
     require_sound(config, of_trips(tally, []))
 
@@ -39,7 +38,7 @@ def _share_used(config: Config, tally: Tally) -> list[str]:
     ]
 
 
-def _every_day(config: Config, tally: Tally, gaps: Gaps) -> list[str]:
+def _every_day(config: Config, tally: Tally) -> list[str]:
     if not (config.quality.every_day and tally.used_by_day):
         return []
     counts = {date_of(int(day)): trips for day, trips in tally.used_by_day.items()}
@@ -47,8 +46,6 @@ def _every_day(config: Config, tally: Tally, gaps: Gaps) -> list[str]:
     days = days_of(period.start or min(counts), period.end or max(counts), config.data)
     if period.days == "weekdays":
         days = [day for day in days if day not in config.data.holidays]
-    made_up_for = config.data.clock.service_days(gaps.start[gaps.line == TAPS])
-    days = [day for day in days if day not in map(date_of, made_up_for)]
     if not (missing := [day for day in days if counts.get(day, 0) < least]):
         return []
     return [

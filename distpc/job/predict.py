@@ -51,7 +51,6 @@ from distpc.outputs.posterior_tables import FEATURE
 from distpc.outputs.report.pages import write_forecast_report
 from distpc.outputs.results import Results
 from distpc.outputs.stored import read_parts, to_json
-from distpc.outputs.tables import expansions
 from distpc.outputs.text import is_sampling_alone
 from distpc.runtime.storage import Location
 
@@ -128,11 +127,11 @@ def _forecast(
         log.info("Assigning %s trips", f"{run['trips']['used']:,}")
         outcome = assign(services, demand, model, points, workers)
 
-    tables = forecast_tables(services, outcome, expansions(run))
+    tables = forecast_tables(services, outcome, loads["expansion"] if loads else 1)
     notices += services.notices + summary.unvalued(model, scenario)
     notices += cautions_about(results, model, config) + _carried_attributes(run)
     return tables, {
-        "trips": run["trips"]["used"],
+        "trips": round(demand.trips.sum(dtype=float)),
         "other_days": [str(date_of(day)) for day in services.days],
         "trips_without_path": round(demand.trips[~outcome.served].sum()),
         "trips_on_other_paths": summary.moved(tables["path_shares"]),

@@ -10,7 +10,6 @@ import yaml
 from distpc.choice.intervals import Errors
 from distpc.choice.parameters import Specification
 from distpc.config import Config
-from distpc.core.arrays import FloatArray
 from distpc.core.memory import release_memory
 from distpc.core.progress import timed
 from distpc.core.workers import Handle, Workers
@@ -110,7 +109,7 @@ def publish(
             paths = metro.supply.network, assignment.flows.loads.paths
             effects = effects_table(estimates.model, estimates.fit, errors.total, *paths)
             write_csv(out / "effects.csv", effects)
-            _write_link_tables(out, metro, assignment.flows, tables.expansions(result))
+            _write_link_tables(out, metro, assignment.flows, result["loads"]["expansion"])
             by_platform = train_tables.platform_loads(
                 metro.supply.network, loads.platforms, loads.capacity.riders
             )
@@ -147,7 +146,7 @@ def _write_covariances(out: Location, estimates: Estimates, errors: Errors) -> N
         tables.covariance([*names, *rows], errors.total).to_parquet(stream, index=False)
 
 
-def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: FloatArray) -> None:
+def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: float) -> None:
     network, windows, loads = metro.supply.network, metro.supply.windows, flows.loads
     links = tables.expanded(tables.link_loads(network, windows, loads.links), expansion)
     transfers = tables.expanded(tables.transfers(network, windows, loads.transfers), expansion)

@@ -91,7 +91,7 @@ def _execute(
     with timed("densities", work.timing):
         prepared = prepare_shards(work, counts, metro)
     work.notices += counts.notices + prepared.notices
-    pass_gates(config, prepared.tally, counts.gaps.gaps)
+    pass_gates(config, prepared.tally)
     require_sound(config, work.notices)
     with timed("fit", work.timing):
         estimates = fit_choices(work, prepared, metro)

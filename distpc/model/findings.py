@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from distpc.choice.intervals import Errors
-from distpc.core.clock import DAY_TYPES, date_of
+from distpc.core.clock import date_of
 from distpc.model import cautions, summary
 from distpc.model.choice_fit import Estimates
 from distpc.model.effect_costs import effects_summary
@@ -67,14 +67,9 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
         paths = metro.supply.network, assignment.flows.loads.paths
         result["effects"] = effects_summary(model, fit, errors.total, *paths)
         select = work.config.data.select
-        gaps = metro.ridership.gaps
-        riders = metro.ridership.riders_per_trip * metro.supply.demand.sum() * (1 + gaps.missing)
-        expansion = riders / prepared.tally.used
+        riders = metro.ridership.riders_per_trip * metro.supply.demand.sum()
         result["loads"] = {
-            "expansion": expansion,
-            "expansion_by_days": {
-                days: expansion * own for days, own in zip(DAY_TYPES, gaps.by_day_type, strict=True)
-            },
+            "expansion": riders / prepared.tally.used,
             "train_expansion": loads.expansion,
             "share_of_riders": work.config.data.share_of_riders,
             "all_pairs": not (select.origins or select.destinations),

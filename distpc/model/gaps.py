@@ -3,21 +3,12 @@
 import numpy as np
 
 from distpc.core.arrays import BoolArray, IntArray, group_sums
-from distpc.inputs.gaps import TAPS, WHOLE_LINE, Gaps
+from distpc.inputs.gaps import WHOLE_LINE, Gaps
 from distpc.inputs.trips import Trips
 from distpc.network.paths import Network
 
 _SECONDS_A_LEG = 600  # to walk and wait, at most
 _TRAINS_BEFORE, _TRAINS_AFTER = 1800, 3600  # seconds in which they lack the riders of a gap
-
-
-def in_gaps(trips: Trips, network: Network) -> BoolArray:
-    return in_tap_gaps(trips, network) | in_train_gaps(trips, network)
-
-
-def in_tap_gaps(trips: Trips, network: Network) -> BoolArray:
-    """Whether each trip is on a day that is left out."""
-    return _overlaps(network.gaps, (TAPS, WHOLE_LINE), trips.tap_in, trips.tap_in)
 
 
 def in_train_gaps(trips: Trips, network: Network) -> BoolArray:
@@ -39,7 +30,7 @@ def in_train_gaps(trips: Trips, network: Network) -> BoolArray:
 def paths_by_gap(network: Network) -> dict[tuple[int, int], BoolArray]:
     """By the line and station of a gap in the trains: whether each path goes that way."""
     legs, found = network.legs, {}
-    for line, station in {(g.line, g.station) for g in network.gaps.each() if g.line != TAPS}:
+    for line, station in {(g.line, g.station) for g in network.gaps.each()}:
         on_it = np.array([line in lines for lines in legs.lines])
         if station != WHOLE_LINE:
             on_it &= group_sums(network.links[legs.route, 0] == station, legs.route_starts) > 0
@@ -50,16 +41,13 @@ def paths_by_gap(network: Network) -> dict[tuple[int, int], BoolArray]:
 def near_gaps(network: Network) -> BoolArray:
     """Whether each departure may lack riders, since a gap in any line's trains hides theirs."""
     time, near = network.departures.time, np.zeros(len(network.departures.time), bool)
-    for line, start, end, _ in network.gaps.by_line().each():
-        if line != TAPS:
-            since = time + np.int64(network.epoch - start)
-            near |= (since > -_TRAINS_BEFORE) & (since < end - start + _TRAINS_AFTER)
+    for _, start, end, _ in network.gaps.by_line().each():
+        since = time + np.int64(network.epoch - start)
+        near |= (since > -_TRAINS_BEFORE) & (since < end - start + _TRAINS_AFTER)
     return near
 
 
 def _overlaps(gaps: Gaps, place: tuple[int, int], first: IntArray, last: IntArray) -> BoolArray:
     own = (gaps.line == place[0]) & (gaps.station == place[1])
-    if not own.any():
-        return np.zeros(len(first), bool)
     following = np.append(gaps.start[own], 2**62)[np.searchsorted(gaps.end[own], first)]
     return np.asarray(last >= following)

@@ -26,7 +26,7 @@ from distpc.journey.densities import NOT_COVERED, tap_out_densities
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel, Lookup
 from distpc.journey.paces import paced_journeys
-from distpc.model.gaps import in_tap_gaps, in_train_gaps, paths_by_gap
+from distpc.model.gaps import in_train_gaps, paths_by_gap
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 
@@ -86,7 +86,6 @@ def observe(
         )
 
     tally.drop(keep, "no_path", pair < 0, describe)
-    tally.drop(keep, "in_gap", in_tap_gaps(trips, network))
     trip = np.flatnonzero(keep)
     clock = config.data.clock
     if journey.needs_traits:

@@ -18,6 +18,7 @@ from distpc.config import Config
 from distpc.core.arrays import Array, FloatArray, IntArray, divided, examples_of, owners
 from distpc.core.clock import Windows
 from distpc.inputs.features import Regressor
+from distpc.inputs.tap_gaps import FoundGaps
 from distpc.inputs.trips import Trips
 from distpc.model.choice_fit import Estimates
 from distpc.model.class_evidence import (
@@ -100,6 +101,7 @@ def assign(work: Workspace, estimates: Estimates, metro: Metro | None, keep: Kee
         factors=estimates.sample.factors,
         windows=metro.supply.windows if metro else None,
         part=network_parts(metro.supply.network) if metro else None,
+        gaps=metro.ridership.gaps if metro and metro.ridership else FoundGaps(),
         keep=keep,
     )
     workers, network = work.workers, [metro.network] if metro else []
@@ -133,6 +135,7 @@ def _assign(
     factors: list[Regressor],
     windows: Windows | None,
     part: IntArray | None,
+    gaps: FoundGaps,
     keep: Keeper,
 ) -> Assignment:
     shard, usage, cards = stored["shard"].load(Shard), stored["usage"].load(Usage), stored.cards()
@@ -174,12 +177,13 @@ def _assign(
     probability[usage.has_choice[row_trip]] = chosen
     stored["path-posteriors"].save(probability)
     features = {factor.name: factor.values(cards)[trips.card] for factor in factors}
-    demand = _by_cell(windows, cell, features, classes[np.searchsorted(usage.cards, trips.card)])
+    weight = gaps.weights(trips, clock)
+    by_class = classes[np.searchsorted(usage.cards, trips.card)] * weight[:, None]
+    demand = _by_cell(windows, cell, features, by_class)
     paths = PathPosteriors(trips, usage.starts, usage.path, probability, demand)
     keep(found._replace(paths=paths), network)
-    loads = Loads.of(
-        network, len(windows), usage.path, divided(cell, len(windows))[1][row_trip], probability
-    )
+    window = divided(cell, len(windows))[1][row_trip]
+    loads = Loads.of(network, len(windows), usage.path, window, probability * weight[row_trip])
     return Assignment(*sums, Flows(loads, np.packbits(travelled)), parts)
 
 

@@ -104,7 +104,7 @@ class Ridership(NamedTuple):
     calls: Handle  # the `ListedCalls`
     days: IntArray  # on which there are trips
     prior: Callable[[Attributes], PathPrior]  # the workers have those already
-    riders_per_trip: float  # on the days that are not left out
+    riders_per_trip: float
     gaps: FoundGaps
 
 

@@ -18,7 +18,7 @@ from distpc.journey.journeys import Journeys, Weighted
 from distpc.journey.model import JourneyModel, tabulate
 from distpc.journey.paces import paced_journeys
 from distpc.journey.sampling import without_unlikely
-from distpc.model.gaps import in_gaps, near_gaps
+from distpc.model.gaps import in_train_gaps, near_gaps
 from distpc.model.path_prior import PathPrior
 from distpc.model.shards import Usage
 from distpc.model.supply import Metro, Supply
@@ -78,7 +78,9 @@ def count_riders(work: Workspace, shards: int, metro: Metro, *, fitted: bool) ->
     ]
     while len(sums) > 4:
         sums = [workers.submit(_total, *sums[i : i + 4]) for i in range(0, len(sums), 4)]
-    return workers.submit(partial(_scaled, ridership.riders_per_trip), *sums)
+    return workers.submit(
+        partial(_scaled, ridership.riders_per_trip, ridership.gaps.thin_days), *sums
+    )
 
 
 def summarise_loads(work: Workspace, metro: Metro, riders: Handle) -> Handle:
@@ -134,7 +136,7 @@ def _count(
     prior, wanted, placed = prior_at(attributes), 0, 0.0
     for stored in shards:
         trips = stored.trips()
-        counted, on_record = np.zeros(len(trips.key), bool), ~in_gaps(trips, network)
+        counted, on_record = np.zeros(len(trips.key), bool), ~in_train_gaps(trips, network)
         if fitted:
             usage = stored["usage"].load(Usage)
             counted[usage.trip] = on_record[usage.trip]
@@ -176,14 +178,16 @@ def _total(*parts: TrainRiders) -> TrainRiders:
     return TrainRiders(by_call, entries, parts[0].days, trips, placed)
 
 
-def _scaled(riders_per_trip: float, *parts: TrainRiders) -> TrainRiders:
+def _scaled(riders_per_trip: float, thin_days: list[int], *parts: TrainRiders) -> TrainRiders:
     found = _total(*parts)
     riders, by_call = riders_per_trip * found.trips, found.by_call
     by_call *= riders / max(found.placed, 1e-9)
+    entries = found.entries * riders / found.entries.sum()
+    entries[np.isin(found.days, thin_days)] = 0  # so that no mean or forecast rests on them
     return found._replace(
         by_call=by_call,
         load=loads_of(by_call),
-        entries=found.entries * riders / found.entries.sum(),
+        entries=entries,
         trips=riders,
     )
 

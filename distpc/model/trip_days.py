@@ -21,7 +21,7 @@ from distpc.journey.model import JourneyModel, tabulate
 from distpc.journey.paces import paced_journeys
 from distpc.journey.slopes import HORIZON
 from distpc.model.departure_fit import Result, State
-from distpc.model.gaps import in_gaps
+from distpc.model.gaps import in_train_gaps
 from distpc.model.path_prior import PathPrior
 from distpc.model.trip_counts import is_held_out
 from distpc.model.workspace import StoredShard, Workspace
@@ -45,7 +45,7 @@ class Pieces(NamedTuple):
 def usable(trips: Trips, network: Network, config: Config) -> Trips:
     """The trips that the journey model may learn from."""
     has_path = network.pair_of(trips.origin, trips.destination) >= 0
-    trips = trips.take(has_path & ~is_held_out(trips.key, config) & ~in_gaps(trips, network))
+    trips = trips.take(has_path & ~is_held_out(trips.key, config) & ~in_train_gaps(trips, network))
     journeys = Journeys.of(trips, network)
     return trips.take(any_covered(network, journeys, config.journey.max_journey))
 

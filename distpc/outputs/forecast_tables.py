@@ -15,7 +15,7 @@ from distpc.outputs import tables
 
 
 def forecast_tables(
-    services: Services, outcome: Outcome, by_day_type: FloatArray
+    services: Services, outcome: Outcome, expansion: float
 ) -> dict[str, pd.DataFrame]:
     """Loads are scaled up to all riders; path shares count the trips that the run used."""
     old, new, windows = (
@@ -23,7 +23,6 @@ def forecast_tables(
         services.after.network,
         services.before.attributes.windows,
     )
-    expansion = np.repeat(by_day_type, len(windows.edges))
     gone = np.isin(np.arange(old.paths), services.source, invert=True)
     effects = services.weights[1], outcome.by_class[1], services.effects_covariance
     doubt = doubt_from_effects(new, *effects)

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pandas.api.extensions import ExtensionArray
 
 from distpc.core.arrays import FloatArray, IntArray, group_sums, in_blocks, owners
-from distpc.core.clock import DAY_TYPES, Clock, Windows
+from distpc.core.clock import Clock, Windows
 from distpc.inputs.given import WALK_KINDS
 from distpc.inputs.stations import Directory
 from distpc.journey.left_behind.probabilities import ASSUMED, METHODS, Crowding, Denials
@@ -177,16 +177,8 @@ def zoned(instants: IntArray, clock: Clock) -> pd.DatetimeIndex:
     return time.tz_localize("UTC").tz_convert(clock.zone) if clock.zone else time
 
 
-def expansions(summary: Mapping[str, Any]) -> FloatArray:
-    """By day type: the riders that each trip which a run used stands for."""
-    loads = summary.get("loads", {"expansion": 1})
-    by_days = loads.get("expansion_by_days", {})
-    return np.array([by_days.get(days, loads["expansion"]) for days in DAY_TYPES])
-
-
-def expanded(table: pd.DataFrame, factors: FloatArray) -> pd.DataFrame:
-    """Loads of the trips that the run used, scaled up to all riders by their `expansions`."""
-    factor = factors[(table["days"] == DAY_TYPES[1]).to_numpy(int)]
+def expanded(table: pd.DataFrame, factor: float) -> pd.DataFrame:
+    """Loads of the trips that the run used, scaled up to all riders."""
     return table.assign(trips=table["trips"] * factor, trips_used=table["trips"])
 
 

@@ -44,7 +44,7 @@ def expansion_sentence(loads: Summary) -> str:
     if abs(loads["expansion"] - 1) >= 0.0005:
         said.append(
             f"Link loads and transfers are scaled up by {loads['expansion']:.3f}, for trips that "
-            "were sampled out, held out, dropped or missing."
+            "were sampled out, held out or dropped."
         )
     if abs(loads["train_expansion"] - 1) >= 0.0005:
         said.append(
