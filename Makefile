@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 FLOORS := build/floors
 ON_FLOORS := cases dask forecast formats remote report tables
 
-.PHONY: demo test test-long test-clusters test-floors lint docs site bench validate
+.PHONY: demo test test-all test-long test-clusters test-floors lint docs site bench validate
 
 demo: $(VENV)/.has-distpc
 	$(BIN)/distpc demo --out out/demo
@@ -12,11 +12,14 @@ demo: $(VENV)/.has-distpc
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long" $(PYTEST_ARGS)
 
+# Half an hour, as root, with the programs that .ci/run installs.
+test-all: test test-long test-clusters test-floors
+
 test-long: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -m long $(PYTEST_ARGS)
 
-# As root, with the programs that .ci/run installs. The servers get a network and a hosts file of their own.
-test-clusters: $(VENV)/.has-test
+# The servers get a network and a hosts file of their own.
+test-clusters: $(VENV)/.has-test build/servers/bin/kube-apiserver
 	$(BIN)/python -m tests.clusters.image
 	cp /etc/hosts build/hosts
 	PATH="$(CURDIR)/build/servers/bin:$$PATH" unshare --net --mount sh -ec 'ip link set lo up; \
@@ -70,6 +73,10 @@ $(FLOORS)/.has-floors: pyproject.toml
 	$(FLOORS)/bin/pip install --quiet --constraint $(FLOORS)/installed.txt \
 		flask flask-cors hypothesis 'moto[s3]' playwright pytest pytest-xdist
 	touch $@
+
+build/servers/bin/kube-apiserver:
+	micromamba create --quiet --yes --prefix "$(CURDIR)/build/servers" --override-channels --channel conda-forge \
+		kubernetes-server=1.34 kubernetes-client=1.34 etcd minio-server minio-client
 
 .PRECIOUS: $(VENV)/.has-%
 $(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip

@@ -19,9 +19,9 @@ import pandas as pd
 from benchmarks.whole_run import timed_run
 from distpc.choice.shard import Shard
 from distpc.core.arrays import members, owners
-from distpc.inputs.config_file import load_config
-from distpc.studies.trials import simulated, try_out
-from distpc.synthetic.world import PAPER_MODEL, PAPER_VALUES
+from distpc.read.config_file import load_config
+from distpc.simulation.studies.trials import simulated, try_out
+from distpc.simulation.world import PAPER_MODEL, PAPER_VALUES
 
 TRIPS_PER_CARD, NODES, LIMIT_SECONDS = 3, 16, 600
 ATTRIBUTES = PAPER_MODEL.shared + PAPER_MODEL.by_class

@@ -7,13 +7,13 @@ import numpy as np
 
 from benchmarks.common import Race, pin_to_one_core, side_by_side, whole_numbers
 from distpc.core.arrays import owners, starts_of
-from distpc.inputs.config_file import load_config
-from distpc.inputs.trips import Trips
+from distpc.data.trips import Trips
 from distpc.journey.densities import tap_out_densities
 from distpc.journey.journeys import Journeys, visiting_order
 from distpc.journey.model import Lookup, tabulate
 from distpc.network.paths import Network
-from distpc.synthetic.world import PAPER_MODEL, build_world
+from distpc.read.config_file import load_config
+from distpc.simulation.world import PAPER_MODEL, build_world
 
 CHUNK = 2_000  # rows whose train-by-train matrices fit the cache
 

@@ -14,9 +14,9 @@ from distpc.choice.parameters import Specification
 from distpc.choice.shard import Shard
 from distpc.config import Panel
 from distpc.core.arrays import members, starts_of
-from distpc.inputs.config_file import load_config
-from distpc.studies.trials import simulated, try_out
-from distpc.synthetic.world import PAPER_MODEL, PAPER_VALUES
+from distpc.read.config_file import load_config
+from distpc.simulation.studies.trials import simulated, try_out
+from distpc.simulation.world import PAPER_MODEL, PAPER_VALUES
 
 TRIPS_PER_CARD = 10
 MODEL = Specification(

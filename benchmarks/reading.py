@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 
 from benchmarks.common import Race, pin_to_one_core, side_by_side, whole_numbers
 from distpc.config import Data
-from distpc.inputs.schemas import TRIPS
-from distpc.inputs.tables import Table
+from distpc.read.tables.schemas import TRIPS
+from distpc.read.tables.table import Table
 
 NAMES, TIMES = ("origin", "destination"), ("tap_in", "tap_out")
 
@@ -58,13 +58,19 @@ def arrow(file: Path) -> list[int]:
     return [len(table["card"].combine_chunks()), *(int(column.sum()) for column in columns)]
 
 
+def written(trips: int, file: Path) -> Path:
+    if file.suffix == ".parquet":
+        pq.write_table(clean_trips(trips), file)
+    else:
+        pyarrow.csv.write_csv(
+            clean_trips(trips), file, pyarrow.csv.WriteOptions(quoting_style="none")
+        )
+    return file
+
+
 def compare(trips: int, suffix: str, rounds: int) -> Race:
     with tempfile.TemporaryDirectory() as scratch:
-        file, table = Path(scratch, f"trips.{suffix}"), clean_trips(trips)
-        if suffix == "parquet":
-            pq.write_table(table, file)
-        else:
-            pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(quoting_style="none"))
+        file = written(trips, Path(scratch, f"trips.{suffix}"))
         assert ours(file) == arrow(file)
         return side_by_side(lambda: ours(file), lambda: arrow(file), rounds, repeats=1)
 

@@ -17,19 +17,17 @@ import numpy as np
 from benchmarks.common import Race, seconds, side_by_side, whole_numbers
 from benchmarks.whole_run import simulated_city
 from distpc.config import Cluster
-from distpc.inputs.config_file import load_config
-from distpc.job.reading import read_inputs
-from distpc.model.estimate import metro_of
-from distpc.model.habit_fit import ShardSource
-from distpc.model.shards import prepare_shards
-from distpc.model.shared_likelihood import SharedLikelihood, load_for_sums, useful_workers
-from distpc.model.specification import specify
-from distpc.model.workspace import Workspace
+from distpc.data.workspace import Workspace
+from distpc.estimation.habit import ShardSource
+from distpc.estimation.shared_likelihood import SharedLikelihood, load_for_sums, useful_workers
+from distpc.estimation.specification import specify
+from distpc.jobs.estimator import prepare, read_and_calibrate
+from distpc.read.config_file import load_config
 from distpc.runtime.connect import connect
 from distpc.runtime.dask_workers import DaskWorkers
 from distpc.runtime.folder_store import FolderStore
 from distpc.runtime.storage import Location
-from distpc.synthetic.world import PAPER_VALUES
+from distpc.simulation.world import PAPER_VALUES
 
 SHARDS = 10
 
@@ -43,10 +41,7 @@ class Scaling(NamedTuple):
 def traffic(evaluate) -> tuple[int, int]:
     """The workers that a call writes to, and the bytes of their code, arguments and results."""
     submit = DaskWorkers.submit
-    with (
-        mock.patch.object(DaskWorkers, "call_in_place", return_value=None),
-        mock.patch.object(DaskWorkers, "submit", autospec=True, side_effect=submit) as spy,
-    ):
+    with mock.patch.object(DaskWorkers, "submit", autospec=True, side_effect=submit) as spy:
         sums = evaluate()
     tasks = [call.args[1] for call in spy.call_args_list]
     return len(tasks), sum(len(pickle.dumps(task)) + sums.nbytes for task in tasks)
@@ -54,11 +49,11 @@ def traffic(evaluate) -> tuple[int, int]:
 
 def dask_costs(steps: int, many: int = 10) -> tuple[float, float]:
     """The seconds of a step with nothing to do on two workers, and the seconds of the driver's core
-    that each further worker adds. Both are means, so they count the steps that go as tasks."""
+    that each further worker adds."""
     wall, own = [], []
     with connect(Cluster(workers=many)) as workers:
         for most in (2, many):
-            step = partial(workers.hold(abs, range(many), most=most).call, len)
+            step = partial(workers.partition(range(many)).persist(most).by_worker, len)
             assert len(step()) == most
             started = time.process_time()
             wall.append(sum(seconds(step) for _ in range(steps)) / steps)
@@ -71,15 +66,13 @@ def measure(city: Path, rounds: int) -> Scaling:
     with ExitStack() as stack:
         two, one = (stack.enter_context(connect(Cluster(workers=n))) for n in (2, 1))
         work = Workspace(config, two, FolderStore(Location.at(city.parent / "shards")))
-        counts, tables = read_inputs(work)
-        prepared = prepare_shards(work, counts, metro_of(work, counts, tables))
+        prepared, _ = prepare(work, read_and_calibrate(work))
         model = specify(config, prepared)[2]
         point = np.array([[PAPER_VALUES[name] for name in model.names]])
 
         def evaluator(workers, shards):
-            held = workers.hold(
-                partial(load_for_sums, ShardSource(drawn=False)), work.shards(shards)
-            )
+            load = partial(load_for_sums, ShardSource(drawn=False))
+            held = workers.partition(work.shards(shards).sources).map(load).persist()
             evaluate = partial(SharedLikelihood(held, 0, []).evaluate, model, point)
             evaluate()  # which loads the shards
             return evaluate
@@ -114,7 +107,7 @@ def main() -> None:
     two, one, ratio = scaling.race
     print(f"one worker {one:.2f} s, two {two:.2f} s: {ratio:.2f} times")
     print("tasks and bytes on a fifth of the trips, and on all:", *scaling.traffic)
-    a_step, a_worker = dask_costs(steps=2000)
+    a_step, a_worker = dask_costs(steps=500)
     print(f"Dask: {a_step * 1e3:.1f} ms a step, {a_worker * 1e3:.2f} ms for each further worker")
     print(projection(scaling, options.trips, a_step, a_worker))
 

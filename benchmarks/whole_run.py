@@ -17,8 +17,8 @@ import distpc
 from benchmarks import densities, likelihood
 from benchmarks.commands import timed
 from benchmarks.common import pin_to_one_core, whole_numbers
-from distpc.inputs.config_file import load_config
-from distpc.synthetic.simulation import simulate
+from distpc.read.config_file import load_config
+from distpc.simulation.simulation import simulate
 from validation.worlds import NOTHING_GIVEN
 
 RIVAL_TRIPS, RIVAL_EVALUATIONS = 200_000, 50

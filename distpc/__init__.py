@@ -38,15 +38,17 @@ if TYPE_CHECKING:
         trend,
     )
     from distpc.config import Config
-    from distpc.outputs.advice import Advice
-    from distpc.outputs.check import Check
-    from distpc.outputs.comparison import Comparison
-    from distpc.outputs.forecast import Forecast
-    from distpc.outputs.results import Results
-    from distpc.outputs.trend import Trend
+    from distpc.estimator import Calibration, PathChoice, calibrate
+    from distpc.results.advice import Advice
+    from distpc.results.check import Check
+    from distpc.results.comparison import Comparison
+    from distpc.results.forecast import Forecast
+    from distpc.results.results import Results
+    from distpc.results.trend import Trend
 
 __all__ = [
     "Advice",
+    "Calibration",
     "Check",
     "ClusterError",
     "Comparison",
@@ -58,9 +60,11 @@ __all__ = [
     "FolderError",
     "Forecast",
     "GuessWarning",
+    "PathChoice",
     "Results",
     "Trend",
     "advise",
+    "calibrate",
     "check",
     "compare",
     "demo",
@@ -74,14 +78,14 @@ __all__ = [
     "trend",
 ]
 _HOMES = {
-    "Advice": "outputs.advice",
-    "Check": "outputs.check",
-    "Comparison": "outputs.comparison",
+    "Advice": "results.advice",
+    "Check": "results.check",
+    "Comparison": "results.comparison",
     "Config": "config",
-    "Forecast": "outputs.forecast",
-    "Results": "outputs.results",
-    "Trend": "outputs.trend",
-}
+    "Forecast": "results.forecast",
+    "Results": "results.results",
+    "Trend": "results.trend",
+} | dict.fromkeys(("Calibration", "PathChoice", "calibrate"), "estimator")
 
 
 def __getattr__(name: str) -> Any:

@@ -4,47 +4,46 @@ import datetime as dt
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from distpc.config import Cluster, Config
+from distpc.comparison.networks import network_change
+from distpc.comparison.runs import compare_runs
+from distpc.config import Config
 from distpc.config.data import TABLES, is_frame
 from distpc.config.periods import filled
-from distpc.core.errors import ConfigError, ConvergenceWarning, GuessWarning, listing, suggestion
-from distpc.core.workers import Workers
-from distpc.inputs.config_file import ConfigLike, ScenarioLike, load_config, load_scenario
-from distpc.inputs.guessing import GuessedConfig, guess_config
-from distpc.job.advise import advise_on
-from distpc.job.check import check_inputs
-from distpc.job.fitted_run import as_stored, platforms_of
-from distpc.job.paths import paths_between
-from distpc.job.predict import predict_with
-from distpc.job.run import run_with
-from distpc.job.scratch import in_scratch_folder
-from distpc.job.trend import follow_runs, trend_folder
-from distpc.model.comparison import compare_runs
-from distpc.model.network_changes import network_change
-from distpc.outputs.advice import Advice
-from distpc.outputs.check import Check
-from distpc.outputs.comparison import Comparison
-from distpc.outputs.forecast import Forecast
-from distpc.outputs.report.pages import redraw
-from distpc.outputs.results import Results
-from distpc.outputs.stored import FORECAST
-from distpc.outputs.trend import TREND, Trend
+from distpc.core.errors import ConfigError, GuessWarning
+from distpc.core.text import listing, suggestion
+from distpc.estimator import PathChoice, settings_of, workers_for
+from distpc.jobs.advise import advise_on
+from distpc.jobs.check import check_inputs
+from distpc.jobs.fitted_run import as_stored, platforms_of
+from distpc.jobs.paths import paths_between
+from distpc.jobs.predict import predict_with
+from distpc.jobs.scratch import in_scratch_folder
+from distpc.jobs.trend import follow_runs, trend_folder
+from distpc.read.config_file import ConfigLike, ScenarioLike, load_scenario
+from distpc.read.config_guess import GuessedConfig, guess_config
+from distpc.results.advice import Advice
+from distpc.results.check import Check
+from distpc.results.comparison import Comparison
+from distpc.results.forecast import Forecast
+from distpc.results.report.pages import redraw
+from distpc.results.results import Results
+from distpc.results.stored import FORECAST
+from distpc.results.trend import TREND, Trend
 from distpc.runtime.folder import RESULTS
 from distpc.runtime.storage import Location
-from distpc.synthetic import simulation
-from distpc.synthetic.demo import Demo, run_demo
-from distpc.synthetic.like_run import LikeRun, config_like
-from distpc.synthetic.simulated import Simulated
+from distpc.simulation import simulation
+from distpc.simulation.demo import Demo, run_demo
+from distpc.simulation.like_run import LikeRun, config_like
+from distpc.simulation.simulated import Simulated
 
 if TYPE_CHECKING:
-    from distpc.studies.study import StudyResults
+    from distpc.simulation.studies.study import StudyResults
 
 Place = str | Path
 
@@ -92,7 +91,7 @@ def check(
         Faults of the tables are among its `problems`; only a wrong config raises an error.
     """
     config = _from_tables(config, *tables) if tables else config
-    return Check(check_inputs(_settings(config, overrides, as_of, sections)))
+    return Check(check_inputs(settings_of(config, overrides, as_of, sections)))
 
 
 def run(
@@ -154,22 +153,15 @@ def run(
         )
     if is_frame(config) or is_frame(out):
         config, out = _from_tables(config, out), None
-    settings = _settings(config, overrides, as_of, sections)
-    if out is None:
-        _require_local(settings.cluster, client)
-        if trend is not None:
-            raise ConfigError("A run in a trend must be kept. Give it an `out`.")
+    settings = settings_of(config, overrides, as_of, sections)
+    if out is None and trend is not None:
+        raise ConfigError("A run in a trend must be kept. Give it an `out`.")
     options = settings.data.storage_options
     if trend is not None:  # so that a wrong folder fails now, and not after the run
         trend = trend_folder(filled(trend, settings.data.period), options).root.url
-    earlier = warm_start.location.url if isinstance(warm_start, Results) else warm_start
-    start = partial(_connect, settings.cluster, client)
-    results = run_with(start, settings, out, force=force, warm_start=earlier)
+    results = PathChoice(settings).fit(out, client, force=force, warm_start=warm_start)
     if trend is not None:
         follow_runs([results], trend, add=True, options=options)
-    for warning in results.warnings:
-        if warning["code"] == "not_converged":
-            warnings.warn(warning["message"], ConvergenceWarning, stacklevel=2)
     return results
 
 
@@ -232,7 +224,7 @@ def predict(
     Forecast
     """
     results, changes = _results(run), load_scenario(scenario, overrides)
-    start = partial(_connect, changes.cluster, client)
+    start = partial(workers_for, changes.cluster, client)
     return predict_with(start, results, changes, out, force=force, source=_file_of(scenario))
 
 
@@ -331,7 +323,7 @@ def paths(
         A row for each path, with its route and its attributes as means over the day. Walks and
         crowding are as given or assumed; `Results.path_attributes` has the calibrated ones.
     """
-    settings = _settings(config, overrides, None, sections)
+    settings = settings_of(config, overrides, None, sections)
     return paths_between(settings, str(origin), str(destination))
 
 
@@ -366,7 +358,7 @@ def simulate(
         results = as_stored(_results(cast(Results | Place, config)))
         settings, like = config_like(results, overrides, sections), LikeRun.of(results)
     else:
-        settings = _settings(config, overrides, None, sections)
+        settings = settings_of(config, overrides, None, sections)
 
     def write(place: Place) -> Simulated:
         said = simulation.simulate(
@@ -450,16 +442,9 @@ def study(
     -------
     StudyResults
     """
-    from distpc.studies.study import run_study  # Matplotlib and Dask are slow to import
+    from distpc.simulation.studies.study import run_study  # Matplotlib and Dask are slow to import
 
     return run_study(name, out, samples, list(scenarios), list(overrides))
-
-
-def _settings(
-    config: Any, overrides: Iterable[str], as_of: dt.date | str | None, sections: dict[str, Any]
-) -> Config:
-    config = config.config if isinstance(config, Simulated) else config
-    return load_config({} if config is None else config, overrides, as_of, sections)
 
 
 def _from_tables(*tables: Any) -> Config:
@@ -490,16 +475,3 @@ def _holds_a_run(place: object) -> bool:
 def _file_of(settings: object) -> str | None:
     """The file that a config or a scenario came from, which no output may replace."""
     return Location.at(settings).url if isinstance(settings, str | Path) else None
-
-
-def _require_local(cluster: Cluster, client: Any) -> None:
-    if client is None and cluster.kind != "local":
-        raise ConfigError("Workers on other machines need `out`: a shared folder or an s3:// URL.")
-
-
-def _connect(
-    cluster: Cluster, client: Any, shared: Location | None
-) -> AbstractContextManager[Workers]:
-    from distpc.runtime.connect import connect  # Dask is slow to import, and not always needed
-
-    return connect(cluster, client, shared)

@@ -5,14 +5,22 @@ import re
 from functools import cached_property
 
 import distpc
-from distpc.inputs.guessing import GuessedConfig
-from distpc.studies.study import StudyResults
-from distpc.synthetic.demo import Demo
-from distpc.synthetic.simulated import Simulated
+from distpc.read.config_guess import GuessedConfig
+from distpc.simulation.demo import Demo
+from distpc.simulation.simulated import Simulated
+from distpc.simulation.studies.study import StudyResults
 
-FUNCTIONS = ("init", "check", "run", "compare", "predict", "advise", "trend", "paths")
+FUNCTIONS = ("init", "check", "run", "calibrate", "compare", "predict", "advise", "trend", "paths")
 FUNCTIONS += ("report", "simulate", "demo", "study")
-CLASSES = (distpc.Results, distpc.Forecast, distpc.Advice, distpc.Trend, distpc.Comparison)
+CLASSES = (
+    distpc.PathChoice,
+    distpc.Calibration,
+    distpc.Results,
+    distpc.Forecast,
+    distpc.Advice,
+    distpc.Trend,
+    distpc.Comparison,
+)
 CLASSES += (distpc.Check, GuessedConfig, Simulated, Demo, StudyResults)
 OPENING = """# Python reference
 

@@ -6,8 +6,8 @@ import pytest
 import s3fs
 from hypothesis import HealthCheck, settings
 
-from distpc.inputs.config_file import load_config
-from distpc.synthetic.simulation import simulate
+from distpc.read.config_file import load_config
+from distpc.simulation.simulation import simulate
 from tests.helpers import LATE_TOWN, estimate, on_this_process, simulated
 from tests.servers import s3_server
 from validation.worlds import NOTHING_GIVEN

@@ -15,11 +15,11 @@ import pandas as pd
 
 from distpc import cli
 from distpc.core.clock import MINUTES
-from distpc.inputs.config_file import load_config
-from distpc.inputs.trips import UNDATED_DAY
-from distpc.job.metro_tables import read_metro
-from distpc.job.run import run_with
-from distpc.synthetic.simulation import simulate
+from distpc.data.trips import UNDATED_DAY
+from distpc.jobs.metro_tables import read_metro
+from distpc.jobs.run import run_with
+from distpc.read.config_file import load_config
+from distpc.simulation.simulation import simulate
 from validation.worlds import in_process
 
 DISTPC = [sys.executable, "-m", "distpc"]

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import against_biogeme, densities, likelihood, reading, scaling, whole_run
 from distpc.config import Cluster
-from distpc.model.shared_likelihood import useful_workers
+from distpc.estimation.shared_likelihood import useful_workers
 from distpc.runtime.connect import connect
 from tests.helpers import simulated, until
 
@@ -16,18 +16,20 @@ def test_jax_agrees_in_each_form():
 
 
 def test_numpy_agrees():
-    assert min(densities.compare(2000, 1)) > 0
+    problem = densities.city_journeys(2000)
+    rival = densities.numpy_densities(*problem)
+    np.testing.assert_allclose(densities.ours(*problem), rival, rtol=1e-6, atol=1e-15)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
-def test_arrow_agrees(suffix):
-    assert min(reading.compare(2000, suffix, 1)) > 0
+def test_arrow_agrees(tmp_path, suffix):
+    file = reading.written(2000, tmp_path / f"trips.{suffix}")
+    assert reading.ours(file) == reading.arrow(file)
 
 
 def test_a_whole_run_is_measured(tmp_path):
     config = simulated(tmp_path / "city", {"model": {"shared": ["in_vehicle"]}}, cards=300, size=2)
-    seconds, gigabytes, results = whole_run.timed_run(config, tmp_path / "run", [])
-    assert min(seconds, gigabytes) > 0
+    *_, results = whole_run.timed_run(config, tmp_path / "run", [])
     assert whole_run.misses(results, config.parent) == []
 
 
@@ -50,5 +52,5 @@ def test_a_step_has_no_more_tasks_than_pay_however_many_workers_there_are():
     assert useful_workers(3e9, room=1e8) * 1e8 > 2 * 3e9
     with connect(Cluster(workers=3)) as workers:
         until(lambda: len(workers.addresses()) == 3)
-        groups = workers.hold(abs, range(6), most=2).call(list)
+        groups = workers.partition(range(6)).persist(most=2).by_worker(list)
     assert groups == [[0, 2, 4], [1, 3, 5]]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from distpc.core.errors import GRAVE
-from distpc.inputs.trips import Trips
+from distpc.data.trips import Trips
 from distpc.journey.densities import tap_out_densities
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import tabulate

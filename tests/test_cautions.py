@@ -11,7 +11,7 @@ import pytest
 
 from distpc import DataError
 from distpc.choice.parameters import Specification
-from distpc.model import cautions
+from distpc.results import cautions
 from tests.helpers import ROOT, codes, command, estimate, simulated
 
 SIMPLE = {"model": {"shared": ["in_vehicle", "transfers"]}}

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import distpc
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from tests.helpers import estimate, simulated
 from validation.forecasts import forecast
 from validation.scores import parameter_table, score, score_trains

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distpc import Config, ConfigError
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from tests.helpers import ROOT
 from tests.test_tables import damaged
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import distpc
-from distpc.inputs.config_file import load_config
-from distpc.job.metro_tables import read_schedule
-from distpc.outputs.report.network_map import network_map
+from distpc.jobs.metro_tables import read_schedule
+from distpc.read.config_file import load_config
+from distpc.results.report.network_map import network_map
 from tests.helpers import estimate, shuttle
 
 PLACES = {

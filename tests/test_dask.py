@@ -1,22 +1,19 @@
 """The job on real worker processes."""
 
 import os
-import platform
 import subprocess
 import sys
 import time
 import uuid
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
-import psutil
 import pytest
 import yaml
 
 import distpc
 from distpc.config import Cluster
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from distpc.runtime.connect import connect
 from tests.helpers import process, until
 from tests.test_cases import assert_city_optimum
@@ -61,9 +58,9 @@ def test_each_worker_loads_a_shared_value_once(tmp_path):
     with connect(Cluster(workers=2)) as workers:
         value = workers.on_each(load)
         until(lambda: len(workers.addresses()) == 2)
-        held = workers.hold(lambda _: None, range(2))
+        held = workers.partition(range(2)).persist()
         for _ in range(3):
-            found = held.call(lambda _, loaded_by: (loaded_by, os.getpid()), value)
+            found = held.by_worker(lambda _, loaded_by: (loaded_by, os.getpid()), value)
             assert len({here for _, here in found}) == 2
             assert all(loaded_by == here for loaded_by, here in found)
             time.sleep(1.1)  # Dask would drop spare copies every two seconds
@@ -111,16 +108,3 @@ def test_a_bad_value_found_by_a_worker_gives_no_traceback(town, tmp_path):
     assert "t.csv, line 2, column tap_in: 'soon'" in result.stderr
     assert "Traceback" not in result.stderr
     assert "4711" not in result.stderr.replace(str(tmp_path), "")
-
-
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators keep none")
-def test_workers_give_back_the_memory_that_they_have_freed():
-    def use_and_free():
-        np.ones(300_000_000, np.uint8)
-        return os.getpid()
-
-    with connect(Cluster(workers=1)) as workers:
-        worker = psutil.Process(*workers.gather([workers.submit(use_and_free)]))
-        kept = worker.memory_info().rss
-        workers.release_memory()
-        until(lambda: worker.memory_info().rss < kept - 200e6, seconds=30)

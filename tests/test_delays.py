@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 import distpc
-from distpc.journey import delay_chain
-from distpc.journey.delay_chain import Lateness, mean_delays
-from distpc.journey.delay_evidence import ABSENT, GRID, POINTS, delay_evidence, stepped_walks
+from distpc.calibration.delays import chain as delay_chain
+from distpc.calibration.delays.chain import Lateness, mean_delays
+from distpc.calibration.delays.evidence import ABSENT, GRID, POINTS, delay_evidence, stepped_walks
 from distpc.journey.delays import Delays
 from distpc.journey.densities import tap_out_densities
-from distpc.journey.journeys import Weighted
+from distpc.journey.journeys import TripsWithPriors
 from distpc.journey.model import tabulate
 from distpc.journey.sampling import thinned
 from tests.helpers import LATE_TOWN, codes, estimate, simulated
@@ -63,7 +63,7 @@ def test_the_evidence_on_a_call_is_the_likelihood_with_its_ride_moved(legs):
     lookup, calls = tabulate(model, network.platforms, 1500), np.arange(network.run_starts[-1])
     candidates = [with_traits(supply, MORNING, arrival[None] + 70) for arrival in times[-1][1]]
     journeys = max(candidates, key=lambda trip: tap_out_densities(network, lookup, trip)[0])
-    trips = Weighted(journeys, np.ones(1))
+    trips = TripsWithPriors(journeys, np.ones(1))
     evidence = delay_evidence(network, lookup, stepped_walks(model, lookup), trips, calls)[:, 0]
     now, telling = tap_out_densities(network, lookup, journeys)[0], 0
     for first, end in itertools.pairwise(network.run_starts):
@@ -181,12 +181,12 @@ def test_thinning_cuts_busy_half_hours_and_keeps_each_trip_whole():
     tap_in, network = MORNING + np.arange(-2000, 0), supply.network
     journeys = with_traits(supply, MORNING, rides[-1][1][2] + 30 + np.arange(2000) % 90)
     journeys = journeys._replace(tap_in=tap_in - network.epoch)
-    journeys.traits["entry"], journeys.traits["card"] = 480, np.arange(2000)
-    journeys.traits["entry"][:40] = 600
-    trips = Weighted(journeys, np.linspace(0, 1, 2000))
+    journeys.covariates["entry"], journeys.covariates["card"] = 480, np.arange(2000)
+    journeys.covariates["entry"][:40] = 600
+    trips = TripsWithPriors(journeys, np.linspace(0, 1, 2000))
     assert thinned(trips, network, 2000) is trips
     few, lookup = thinned(trips, network, 400), tabulate(supply.journey, network.platforms)
-    kept = few.journeys.traits["card"]
+    kept = few.journeys.covariates["card"]
     assert len(kept) == pytest.approx(400, abs=60)
     assert set(range(40)) <= set(kept)
     np.testing.assert_array_equal(few.share, trips.share[kept])

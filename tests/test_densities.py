@@ -10,24 +10,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+from distpc.calibration.denied_boarding.evidence import denial_evidence
+from distpc.calibration.walks.free_parameters import Detail, FreeParameters
+from distpc.calibration.walks.gradient import slopes
+from distpc.calibration.walks.passages import Passages, with_passages
+from distpc.calibration.walks.table_gradient import table_gradient
+from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.config import Journey
 from distpc.core.clock import DAY, Clock
-from distpc.inputs.given import CARD_GROUPS
-from distpc.inputs.trips import UNDATED_DAY
+from distpc.data.given import CARD_GROUPS
+from distpc.data.trips import UNDATED_DAY
+from distpc.journey.denied_boarding import Denials
 from distpc.journey.densities import NOT_COVERED, tap_out_densities
 from distpc.journey.departures import count_queues
-from distpc.journey.free_parameters import Detail, FreeParameters
-from distpc.journey.gradient import table_gradient
-from distpc.journey.journeys import TRAITS, Journeys, Weighted
-from distpc.journey.left_behind.evidence import denial_evidence
-from distpc.journey.left_behind.probabilities import Denials
+from distpc.journey.journeys import COVARIATES, Journeys, TripsWithPriors
 from distpc.journey.model import UNKNOWN_PACE, tabulate
-from distpc.journey.passages import Passages, with_passages
 from distpc.journey.passes import LEAST_LIKELIHOOD
 from distpc.journey.peaks import Peaks
-from distpc.journey.slopes import slopes
-from distpc.journey.terms import Terms
-from distpc.journey.trellis import Leeway, Trellis
+from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walk_tables import walk_tables
 from distpc.journey.walks import ACCESS, EGRESS
 from tests.helpers import supply_of
@@ -118,7 +118,7 @@ def test_a_density_integrates_to_one(seed, legs, terms):
 
 
 def test_real_data_terms_match_their_integrals():
-    terms = Terms(-20, 15, 60, 30, train_time_error=12)
+    terms = MeasurementErrors(-20, 15, 60, 30, train_time_error=12)
     kind, lead = np.array([ACCESS, EGRESS]), 300
     table = walk_tables(kind, np.full(2, 70.0), np.full(2, 0.5), terms, lead, 2000)
     walk, noise = stats.lognorm(0.5, scale=70), stats.laplace(scale=12)
@@ -153,7 +153,7 @@ def test_the_backward_pass_matches_differences():
     def log_likelihoods(lookup):
         return np.log(tap_out_densities(network, lookup, journeys))
 
-    trellis = Trellis(network, lookup, Weighted(journeys, share), Leeway(0, 0))
+    trellis = Trellis(network, lookup, TripsWithPriors(journeys, share), SearchMargin(0, 0))
     (total, by_stray), by_table, *_ = table_gradient(lookup, trellis)
     assert total == pytest.approx(log_likelihoods(lookup).sum())
     wider = replace(supply.journey.walks, median=supply.journey.walks.median * (1 + 1e-7))
@@ -180,13 +180,13 @@ def test_the_backward_pass_matches_differences():
 
 def with_traits(supply, tap_in, tap_out, **values):
     journeys = journeys_of(supply, tap_in, tap_out)
-    traits = np.zeros(len(journeys.tap_in), TRAITS)
-    traits["entry"], traits["exit"] = (
+    covariates = np.zeros(len(journeys.tap_in), COVARIATES)
+    covariates["entry"], covariates["exit"] = (
         Clock().day_minutes(np.asarray(t)) for t in (tap_in, tap_out)
     )
     for name, value in values.items():
-        traits[name] = value
-    return journeys._replace(traits=traits)
+        covariates[name] = value
+    return journeys._replace(covariates=covariates)
 
 
 def test_chances_by_departure_equal_enumeration():
@@ -212,14 +212,14 @@ def test_chances_by_departure_equal_enumeration():
     journeys = with_traits(supply, MORNING, tap_out, by_departure=True)
     assert tap_out_densities(network, lookup, journeys)[0] == pytest.approx(total, rel=1e-6)
 
-    queues = count_queues(network, lookup, Weighted(journeys, np.ones(1)), np.arange(8))
+    queues = count_queues(network, lookup, TripsWithPriors(journeys, np.ones(1)), np.arange(8))
     assert left.sum() > 0.5 * total
     np.testing.assert_allclose(queues.waiting[0], waiting[:, :2] / total, atol=1e-4)
     np.testing.assert_allclose(queues.left[0], left[:, :2] / total, atol=1e-4)
     np.testing.assert_allclose(queues.load, (waiting - left).sum(axis=1) / total, atol=1e-4)
 
 
-def crowded_path(legs, **traits):
+def crowded_path(legs, **covariates):
     """A path on which two trains in three leave some riders behind once, and three trips on it."""
     supply, rides, egress = random_path(3, legs, trains=8)
     network, every = supply.network, np.arange(8 * legs)
@@ -228,8 +228,8 @@ def crowded_path(legs, **traits):
     denials = Denials(np.array([UNDATED_DAY]), len(every), every, by_group)
     crowding = replace(supply.journey.crowding, by_departure=denials)
     lookup = tabulate(replace(supply.journey, crowding=crowding), network.platforms)
-    journeys = with_traits(supply, MORNING, rides[-1][1][3:6] + 60, by_departure=True, **traits)
-    return network, lookup, Weighted(journeys, np.ones(3)), rides, egress
+    journeys = with_traits(supply, MORNING, rides[-1][1][3:6] + 60, by_departure=True, **covariates)
+    return network, lookup, TripsWithPriors(journeys, np.ones(3)), rides, egress
 
 
 def itineraries(rides, egress, left_once, tap_out):
@@ -294,7 +294,7 @@ def test_a_pace_and_a_peak_scale_the_walks():
         median=walks.median * np.exp(0.2) * np.where(np.isin(walks.kind, (ACCESS, EGRESS)), 1.3, 1),
         spread=np.sqrt(walks.spread**2 - 0.15**2),
     )
-    plain_model = type(journey)(scaled, Terms(), journey.crowding)
+    plain_model = type(journey)(scaled, MeasurementErrors(), journey.crowding)
     expected = density(replace(supply, journey=plain_model), MORNING, tap_out)
     assert expected.max() > 1e-4
     np.testing.assert_allclose(found, expected, rtol=0.02, atol=1e-6)
@@ -311,16 +311,17 @@ def test_the_gradient_of_the_whole_calibration_matches_differences():
     peaks = Peaks(np.array([480, 510, 540]), np.array([0.1, -0.13, 0.03]))
     model = replace(supply.journey, walks=walks, peaks=peaks)
     tap_in = MORNING + rng.integers(0, 900, 80)
-    traits = {"pace": rng.uniform(-0.2, 0.2, 80), "certainty": rng.integers(1, 5, 80)}
-    trips = Weighted(
-        with_traits(supply, tap_in, tap_in + rng.integers(1200, 1900, 80), **traits), np.ones(80)
+    covariates = {"pace": rng.uniform(-0.2, 0.2, 80), "certainty": rng.integers(1, 5, 80)}
+    trips = TripsWithPriors(
+        with_traits(supply, tap_in, tap_in + rng.integers(1200, 1900, 80), **covariates),
+        np.ones(80),
     )
     detail = Detail(Passages.of(network, walks), 0.3, np.array([50.0, 80, 30]))
     problem = FreeParameters.of(
         model, Journey(), np.full(len(walks), 80.0), by_station=True, detail=detail
     )
     trellis = Trellis(
-        network, tabulate(model, network.platforms), trips, Leeway.around(model.terms)
+        network, tabulate(model, network.platforms), trips, SearchMargin.around(model.terms)
     )
 
     def objective(values):

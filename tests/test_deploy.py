@@ -18,7 +18,7 @@ import yaml
 
 import distpc
 from distpc.config import Cluster
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from distpc.runtime import job_queue
 from distpc.runtime.connect import DASK_ENV, connect
 from distpc.runtime.kubernetes_manifests import PodOptions, dask_cluster, network_policy
@@ -228,7 +228,7 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch, kind, extra):
 
 @pytest.mark.parametrize("is_writable", [True, False])
 def test_several_processes_compile_at_once_also_where_nothing_can_be_written(tmp_path, is_writable):
-    code = "from distpc.core.compiler import in_place\nprint(in_place(lambda x: 2 * x)(21))"
+    code = "from distpc.core.compiler import compiled\nprint(compiled(lambda x: 2 * x)(21))"
     (tmp_path / "loop.py").write_text(code)
     if not is_writable:  # a file in the folder's place stops root too
         (tmp_path / "__pycache__").touch()

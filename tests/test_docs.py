@@ -10,8 +10,8 @@ import typer
 import distpc
 from distpc import cli
 from distpc.config.reference import reference
-from distpc.inputs.config_file import load_scenario
-from distpc.inputs.tally import REASONS, TAP_REASONS
+from distpc.data.tally import REASONS, TAP_REASONS
+from distpc.read.config_file import load_scenario
 from docs import make_reference
 from tests.helpers import ROOT, command
 from validation.pages import rewritten_pages

@@ -8,14 +8,14 @@ import pytest
 
 import distpc
 from distpc.choice.likelihood import LocalLikelihood
+from distpc.choice.observations import SHARD
 from distpc.choice.reference import card_log_likelihoods
-from distpc.choice.shard import Shard
 from distpc.core.arrays import starts_of
-from distpc.inputs.config_file import load_config
-from distpc.job.reading import read_inputs
-from distpc.model.estimate import estimate_shards
-from distpc.model.workspace import Workspace
+from distpc.data.workspace import Workspace
+from distpc.estimation.model_selection import fit_choices
+from distpc.jobs.estimator import prepare, read_and_calibrate
 from distpc.network.effects import KEYS, Incidence
+from distpc.read.config_file import load_config
 from tests.helpers import codes, estimate, on_this_process, shuttle, simulated, supply_of
 from tests.test_forecast import misplaced, slowed, table
 from tests.test_likelihood import differences, random_shard, specification
@@ -91,10 +91,10 @@ def test_tastes_are_found_and_do_not_bend_the_coefficients(fussy):
 
 def test_the_coefficients_covariance_is_their_block_of_the_whole_inverse(fussy):
     work = Workspace(load_config(fussy[0], ["cluster.shards=1"]))
-    counts, tables = read_inputs(work)
-    found, size = estimate_shards(work, counts, tables), len(MODEL["model"]["shared"])
-    incidence = work.store.load("shared/network", object).incidence
-    likelihood = LocalLikelihood([work.shards(1)[0]["shard"].load(Shard)], incidence)
+    prepared, metro = prepare(work, read_and_calibrate(work))
+    found, size = fit_choices(work, prepared, metro).as_reported(), len(MODEL["model"]["shared"])
+    shard = work.shards(1).sources[0].load(SHARD)
+    likelihood = LocalLikelihood([shard], metro.supply.network.incidence)
     hessian = differences(
         lambda p: likelihood.evaluate(found.model, p[None])[0, 1:], found.fit.point
     )
@@ -166,7 +166,7 @@ def test_a_forecasts_intervals_match_draws_from_the_covariance(fussy, monkeypatc
     # As points, the draws give 1.96 times the root of their squared distances from the estimate.
     points = np.vstack([point, point + 1e-3 * (draws - point) / len(draws) ** 0.5])
     nothing_left = np.zeros((len(point) - size,) * 2)
-    monkeypatch.setattr("distpc.job.fitted_run.points_around", lambda *_: (points, nothing_left))
+    monkeypatch.setattr("distpc.jobs.fitted_run.points_around", lambda *_: (points, nothing_left))
     drawn = predict(results, change)
 
     def widths(found):

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import distpc
-from distpc.inputs.config_file import load_config
-from distpc.job.check import check_inputs
-from distpc.job.metro_tables import read_schedule
+from distpc.jobs.check import check_inputs
+from distpc.jobs.metro_tables import read_schedule
+from distpc.read.config_file import load_config
 from tests.helpers import codes, estimate, supply_of
 
 

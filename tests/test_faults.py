@@ -19,7 +19,7 @@ import pytest
 
 import distpc
 from distpc.config import Cluster
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from distpc.runtime import connect, lease
 from distpc.runtime.dask_workers import DaskWorkers
 from distpc.runtime.signals import signals_deferred
@@ -38,7 +38,7 @@ def assert_same(results, reference):
 @pytest.fixture(scope="module")
 def client():
     with connect.connect(Cluster(workers=2)) as workers:
-        yield workers._client
+        yield workers.client
 
 
 def pids(client):
@@ -47,28 +47,17 @@ def pids(client):
 
 def upset(monkeypatch, task, occurrence, action):
     """Do something to the cluster just as the driver sends out work of some name."""
-    submit, call_in_place, seen = DaskWorkers.submit, DaskWorkers.call_in_place, []
-
-    def sent(address):
-        seen.append(address)
-        if len(seen) == occurrence:
-            action()
-
-    def calling(self, function, handles):
-        for address in (
-            handles if getattr(function, "func", function).__name__ == f"_{task}" else ()
-        ):
-            sent(address)
-        return call_in_place(self, function, handles)
+    submit, seen = DaskWorkers.submit, []
 
     def submitting(self, *arguments, **options):
-        future = submit(self, *arguments, **options)
-        if future.key.startswith(task):
-            sent(options.get("near"))
-        return future
+        value = submit(self, *arguments, **options)
+        if value.token.key.startswith(task):
+            seen.append(options.get("near"))
+            if len(seen) == occurrence:
+                action()
+        return value
 
     monkeypatch.setattr(DaskWorkers, "submit", submitting)
-    monkeypatch.setattr(DaskWorkers, "call_in_place", calling)
     return seen
 
 
@@ -100,13 +89,12 @@ def test_a_late_worker_gets_work_and_tasks_do_not_grow_with_shards(
 ):
     client.wait_for_workers(2, timeout=60)
     monkeypatch.setattr(
-        "distpc.model.shared_likelihood._BYTES_IN_A_TASKS_TIME", 1
+        "distpc.estimation.shared_likelihood._BYTES_IN_A_TASKS_TIME", 1
     )  # as in a large city
 
     def join():
         client.cluster.scale(3)
         client.wait_for_workers(3, timeout=60)
-        time.sleep(1)  # the driver looks for new workers once a second
 
     placed = upset(monkeypatch, "partial_sum", 10, join)
     assert_same(
@@ -117,19 +105,13 @@ def test_a_late_worker_gets_work_and_tasks_do_not_grow_with_shards(
 
 
 @pytest.fixture
-def held(client, monkeypatch):
-    """Four numbers on two workers, whose next call is made in place."""
+def held(client):
+    """Four numbers on two workers."""
     client.cluster.scale(2)
     until(lambda: len(client.nthreads()) == 2)
-    monkeypatch.setattr("distpc.runtime.dask_workers._TASKS_EVERY", 600)
-    held = DaskWorkers(client, timeout=60).hold(abs, [1, 2, 3, 4])
-    assert held.call(sum) == [4, 6]
+    held = DaskWorkers(client, timeout=60).partition([1, 2, 3, 4]).persist()
+    assert held.by_worker(sum) == [4, 6]
     return held
-
-
-def test_quick_steps_need_no_tasks(held, monkeypatch):
-    monkeypatch.delattr(DaskWorkers, "submit")
-    assert held.call(max) == [3, 4]
 
 
 def test_a_step_is_redone_if_a_worker_dies_in_it(held, tmp_path):
@@ -139,7 +121,7 @@ def test_a_step_is_redone_if_a_worker_dies_in_it(held, tmp_path):
             psutil.Process().kill()
         return group
 
-    assert sorted(np.concatenate(held.call(dying_once))) == [1, 2, 3, 4]
+    assert sorted(np.concatenate(held.by_worker(dying_once))) == [1, 2, 3, 4]
     assert (tmp_path / "died").exists()
 
 
@@ -150,7 +132,7 @@ def test_an_error_in_a_step_reaches_the_driver(held, kind):
             raise kind("in the second group")
 
     with pytest.raises(kind, match="second group"):
-        held.call(failing)
+        held.by_worker(failing)
 
 
 def test_no_worker_at_all_times_out(town):

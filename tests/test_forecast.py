@@ -17,7 +17,7 @@ from distpc.choice.shares import ChoiceSets, prior_choices
 from distpc.config import Panel, Period
 from distpc.core.clock import Clock, day_number
 from distpc.forecast.matching import matching_days
-from distpc.outputs.csv_files import read_csv
+from distpc.results.csv_files import read_csv
 from distpc.runtime.storage import Location
 from tests.helpers import ROOT, command, estimate, on_this_process, shuttle, simulated
 

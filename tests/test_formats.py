@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import distpc
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from tests.helpers import ROOT, command, estimate, on_this_process
 
 VERSIONS = sorted((ROOT / "tests/formats").iterdir())
@@ -66,11 +66,11 @@ def test_a_saved_run_is_reproduced_reported_compared_and_forecast(saved, tmp_pat
     assert "Riders lose" in forecast.stdout
 
 
-def test_a_fitted_config_of_format_1_means_no_habit_under_any_name(tmp_path):
-    copy = shutil.copy(VERSIONS[0] / "run/config.fitted.yaml", tmp_path / "mine.yaml")
-    assert load_config(copy).habit is False
-    assert load_config(copy, ["model.habit=auto"]).habit is None
-    assert load_config(VERSIONS[0] / "inputs/config.yaml").habit is None
+def test_a_fitted_config_of_format_1_means_no_habit_and_one_like_it_by_hand_does_not(tmp_path):
+    fitted = VERSIONS[0] / "run/config.fitted.yaml"
+    assert load_config(fitted).habit is False
+    assert load_config(fitted, ["model.habit=auto"]).habit is None
+    assert load_config(shutil.copy(fitted, tmp_path / "mine.yaml")).habit is None
     assert load_config(VERSIONS[1] / "run/config.fitted.yaml", ["model="]).habit is None
 
 

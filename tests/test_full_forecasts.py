@@ -9,8 +9,8 @@ import pytest
 
 import distpc
 from distpc.forecast.retiming import retimed
-from distpc.inputs.config_file import load_config
-from distpc.job.metro_tables import read_schedule
+from distpc.jobs.metro_tables import read_schedule
+from distpc.read.config_file import load_config
 from tests.helpers import LATE_TOWN, ROOT, estimate, process, shuttle
 from tests.test_forecast import predict
 from validation.forecasts import FACTOR, misplaced, own_city_afresh, refusals

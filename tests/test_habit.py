@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
+from distpc.choice.habit import Habit
 from distpc.choice.likelihood import (
     LocalLikelihood,
     habit_log_likelihood,
@@ -22,9 +23,8 @@ from distpc.choice.routines import DRAWS, Ends, Routines, draw_trips, drawn_shar
 from distpc.choice.shard import Shard
 from distpc.config import DEFAULT_MODEL, Panel, Simulation
 from distpc.core.arrays import owners, starts_of
-from distpc.inputs.config_file import load_config
-from distpc.model.habit import Habit
-from distpc.synthetic.habits import tied_noise
+from distpc.read.config_file import load_config
+from distpc.simulation.habits import tied_noise
 from tests.helpers import codes, errors_off, estimate, simulated
 
 MODEL = Specification(["a", "b"], ["x"], ["a"], ["b"], 2, Panel(), nodes=5)
@@ -189,7 +189,7 @@ def test_habit_is_told_from_sigma_where_pairs_have_two_paths(tmp_path, habit):
 
 
 def test_a_false_alarm_on_the_sample_is_withdrawn(town, town_run, monkeypatch):
-    monkeypatch.setattr("distpc.model.habit_fit.find_habit", lambda *_: Habit(True, 0.3))
+    monkeypatch.setattr("distpc.estimation.habit.find_habit", lambda *_: Habit(True, 0.3))
     results = estimate(town, "estimation.starts=3")
     assert not results.summary["habit"]["found"]
     pd.testing.assert_frame_equal(results.estimates, town_run.estimates, check_exact=True)

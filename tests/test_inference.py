@@ -7,8 +7,8 @@ from scipy import special
 
 import distpc
 from distpc.core.clock import DAY, Clock
-from distpc.inputs.features import card_features
-from distpc.inputs.trips import UNDATED_DAY, Trips
+from distpc.data.features import card_features
+from distpc.data.trips import UNDATED_DAY, Trips
 from tests.helpers import codes, estimate, simulated
 
 TWO = {"classes": 2, "shared": ["cost"], "by_class": ["time"], "membership": ["constant", "age"]}

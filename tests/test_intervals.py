@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from distpc.choice.inference import Z_95
-from distpc.inputs.config_file import load_config
-from distpc.network.parts import PARTS, network_parts
+from distpc.estimation.intervals.sources import PARTS, network_parts
+from distpc.read.config_file import load_config
 from tests.helpers import estimate, simulated, supply_of
 
 SIMPLE = {"model": {"shared": ["in_vehicle", "transfers"], "effects": False}}

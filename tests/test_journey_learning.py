@@ -4,11 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distpc.journey.calibration import resolution
-from distpc.journey.left_behind import by_window as left_behind
-from distpc.journey.left_behind.by_window import Evidence, best_eta, mixture_cells, settle_cells
-from distpc.journey.left_behind.mixture import DirectTrips
-from distpc.journey.left_behind.probabilities import METHODS, Crowding
+from distpc.calibration.denied_boarding import by_window as left_behind
+from distpc.calibration.denied_boarding.by_window import (
+    Evidence,
+    best_eta,
+    mixture_cells,
+    settle_cells,
+)
+from distpc.calibration.denied_boarding.mixture import DirectTrips
+from distpc.calibration.walks.fit import resolution
+from distpc.journey.denied_boarding import METHODS, DeniedBoarding
 from distpc.journey.sampling import rates
 from tests.helpers import codes, estimate, simulated
 from validation.beijing import held_out_gain
@@ -68,7 +73,7 @@ def test_thin_and_empty_windows_borrow_and_never_pass_as_measured():
     ],
 )
 def test_crowding_must_be_large_to_be_kept_and_measured_to_be_counted(trips, share, kept, counted):
-    crowding = Crowding.none(1, most=1)
+    crowding = DeniedBoarding.none(1, most=1)
     crowding.eta[0, 0], crowding.trips[0, 0] = (1 - share, share), trips
     crowding.method[0, 0] = METHODS.index("refined" if trips >= 30 else "borrowed")
     found = left_behind.clearly_crowded(crowding)

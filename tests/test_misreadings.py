@@ -7,11 +7,11 @@ import yaml
 
 import distpc
 from distpc.core.errors import DataError
-from distpc.inputs.config_file import load_config
-from distpc.job.metro_tables import read_schedule
-from distpc.job.provenance import provenance
+from distpc.jobs.metro_tables import read_schedule
+from distpc.jobs.provenance import provenance
 from distpc.journey.densities import covered
 from distpc.journey.journeys import Journeys
+from distpc.read.config_file import load_config
 from tests.helpers import codes, estimate, shuttle, supply_of
 
 TRAINS = pd.concat([shuttle("x", "ABC"), shuttle("y", "ADC", first=21_700)], ignore_index=True)

@@ -9,8 +9,8 @@ import pytest
 
 from distpc import DataError
 from distpc.core.clock import DAY, day_number
-from distpc.inputs.trips import UNDATED_DAY
-from distpc.outputs.tables import routes
+from distpc.data.trips import UNDATED_DAY
+from distpc.results.tables import routes
 from tests.helpers import shuttle, simulated, supply_of
 
 WALKS = {kind: {"median": 60, "spread": 0.01} for kind in ("access", "transfer", "egress")}

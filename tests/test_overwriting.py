@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import distpc
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from distpc.runtime.folder import RunFolder
 from distpc.runtime.storage import Location
 from tests.helpers import ROOT, command, estimate

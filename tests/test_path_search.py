@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from distpc.outputs.tables import routes
+from distpc.results.tables import routes
 from tests.helpers import shuttle, supply_of
 
 STATIONS, TRANSFER_MINUTES, PENALTY = "ABCDEFGH", 1, 2

@@ -15,7 +15,7 @@ import pytest
 
 import distpc
 from distpc.config import Cluster
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from distpc.runtime import lease, versions
 from distpc.runtime.connect import DASK_ENV, connect
 from distpc.runtime.storage import Location
@@ -89,7 +89,7 @@ def test_a_killed_driver_resumes_from_s3(s3, remote, city, expected, tmp_path, m
     assert not s3.exists(f"{out}/results.json")
 
     stages = []
-    monkeypatch.setattr("distpc.model.workspace.log.info", lambda *said: stages.append(said[1:]))
+    monkeypatch.setattr("distpc.data.workspace.log.info", lambda *said: stages.append(said[1:]))
     results = distpc.run(load_config(config, settings), out)
     assert {("reading",), ("densities",), ("fit-1",)} <= set(stages)
     assert_city_optimum(results, expected)

@@ -13,8 +13,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import distpc
-from distpc.outputs.csv_files import write_csv
-from distpc.outputs.report.charts import ticks
+from distpc.results.csv_files import write_csv
+from distpc.results.report.charts import ticks
 from distpc.runtime.storage import Location
 from tests.helpers import command, estimate, simulated
 from tests.test_forecast import predict, table

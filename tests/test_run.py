@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import distpc
-from distpc.inputs.config_file import load_config
-from distpc.job.run import run_with
-from distpc.outputs.report.pages import trains_part
+from distpc.jobs.run import run_with
+from distpc.read.config_file import load_config
+from distpc.results.report.pages import trains_part
 from tests.helpers import command, errors_off, estimate
 
 ONE_CLASS = ["model.classes=1", "model.panel="]

@@ -283,6 +283,6 @@ def test_a_change_that_is_forbidden_between_two_routes(feed):
 def test_records_are_mended_alike_when_they_span_many_blocks(damage, monkeypatch):
     trains = damage(clean(1), np.random.default_rng(1))
     whole = read(trains)
-    for module in ("core.arrays", "inputs.run_ids"):
+    for module in ("core.arrays", "read.trains.run_ids"):
         monkeypatch.setattr(f"distpc.{module}.IN_CACHE", 37)
     np.testing.assert_equal(tuple(read(trains).calls), tuple(whole.calls))

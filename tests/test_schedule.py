@@ -9,9 +9,9 @@ import pytest
 import yaml
 
 import distpc
+from distpc.comparison.runs import holm
 from distpc.config.periods import filled
-from distpc.inputs.config_file import load_config
-from distpc.model.comparison import holm
+from distpc.read.config_file import load_config
 from tests.helpers import command, estimate, simulated
 
 MODEL = {"classes": 2, "shared": ["in_vehicle"], "by_class": ["out_of_vehicle", "transfers"]}

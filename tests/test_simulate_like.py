@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import distpc
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from tests.helpers import ROOT, command, estimate, shuttle, simulated
 
 PAIR = ["origin", "destination"]

@@ -10,7 +10,7 @@ import pytest
 
 import distpc
 from distpc.config import Cluster
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from distpc.runtime import job_queue
 from distpc.runtime.connect import connect
 from distpc.runtime.storage import Location

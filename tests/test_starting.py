@@ -1,44 +1,25 @@
-"""A first command: what is compiled ahead of it, and what it says while it works."""
+"""A first command: what it says while it works."""
 
 import logging
+import os
 import subprocess
-import sys
 import time
-
-import pytest
 
 from distpc.core.progress import log
 from distpc.runtime.logs import never_silent
-from tests.helpers import ROOT, until
-
-_REHEARSAL_THEN_DEMO = """
-import sys
-from numba.core.dispatcher import Dispatcher
-from distpc.job.rehearsal import rehearse, rehearse_delays
-from tests.helpers import command
-
-def versions():
-    modules = [m for name, m in sys.modules.items() if name.startswith("distpc.")]
-    loops = [f for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)]
-    return {loop.py_func: len(loop.signatures) for loop in loops if loop.signatures}
-
-rehearse()
-rehearse_delays()
-rehearsed = versions()
-small = "--set", "simulation.cards=1500", "--set", "simulation.size=2"
-demo = command("demo", *small, "--set", "journey.delays=")
-assert "Estimates beside the truth" in demo.stdout, demo.stderr
-assert demo.stderr.splitlines()[0].endswith("for all later commands")
-print(len(rehearsed), *(loop for loop, count in rehearsed.items() if versions()[loop] > count))
-"""
+from tests.helpers import DISTPC, estimate, until
+from tests.servers import started
 
 
-@pytest.mark.long
-def test_the_demo_needs_each_rehearsed_loop_for_no_other_types():
-    script = [sys.executable, "-c", _REHEARSAL_THEN_DEMO]
-    count, *again = subprocess.check_output(script, cwd=ROOT, text=True).split()
-    assert int(count) > 15
-    assert again == []
+def test_a_run_says_so_if_it_must_compile(town, tmp_path):
+    def says_compiling(env, out):
+        arguments = "run", town, "--out", tmp_path / out
+        with started(*DISTPC, *arguments, env=env, stderr=subprocess.PIPE, text=True) as run:
+            return "compiles" in run.stderr.readline() + run.stderr.readline()
+
+    assert says_compiling(os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "empty")}, "first")
+    estimate(town, "model={classes: 1, panel: null}")
+    assert not says_compiling(os.environ, "second")
 
 
 def test_a_repeated_line_says_what_was_last_logged(caplog):

@@ -17,11 +17,11 @@ from hypothesis import strategies as st
 
 from distpc import DataError, DistpcError
 from distpc.config import Data
-from distpc.inputs.rows import Rows, Style
-from distpc.inputs.schemas import Schema
-from distpc.inputs.tables import Table
+from distpc.read.tables.rows import Rows, Style
+from distpc.read.tables.schemas import Schema
+from distpc.read.tables.table import Table
 
-SCHEMA = Schema("trips", ("card", "origin", "tap_in", "fare"), ("date",), expected=("Příkop",))
+SCHEMA = Schema("trips", ("card", "origin", "tap_in", "fare"), ("date",))
 ROWS = [
     ("007", "Châtelet", dt.datetime(2025, 3, 4, 7, 5), 1.5),
     ("7", "NA", dt.datetime(2025, 3, 14, 13, 0, 9), 1250.0),
@@ -134,9 +134,10 @@ def test_every_form_gives_the_clean_rows(tmp_path, form, block_bytes):
         ("cp1250", "Příkop Anděl"),
     ],
 )
-def test_code_pages(tmp_path, encoding, names):
+def test_a_code_page_can_be_named(tmp_path, encoding, names):
     content = "card,origin,tap_in,fare\n" + "".join(f"1,{name},8:00,1\n" for name in names.split())
-    assert [row[1] for row in read(tmp_path, content.encode(encoding))] == names.split()
+    found = read(tmp_path, content.encode(encoding), encoding=encoding)
+    assert [row[1] for row in found] == names.split()
 
 
 def test_epoch_times_offsets_and_a_date_column(tmp_path):
@@ -190,13 +191,39 @@ def test_a_bad_value_is_placed_and_no_card_is_shown(tmp_path, row, message, bloc
         ('card,origin,fare,tap_in\n1,a,"1,250",8:00\n', "may be a fraction or thousands"),
         ("card,Card,origin,fare,tap_in\n", "two columns are called 'card'"),
         (gzip.compress(text().encode())[:-20], "cut short"),
-        (text().replace("NA", "Opéra-Générale").encode() + b"1,\xff,8:00,1\n", "line 5: not utf-8"),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_what_cannot_be_settled_is_refused(tmp_path, content, message):
     with pytest.raises(DataError, match=message):
         read(tmp_path, content)
+
+
+def test_a_byte_that_is_not_of_the_encoding_is_placed(tmp_path):
+    with pytest.raises(DataError, match="line 5: not utf-8"):
+        read(tmp_path, text().encode() + b"1,\xff,8:00,1\n", encoding="utf-8")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "gbk"])
+def test_the_encoding_of_a_long_file_is_found_wherever_its_sample_ends(
+    tmp_path, monkeypatch, encoding
+):
+    names = [
+        "复兴门",
+        "南礼士路",
+        "木樨地",
+        "军事博物馆",
+        "公主坟",
+        "万寿路",
+        "五棵松",
+        "天安门东",
+        "王府井",
+        "建国门",
+    ] * 20
+    content = "origin,card,tap_in,fare\n" + "".join(f"{name},1,8:00,1\n" for name in names)
+    for size in range(2000, 2040, 2):
+        monkeypatch.setattr("distpc.read.tables.delimited.SAMPLE_BYTES", size)
+        assert [row[1] for row in read(tmp_path, content.encode(encoding))] == names
 
 
 def damaged(content, seed):

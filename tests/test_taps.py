@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from distpc.inputs import tables
-from distpc.inputs.config_file import load_config
-from distpc.job.metro_tables import read_schedule
-from distpc.job.reading import read_trips
-from distpc.model.workspace import Workspace
+from distpc.data.workspace import TRIPS, Workspace
+from distpc.jobs.metro_tables import read_schedule
+from distpc.jobs.reading import read_trips
+from distpc.read.config_file import load_config
+from distpc.read.tables import table as tables
 from tests.helpers import estimate, shuttle
 
 TRAINS = pd.concat([shuttle("x", "ABC", last=7 * 3600), shuttle("y", "BD", last=7 * 3600)])
@@ -30,7 +30,7 @@ def read(data, shards=1):
     )
     work = Workspace(config)
     tally = read_trips(work, read_schedule(config, []), ["wait"]).tally
-    parts = [shard.trips() for shard in work.shards(shards)]
+    parts = [shard.load(TRIPS) for shard in work.shards(shards).sources]
     trips = [row for t in parts for row in zip(t.origin, t.destination, t.duration, strict=True)]
     return sorted(("ABCD"[a], "ABCD"[b], seconds / 60) for a, b, seconds in trips), tally
 

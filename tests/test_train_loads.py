@@ -59,7 +59,7 @@ def test_paths_drawn_by_lot_keep_their_means_and_each_trip_its_rider(shares):
 
 
 def test_loads_drawn_by_lot_are_near_those_of_every_path(town, town_run, monkeypatch):
-    monkeypatch.setattr("distpc.model.train_loads._MANY_TRIPS", 0)
+    monkeypatch.setattr("distpc.loads.trains._MANY_TRIPS", 0)
     ours, theirs = (run.train_loads["load"] for run in (estimate(town), town_run))
     assert ours.sum() == pytest.approx(theirs.sum(), rel=2e-3)
     assert 1e-3 < (ours - theirs).abs().sum() / theirs.sum() < 0.03

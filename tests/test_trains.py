@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from distpc import DataError, DistpcError
 from distpc.core import limits
 from distpc.core.clock import DAY, day_number
-from distpc.inputs.config_file import load_config
-from distpc.job.metro_tables import read_schedule
+from distpc.jobs.metro_tables import read_schedule
+from distpc.read.config_file import load_config
 from tests.helpers import shuttle, supply_of
 from tests.test_tables import damaged, zipped
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from distpc.journey import trellis
+from distpc.calibration.walks import trellis
+from distpc.calibration.walks.table_gradient import pruner, table_gradient
+from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.journey.densities import tap_out_densities
-from distpc.journey.gradient import pruner, table_gradient
-from distpc.journey.journeys import Weighted
+from distpc.journey.journeys import TripsWithPriors
 from distpc.journey.model import tabulate
-from distpc.journey.terms import Terms
-from distpc.journey.trellis import Leeway, Trellis
+from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walk_tables import row_slopes, walk_tables
 from distpc.journey.walks import ACCESS, EGRESS, TRANSFER
 from tests.test_densities import MORNING, journeys_of, random_path
@@ -22,7 +22,7 @@ def some_trips(**terms):
     rng = np.random.default_rng(0)
     tap_in = MORNING + rng.integers(0, 900, 200)
     journeys = journeys_of(supply, tap_in, tap_in + rng.integers(1200, 1900, 200))
-    return supply.network, supply.journey, Weighted(journeys, np.ones(200))
+    return supply.network, supply.journey, TripsWithPriors(journeys, np.ones(200))
 
 
 @pytest.mark.parametrize(
@@ -30,23 +30,23 @@ def some_trips(**terms):
 )
 def test_graphs_serve_any_terms_within_their_leeway(moved):
     network, model, trips = some_trips()
-    leeway = Leeway.around(model.terms)
-    graphs = Trellis(network, tabulate(model, network.platforms), trips, leeway)
+    margin = SearchMargin.around(model.terms)
+    graphs = Trellis(network, tabulate(model, network.platforms), trips, margin)
     model = replace(model, terms=replace(model.terms, **moved))
-    assert leeway.suits(model.terms)
+    assert margin.suits(model.terms)
     lookup = tabulate(model, network.platforms)
     exact = np.log(tap_out_densities(network, lookup, trips.journeys)).sum()
     assert table_gradient(lookup, graphs).totals[0] == pytest.approx(exact, rel=1e-7)
-    assert not leeway.suits(replace(model.terms, entry_offset=-60))
+    assert not margin.suits(replace(model.terms, entry_offset=-60))
 
 
 def test_trips_past_the_limit_on_memory_count_all_the_same(monkeypatch):
     network, model, trips = some_trips()
     lookup = tabulate(model, network.platforms)
-    whole = table_gradient(lookup, Trellis(network, lookup, trips, Leeway(0, 0)))
+    whole = table_gradient(lookup, Trellis(network, lookup, trips, SearchMargin(0, 0)))
     monkeypatch.setattr(trellis, "_EDGES_AT_ONCE", 32)  # fewer than some trips have
     monkeypatch.setattr(trellis, "_MOST_BYTES", 5000)
-    in_pieces = Trellis(network, lookup, trips, Leeway(0, 0))
+    in_pieces = Trellis(network, lookup, trips, SearchMargin(0, 0))
     assert sum(len(graphs.starts) - 1 for graphs in in_pieces) == 200
     assert len(list(in_pieces)) > 20
     for ours, theirs in zip(table_gradient(lookup, in_pieces), whole, strict=True):
@@ -57,7 +57,8 @@ def test_pruned_graphs_still_serve_walks_a_fifth_longer():
     network, model, trips = some_trips()
     lookup = tabulate(model, network.platforms)
     whole, pruned = (
-        Trellis(network, lookup, trips, Leeway(0, 0), prune) for prune in (None, pruner(lookup))
+        Trellis(network, lookup, trips, SearchMargin(0, 0), prune)
+        for prune in (None, pruner(lookup))
     )
     assert sum(len(g.edges) for g in pruned) < 0.9 * sum(len(g.edges) for g in whole)
     slower = replace(model, walks=replace(model.walks, median=1.2 * model.walks.median))
@@ -73,7 +74,10 @@ def test_slopes_of_the_tables_match_differences(resolution, error):
         np.array([60.0, 120, 80]),
         np.full(3, 0.4),
     )
-    terms, step = Terms(-8.3, 5.2, resolution, resolution, error, linger_share=0.1), 1e-5
+    terms, step = (
+        MeasurementErrors(-8.3, 5.2, resolution, resolution, error, linger_share=0.1),
+        1e-5,
+    )
     by_table = np.random.default_rng(0).normal(size=(3, 1001))
 
     def difference(median=median, spread=spread, **moved):

@@ -11,10 +11,10 @@ import pytest
 from scipy import special
 
 import distpc
-from distpc.model.class_changes import class_change
-from distpc.model.class_evidence import ClassEvidence
-from distpc.model.class_matching import Period
-from distpc.model.trends import follow
+from distpc.comparison.class_changes import class_change
+from distpc.comparison.class_matching import Period
+from distpc.comparison.trends import follow
+from distpc.estimation.class_evidence import ClassEvidence
 from tests.helpers import ROOT, codes, command, estimate, simulated
 from validation.trends import MONTHS, STUDIES, month_run, score
 

@@ -42,7 +42,7 @@ def fails_soon(action):
 def test_a_finished_result_that_is_lost_with_the_last_worker(client):
     workers = DaskWorkers(client, timeout=1)
     task = workers.submit(os.getpid)
-    until(task.done)
+    until(task.token.done)
     (pid,) = client.run(os.getpid).values()
     (nanny,) = client.cluster.workers.values()
     nanny.status = Status.closing_gracefully  # so that it starts no other worker
@@ -83,7 +83,7 @@ def test_workers_that_end_one_after_another_as_at_a_walltime_are_not_blamed():
 
     with connect(Cluster(workers=6)) as workers:
         until(lambda: len(workers.addresses()) == 6)
-        client = workers._client
+        client = workers.client
         first = list(client.run(os.getpid).values())
         for nanny in client.cluster.workers.values():
             nanny.status = Status.closing_gracefully  # a job that has ended starts no other worker

@@ -11,7 +11,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from distpc.outputs.stored import to_json
+from distpc.results.stored import to_json
 from validation.pages import RESULTS, STUDIES, rewritten_pages
 
 

@@ -9,10 +9,10 @@ from scipy import special
 
 import distpc
 from distpc.core.clock import minute_of_day
-from distpc.inputs.config_file import load_config
-from distpc.outputs.tables import routes
-from distpc.synthetic.tastes import path_offsets
-from distpc.synthetic.world import PAPER_MODEL, World, build_world
+from distpc.read.config_file import load_config
+from distpc.results.tables import routes
+from distpc.simulation.habits import path_offsets
+from distpc.simulation.world import PAPER_MODEL, World, build_world
 from validation import worlds
 from validation.markdown import table as markdown
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 import distpc
-from distpc.inputs.config_file import load_config
+from distpc.read.config_file import load_config
 from validation.markdown import table
 from validation.worlds import CASES, NOTHING_GIVEN, run_here
 

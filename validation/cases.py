@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-from distpc.model.path_prior import SURVEY
+from distpc.calibration.path_prior import SURVEY
 from validation.markdown import KINDS, errors, figure, table
 from validation.scores import parameter_table, score
 from validation.worlds import CASES, ONE_CLASS, PAPERS_MODEL, World, commuters
@@ -21,8 +21,8 @@ def from_no_prior(scratch: Path) -> dict:
     """Calibration starts from a survey's coefficients, which are close to those of the simulated
     riders. Here it starts with every path as likely as any other."""
     with (
-        mock.patch("distpc.model.journey_fit.SURVEY", 0 * SURVEY),
-        mock.patch("distpc.model.trip_samples.SURVEY", 0 * SURVEY),
+        mock.patch("distpc.calibration.fit.SURVEY", 0 * SURVEY),
+        mock.patch("distpc.calibration.samples.SURVEY", 0 * SURVEY),
     ):
         return trial(World("commuters"), "from no prior", [], scratch)
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from distpc.inputs.config_file import load_config
-from distpc.synthetic.cities import PAPER_ETA
-from distpc.synthetic.simulation import simulate
+from distpc.read.config_file import load_config
+from distpc.simulation.cities import PAPER_ETA
+from distpc.simulation.simulation import simulate
 from validation.markdown import span, table
 from validation.worlds import NOTHING_GIVEN, run_here
 

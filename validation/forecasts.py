@@ -12,10 +12,10 @@ import pandas as pd
 import yaml
 
 from distpc import Results
-from distpc.inputs.config_file import load_config, load_scenario
-from distpc.job.predict import predict_with
-from distpc.synthetic.demand import Market, Travel
-from distpc.synthetic.simulation import simulate
+from distpc.jobs.predict import predict_with
+from distpc.read.config_file import load_config, load_scenario
+from distpc.simulation.demand import Market, Travel
+from distpc.simulation.simulation import simulate
 from validation.worlds import World, in_process
 
 FACTOR = 4 / 3

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from distpc.choice.intervals import kind_of
+from distpc.estimation.intervals.covariance import kind_of
 from validation.cities import FOR_THE_TEST, TASTES
 from validation.markdown import KINDS, errors, figure, span, table
 from validation.scores import parameter_table, score

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distpc.choice.intervals import kind_of
+from distpc.estimation.intervals.covariance import kind_of
 from validation.scores import parameter_table
 
 KINDS = ["in_vehicle", "out_of_vehicle", "transfers", "denied_wait", "sigma"]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distpc import Results
-from distpc.outputs.csv_files import read_csv
+from distpc.results.csv_files import read_csv
 
 PASSAGE = ["station", "from_line", "from_towards", "line", "towards"]
 

@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from distpc.synthetic.world import PAPER_MODEL
+from distpc.simulation.world import PAPER_MODEL
 from validation.forecasts import score_forecast
 from validation.markdown import KINDS, errors, span, table
 from validation.scores import score, score_trains

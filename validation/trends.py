@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 import distpc
-from distpc.inputs.config_file import load_config
-from distpc.synthetic.simulation import simulate
-from distpc.synthetic.world import PAPER_VALUES
+from distpc.read.config_file import load_config
+from distpc.simulation.simulation import simulate
+from distpc.simulation.world import PAPER_VALUES
 from validation.markdown import table
 from validation.worlds import NOTHING_GIVEN, PLAIN, REAL, run_here
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from distpc import Results
 from distpc.core.workers import Workers
-from distpc.inputs.config_file import load_config
-from distpc.job.run import run_with
-from distpc.synthetic.simulation import simulate
+from distpc.jobs.run import run_with
+from distpc.read.config_file import load_config
+from distpc.simulation.simulation import simulate
 
 ROOT = Path(__file__).resolve().parents[1]
 CASES = ROOT.parent / "shared/cases"

@@ -18,7 +18,8 @@ from distpc.choice.scales import Scales
 from distpc.choice.starts import SAME_OPTIMUM, distinct_optima
 from distpc.config import Estimation
 from distpc.core.arrays import Array, FloatArray
-from distpc.core.errors import Notice, listing
+from distpc.core.errors import Notice
+from distpc.core.text import listing
 
 MOST_NODES = 256
 CONVERGED_WITHIN = 0.01  # standard errors from the optimum, by Newton's step

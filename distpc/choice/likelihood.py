@@ -10,12 +10,12 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from distpc.choice._kernels.binary_panel import binary_panel
-from distpc.choice._kernels.effect_scores import effect_products
-from distpc.choice._kernels.general_panel import general_panel
-from distpc.choice._kernels.habit_panel import habit_panel
-from distpc.choice._kernels.packing import Packing
-from distpc.choice._kernels.sums import Detail, Sums
+from distpc.choice.kernels.binary_panel import binary_panel
+from distpc.choice.kernels.effect_scores import effect_products
+from distpc.choice.kernels.general_panel import general_panel
+from distpc.choice.kernels.habit_panel import habit_panel
+from distpc.choice.kernels.packing import Packing
+from distpc.choice.kernels.sums import Detail, Sums
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import quadrature
 from distpc.choice.routines import Routines

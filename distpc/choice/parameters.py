@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.choice.products import Products
 from distpc.choice.quadrature import FIRST_NODES
 from distpc.config import Panel
 from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
+from distpc.data.products import Products
 
 
 class Blocks(NamedTuple):

@@ -1,6 +1,6 @@
 """The likelihood in plain NumPy (docs/method.md, The choice model).
 
-This is its definition. The kernels in `_kernels` give the same numbers much faster, and
+This is its definition. The kernels in `kernels` give the same numbers much faster, and
 tests/test_likelihood.py holds them to that. No run calls it.
 """
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from distpc.choice._kernels.packing import Packing, pack, packed_bytes
+from distpc.choice.kernels.packing import Packing, pack, packed_bytes
 from distpc.core.arrays import (
     Array,
     FloatArray,

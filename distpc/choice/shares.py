@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.choice._kernels.sums import MOST_ALPHA
+from distpc.choice.kernels.sums import MOST_ALPHA
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import Nodes, quadrature
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.compiler import in_place
+from distpc.core.compiler import compiled
 
 
 class ChoiceSets(NamedTuple):
@@ -36,7 +36,7 @@ def prior_choices(
     return found
 
 
-@in_place
+@compiled
 def _logit(
     utility: FloatArray,
     loading: FloatArray,

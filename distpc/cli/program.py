@@ -10,23 +10,9 @@ from typing import Annotated, NoReturn
 import typer
 
 import distpc
-from distpc.cli import (
-    advise,
-    check,
-    compare,
-    demo,
-    init,
-    paths,
-    predict,
-    report,
-    run,
-    simulate,
-    study,
-    trend,
-)
-from distpc.cli.options import fail
+from distpc.cli import commands
+from distpc.cli.commands import fail
 from distpc.core.errors import ConvergenceWarning, DistpcError
-from distpc.core.memory import reuse_memory
 from distpc.runtime import s3
 from distpc.runtime.logs import log_to_stderr, never_silent
 
@@ -55,18 +41,18 @@ def _options(
 
 
 for command in (
-    demo.demo,
-    init.init,
-    check.check,
-    run.run,
-    predict.predict,
-    advise.advise,
-    report.report,
-    compare.compare,
-    trend.trend,
-    paths.paths,
-    simulate.simulate,
-    study.study,
+    commands.demo,
+    commands.init,
+    commands.check,
+    commands.run,
+    commands.predict,
+    commands.advise,
+    commands.report,
+    commands.compare,
+    commands.trend,
+    commands.paths,
+    commands.simulate,
+    commands.study,
 ):
     app.command()(command)
 
@@ -80,7 +66,6 @@ def _stop(number: int, _: object) -> NoReturn:
 
 
 def main() -> None:
-    reuse_memory()
     # The driver's matrices are small, and idle threads would spin on the workers' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stop in (signal.SIGINT, signal.SIGTERM):

@@ -175,6 +175,9 @@ class Data(Section):
     join_renamed: bool = True
     """Take two names for one station if the trains stop calling at one when they start at the
     other."""
+    as_in_format_1: bool = False
+    """Join a feed's stops, and keep TIDES's runs, as a run of format 1 did. Set for you when such a
+    run's config.fitted.yaml is read, since its tables name those stations."""
     weekend: Names | None = None
     """The days of the weekend, such as `[friday, saturday]`. If left out, those of the country
     that `timezone` is in, or else Saturday and Sunday."""

@@ -6,7 +6,8 @@ from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from distpc.core.errors import ConfigError, suggestion
+from distpc.core.errors import ConfigError
+from distpc.core.text import suggestion
 
 Parsed = TypeVar("Parsed", bound=BaseModel)
 Lines = dict[tuple[str, ...], int]

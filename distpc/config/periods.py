@@ -6,10 +6,9 @@ import zoneinfo
 from pathlib import Path
 
 from distpc.config import Config, Data, Period
-from distpc.core.clock import DAY_TYPES
-from distpc.core.dates import unambiguous_date
+from distpc.core.clock import DAY_TYPES, unambiguous_date
 from distpc.core.errors import ConfigError
-from distpc.core.urls import without_credentials
+from distpc.core.text import without_credentials
 
 _PLACEHOLDER = re.compile(r"\{([a-z_]+)(?::([^{}]*))?\}")
 _DAY = dt.timedelta(days=1)

@@ -11,8 +11,8 @@ from distpc.config.journeys import Journey, Paths
 from distpc.config.running import Cluster
 from distpc.config.section import AnyCase, Section, merged
 from distpc.config.whole import Config
-from distpc.core.errors import ConfigError, listing
-from distpc.core.urls import without_credentials
+from distpc.core.errors import ConfigError
+from distpc.core.text import listing, without_credentials
 
 Factor = Annotated[float, Field(ge=0.1, le=10)]
 _OF_THE_RIDERS = (

@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from distpc.core.dates import unambiguous_date
+from distpc.core.clock import unambiguous_date
 
 
 def as_list(value: Any) -> Any:

@@ -70,22 +70,9 @@ class Config(Section):
     @property
     def habit(self) -> bool | None:
         """Whether to allow for habit; None leaves that to the data."""
-        if self.model and "habit" in self.model.model_fields_set:
-            return self.model.habit
-        return False if self.is_fitted_by_format_1 else None
+        return self.model.habit if self.model else None
 
     @property
     def effects(self) -> bool | None:
         """Whether lines, interchanges and passages have effects; None leaves that to the data."""
         return self.model.effects if self.model else None
-
-    @property
-    def is_fitted_by_format_1(self) -> bool:
-        """Such a config.fitted.yaml is known by its content, so that a copy means the same: it
-        states every term of that format's journey model, and none that came later."""
-        terms = {"access", "egress", "entry_offset", "exit_offset", "tap_in_resolution"}
-        terms |= {"tap_out_resolution", "train_time_error", "stray_share", "max_journey"}
-        stated, learns = self.journey.model_fields_set, self.journey.calibrate
-        return (
-            terms <= stated and "pace_spread" not in stated and bool(self.data.walks) and not learns
-        )

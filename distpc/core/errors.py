@@ -1,8 +1,5 @@
 """What can go wrong, named after what is at fault."""
 
-import difflib
-import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 
@@ -61,30 +58,3 @@ class Notice:
 
     code: str
     message: str
-
-
-def nearest(name: str, known: Iterable[str], most: int = 3) -> list[str]:
-    """The known names that look most like `name`, whatever their letter case."""
-    folded = {candidate.casefold(): candidate for candidate in known}
-    return [folded[match] for match in difflib.get_close_matches(name.casefold(), folded, most)]
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that helps to correct an unknown name."""
-    known = list(dict.fromkeys(known))
-    if close := nearest(name, known):
-        return f"Did you mean {' or '.join(map(repr, close))}?"
-    return f"Known: {listing(known, 30)}."
-
-
-def counted(number: float, words: str) -> str:
-    """A number and the words after it, in which `{run was|runs were}` follows the number."""
-    choice = r"\1" if round(number) == 1 else r"\2"
-    return f"{number:,.0f} " + re.sub(r"\{([^{}|]*)\|([^{}|]*)\}", choice, words)
-
-
-def listing(items: Iterable[object], most: int = 5) -> str:
-    """Items joined by commas, cut short when there are many."""
-    items = list(items)
-    shown = ", ".join(map(str, items[:most])) or "none"
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

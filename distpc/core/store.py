@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import pyarrow as pa
 
@@ -18,9 +18,6 @@ class Store:
 
     def __init__(self) -> None:
         self._values: dict[str, Any] = {}
-
-    def __getitem__(self, name: str) -> "Slot":
-        return Slot(self, name)
 
     def __contains__(self, name: str) -> bool:
         return name in self._values
@@ -48,14 +45,22 @@ class Store:
 
 
 @dataclass(frozen=True)
-class Slot:
-    """The place of one value, which a task can be handed in place of the value."""
+class Key(Generic[Stored]):
+    """The name and the type of something that is stored."""
+
+    name: str
+    kind: type[Stored]
+
+
+@dataclass(frozen=True)
+class StoredPart:
+    """The values of one shard, sample or day. A task is handed this in place of them."""
 
     store: Store
     name: str
 
-    def save(self, value: object) -> None:
-        self.store.save(self.name, value)
+    def save(self, key: Key[Stored], value: Stored) -> None:
+        self.store.save(f"{self.name}-{key.name}", value)
 
-    def load(self, kind: type[Stored]) -> Stored:
-        return self.store.load(self.name, kind)
+    def load(self, key: Key[Stored]) -> Stored:
+        return self.store.load(f"{self.name}-{key.name}", key.kind)

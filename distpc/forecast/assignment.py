@@ -21,8 +21,8 @@ from distpc.core.arrays import (
 from distpc.core.workers import Workers
 from distpc.forecast.choice_sets import recoding
 from distpc.forecast.services import Service, Services
+from distpc.loads.links import Loads
 from distpc.network.attributes import ATTRIBUTES
-from distpc.network.loads import Loads
 
 _CELLS_AT_ONCE = 100_000
 
@@ -86,7 +86,7 @@ def assign(
         np.arange(len(demand.day_minute)), len(demand.day_minute) // _CELLS_AT_ONCE + 1
     )
     task = partial(_assign, model=model, points=points)
-    outcomes = workers.map(task, [demand.take(cells) for cells in parts], workers.put(services))
+    outcomes = workers.partition(map(demand.take, parts)).map(task, workers.put(services)).compute()
     return sum(outcomes[1:], outcomes[0])
 
 

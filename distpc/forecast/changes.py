@@ -7,10 +7,11 @@ import numpy as np
 
 from distpc.config.scenario import Change
 from distpc.core.arrays import BoolArray, FloatArray, IntArray, changes
-from distpc.core.errors import ConfigError, listing
+from distpc.core.errors import ConfigError
+from distpc.core.text import listing
+from distpc.data.schedule import Calls, Schedule
+from distpc.data.stations import UNKNOWN, Directory
 from distpc.forecast.retiming import retimed
-from distpc.inputs.schedule import Calls, Schedule
-from distpc.inputs.stations import UNKNOWN, Directory
 from distpc.network.legs import BREAK_IN_SERVICE
 from distpc.network.timetable import Timetable, build_timetable
 

@@ -20,7 +20,7 @@ from distpc.core.arrays import (
     starts_of,
 )
 from distpc.core.errors import DataError
-from distpc.inputs.stations import Directory
+from distpc.data.stations import Directory
 from distpc.network.legs import ANY_STOPS, Legs, Ride, all_rides, build_legs
 from distpc.network.paths import Network, build_network
 from distpc.network.timetable import Timetable

@@ -7,7 +7,8 @@ import numpy as np
 
 from distpc.config.scenario import Scenario
 from distpc.core.clock import DAY_TYPES, MINUTES, clock_text
-from distpc.core.errors import ConfigError, Notice, listing
+from distpc.core.errors import ConfigError, Notice
+from distpc.core.text import listing
 from distpc.forecast.response import MOST_ROUNDS, Response
 from distpc.forecast.services import Service, Services
 from distpc.network.legs import BIN_MINUTES

@@ -13,8 +13,8 @@ from distpc.core.clock import DAY, DAY_STARTS, Clock, Windows
 from distpc.forecast.assignment import Demand, Options, options_of
 from distpc.forecast.services import Service, Services
 from distpc.journey.boarding import Riders, board_trains
-from distpc.journey.left_behind.probabilities import Crowding
-from distpc.model.train_loads import ENTRY_SECONDS
+from distpc.journey.denied_boarding import DeniedBoarding
+from distpc.loads.trains import ENTRY_SECONDS
 from distpc.network.occupancy import PlatformLoads
 
 
@@ -84,7 +84,10 @@ def load_day(
     trains = service.trains
     runs = trains.path[path] >= 0
     riders = _walk(crowd, rider[runs], path[runs], service, day, rules.clock)
-    network, calm = trains.network, Crowding.none(len(trains.network.platforms), rules.windows)
+    network, calm = (
+        trains.network,
+        DeniedBoarding.none(len(trains.network.platforms), rules.windows),
+    )
     boarded = board_trains(network, riders, calm, capacity, rules.push_in)
     start, end = _instants(day, np.array([0, DAY]), rules.clock) - network.epoch
     today = np.flatnonzero((network.departures.time >= start) & (network.departures.time < end))

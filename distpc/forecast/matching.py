@@ -5,10 +5,11 @@ import numpy as np
 from distpc.config import Period
 from distpc.core.arrays import IntArray
 from distpc.core.clock import date_of, day_number
-from distpc.core.errors import ConfigError, DataError, Notice, listing
+from distpc.core.errors import ConfigError, DataError, Notice
+from distpc.core.text import listing
+from distpc.data.schedule import Schedule
+from distpc.data.stations import Directory
 from distpc.forecast.choice_sets import recoding
-from distpc.inputs.schedule import Schedule
-from distpc.inputs.stations import Directory
 
 
 def matching_days(

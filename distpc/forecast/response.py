@@ -8,7 +8,7 @@ import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.progress import counting
-from distpc.core.workers import Handle, Workers
+from distpc.core.workers import Remote, Workers
 from distpc.forecast.assignment import Demand
 from distpc.forecast.choice_sets import like_platforms
 from distpc.forecast.days import LoadedDay
@@ -53,7 +53,7 @@ def respond(
         for day in days
     ]
 
-    def load(services: Handle, *, after: bool) -> Loaded:
+    def load(services: Remote[Services], *, after: bool) -> Loaded:
         task = partial(load_day, capacity=limits[after], rules=rules, after=after)
         loads = workers.gather(
             [

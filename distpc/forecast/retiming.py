@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.inputs.schedule import Calls
+from distpc.data.schedule import Calls
 from distpc.network.headways import copies, sequences
 
 _NEIGHBOURS = 7  # runs, over which the plan is told from its unevenness

@@ -9,9 +9,9 @@ import pandas as pd
 from distpc.config.scenario import Change
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import DAY_TYPES, MINUTES, minute_of_day
+from distpc.data.stations import Directory
 from distpc.forecast.changes import line_factors
 from distpc.forecast.choice_sets import like_links, recoding
-from distpc.inputs.stations import Directory
 from distpc.network.legs import BIN_MINUTES, BINS
 from distpc.network.occupancy import PlatformLoads
 from distpc.network.paths import Network

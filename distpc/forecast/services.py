@@ -14,18 +14,18 @@ from distpc.config.scenario import Scenario, laid_over
 from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 from distpc.core.clock import DAY, MINUTES, day_number
 from distpc.core.errors import Notice
+from distpc.data.given import WALK_KINDS, Given
+from distpc.data.schedule import Schedule
 from distpc.forecast import choice_sets
 from distpc.forecast.changes import changed_timetable, retimed_timetable
 from distpc.forecast.choice_sets import recoding
 from distpc.forecast.effects import RunEffects, kept_weights
 from distpc.forecast.matching import matching_days
 from distpc.forecast.run_loads import RunLoads, capacities, run_loads
-from distpc.inputs.given import WALK_KINDS, Given
-from distpc.inputs.schedule import Schedule
 from distpc.journey.densities import covered
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel
-from distpc.model.supply import MetroTables, build_supply, search_paths, supply_on, typical_days
+from distpc.journey.supply import MetroTables, build_supply, search_paths, supply_on, typical_days
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network, given_paths
 from distpc.network.timetable import Timetable

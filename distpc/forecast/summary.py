@@ -7,10 +7,10 @@ from distpc.choice.parameters import Specification
 from distpc.config.scenario import Scenario
 from distpc.core.arrays import FloatArray
 from distpc.core.errors import Notice
+from distpc.data.given import WALK_KINDS
 from distpc.forecast.assignment import Demand, Outcome
 from distpc.forecast.intervals import margin
 from distpc.forecast.services import Services
-from distpc.inputs.given import WALK_KINDS
 
 
 def surplus(

@@ -6,9 +6,9 @@ import numpy as np
 
 from distpc.core import limits
 from distpc.core.arrays import FloatArray, IntArray, sort_order
-from distpc.core.compiler import in_place
+from distpc.core.compiler import compiled
 from distpc.core.heap import Heap, drop_first, push
-from distpc.journey.left_behind.probabilities import Crowding
+from distpc.journey.denied_boarding import DeniedBoarding
 from distpc.network.paths import Network, Routes
 from distpc.network.timetable import Departures
 
@@ -46,7 +46,11 @@ class _Queues(NamedTuple):
 
 
 def board_trains(
-    network: Network, riders: Riders, crowding: Crowding, capacity: FloatArray | int, push_in: int
+    network: Network,
+    riders: Riders,
+    crowding: DeniedBoarding,
+    capacity: FloatArray | int,
+    push_in: int,
 ) -> Boarded:
     """Riders are left behind as eta says, and also by full trains. `capacity` is by line. A rider
     who has been left `push_in` times boards a full train."""
@@ -76,7 +80,7 @@ def board_trains(
     return Boarded(arrival, denials, aboard[trains.call], left)
 
 
-@in_place
+@compiled
 def _operate(
     trains: Departures,
     in_order: IntArray,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from distpc.core.arrays import IntArray, hashed
 from distpc.core.clock import Clock
-from distpc.inputs.given import CARD_GROUPS, DELAY_COLUMNS, Given
+from distpc.data.given import CARD_GROUPS, DELAY_COLUMNS, Given
 from distpc.network.calls import ListedCalls
 from distpc.network.paths import Network
 from distpc.network.timetable import Departures

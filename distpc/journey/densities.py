@@ -6,8 +6,8 @@ See docs/method.md, The density of a tap-out.
 import numpy as np
 
 from distpc.core.arrays import BoolArray, FloatArray, group_sums, owners
-from distpc.core.compiler import in_place, prefetch
-from distpc.journey.journeys import Journeys, Weighted, next_trip
+from distpc.core.compiler import compiled, prefetch
+from distpc.journey.journeys import Journeys, TripsWithPriors, next_trip
 from distpc.journey.model import Lookup
 from distpc.journey.passes import (
     LEAST_LIKELIHOOD,
@@ -49,7 +49,7 @@ def any_covered(network: Network, journeys: Journeys, max_journey: int) -> BoolA
 
 
 def posterior_paths(
-    network: Network, lookup: Lookup, trips: Weighted
+    network: Network, lookup: Lookup, trips: TripsWithPriors
 ) -> tuple[FloatArray, FloatArray]:
     """Each trip's log-likelihood, and the probability of each row's path given the tap-out."""
     journeys, share = trips
@@ -58,7 +58,7 @@ def posterior_paths(
     return np.log(likelihood), joint / likelihood[owners(journeys.starts)]
 
 
-@in_place
+@compiled
 def _covered(
     trains: Departures, routes: Routes, journeys: Journeys, max_journey: int, known: BoolArray
 ) -> None:
@@ -71,7 +71,7 @@ def _covered(
             )
 
 
-@in_place
+@compiled
 def _densities(
     trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, p: Pass, w: FloatArray
 ) -> None:

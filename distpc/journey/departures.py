@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray, members
-from distpc.core.compiler import in_place, inlined, prefetch, unsigned
-from distpc.inputs.given import CARD_GROUPS
+from distpc.core.compiler import compiled, inlined, prefetch, unsigned
+from distpc.data.given import CARD_GROUPS
 from distpc.journey import passes
-from distpc.journey.journeys import Journeys, Weighted, next_trip
+from distpc.journey.journeys import Journeys, TripsWithPriors, next_trip
 from distpc.journey.model import Lookup
 from distpc.journey.passes import Pass, Rider
 from distpc.network.paths import Network, Routes
@@ -39,7 +39,7 @@ Learner = Callable[[int, FloatArray, FloatArray], FloatArray]
 def count_queues(
     network: Network,
     lookup: Lookup,
-    trips: Weighted,
+    trips: TripsWithPriors,
     departure: IntArray,
     learn: Learner | None = None,
 ) -> Queues:
@@ -60,7 +60,12 @@ def count_queues(
 
 
 def add_riders(
-    network: Network, lookup: Lookup, trips: Weighted, by_call: FloatArray, *, given_tap_outs: bool
+    network: Network,
+    lookup: Lookup,
+    trips: TripsWithPriors,
+    by_call: FloatArray,
+    *,
+    given_tap_outs: bool,
 ) -> float:
     """Add to the CALL_COUNTS of each call. Returns how many trips that puts on trains: those that
     no train explains are missing. If `given_tap_outs`, the paths' shares already allow for those.
@@ -105,7 +110,7 @@ def _no_sums(network: Network, lookup: Lookup, departure: IntArray, by_call: Flo
 
 
 def _add_trips(
-    network: Network, lookup: Lookup, trips: Weighted, sums: _Sums, *, given_tap_outs: bool
+    network: Network, lookup: Lookup, trips: TripsWithPriors, sums: _Sums, *, given_tap_outs: bool
 ) -> None:
     row, call, made = (np.zeros(size, np.int64) for size in (_PENDING, _PENDING, 1))
     pending, trains = _Pending(row, call, np.zeros(_PENDING), made), network.departures
@@ -113,7 +118,7 @@ def _add_trips(
     np.add.at(sums.by_call, (row, call), pending.riders)
 
 
-@in_place
+@compiled
 def _count(
     trains: Departures,
     routes: Routes,

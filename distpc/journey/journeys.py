@@ -9,13 +9,13 @@ import pandas as pd
 from distpc.core.arrays import Array, FloatArray, IntArray, members, scramble
 from distpc.core.clock import Clock
 from distpc.core.compiler import inlined, prefetch, unsigned
-from distpc.inputs.given import CARD_GROUPS
-from distpc.inputs.trips import Trips
+from distpc.data.given import CARD_GROUPS
+from distpc.data.trips import Trips
 from distpc.journey.model import JourneyModel
 from distpc.network.paths import Network, Routes
 from distpc.network.timetable import Departures
 
-TRAITS = np.dtype(
+COVARIATES = np.dtype(
     [
         ("pace", np.float32),  # the mean log pace, given the card's other trips
         ("card", np.int32),  # a number among these trips
@@ -38,7 +38,7 @@ class Journeys(NamedTuple):
     starts: IntArray
     path: IntArray
     order: IntArray  # in which to visit the trips
-    traits: Array = np.zeros(0, TRAITS)  # of each trip; empty if the model needs none
+    covariates: Array = np.zeros(0, COVARIATES)  # of each trip; empty if the model needs none
 
     @classmethod
     def of(cls, trips: Trips, network: Network) -> "Journeys":
@@ -66,37 +66,37 @@ def visiting_order(trains: Departures, tap_in: IntArray, first_path: IntArray) -
     return np.asarray(order[np.argsort(span.astype(np.uint16)[order], kind="stable")])
 
 
-class Weighted(NamedTuple):
+class TripsWithPriors(NamedTuple):
     """Trips, with the probability of each of their paths before the tap-out is seen."""
 
     journeys: Journeys
     share: FloatArray
 
-    def by_certainty(self) -> "Weighted":
+    def by_certainty(self) -> "TripsWithPriors":
         """The same trips, visited in order of how well their pace is known."""
-        order, traits = self.journeys.order, self.journeys.traits
-        if len(traits):
-            order = order[np.argsort(traits["certainty"][order], kind="stable")]
+        order, covariates = self.journeys.order, self.journeys.covariates
+        if len(covariates):
+            order = order[np.argsort(covariates["certainty"][order], kind="stable")]
         return self._replace(journeys=self.journeys._replace(order=order))
 
-    def by_group(self) -> Iterator["Weighted"]:
+    def by_group(self) -> Iterator["TripsWithPriors"]:
         """The trips of each group of cards, as the ones to visit."""
         order = self.journeys.order
-        group = self.journeys.traits["group"][order]
+        group = self.journeys.covariates["group"][order]
         for number in range(CARD_GROUPS):
             yield self._replace(journeys=self.journeys._replace(order=order[group == number]))
 
 
 def traits_of(trips: Trips, model: JourneyModel, clock: Clock) -> Array:
     """Each trip's traits, with its pace not yet known."""
-    traits = np.zeros(len(trips.key), TRAITS)
-    traits["card"] = pd.factorize(trips.key)[0]
-    traits["entry"] = clock.day_minutes(trips.tap_in)
-    traits["exit"] = clock.day_minutes(trips.tap_in + trips.duration)
-    traits["group"] = scramble(trips.key, _GROUP_SALT) % np.uint64(CARD_GROUPS)
+    covariates = np.zeros(len(trips.key), COVARIATES)
+    covariates["card"] = pd.factorize(trips.key)[0]
+    covariates["entry"] = clock.day_minutes(trips.tap_in)
+    covariates["exit"] = clock.day_minutes(trips.tap_in + trips.duration)
+    covariates["group"] = scramble(trips.key, _GROUP_SALT) % np.uint64(CARD_GROUPS)
     days = model.crowding.by_departure.days
-    traits["by_departure"] = np.isin(clock.service_days(trips.tap_in), days)
-    return traits
+    covariates["by_departure"] = np.isin(clock.service_days(trips.tap_in), days)
+    return covariates
 
 
 @inlined
@@ -115,7 +115,7 @@ def next_trip(journeys: Journeys, routes: Routes, turn: int) -> int:
     prefetch(journeys.tap_in, later)
     prefetch(journeys.tap_out, later)
     prefetch(journeys.starts, later)
-    prefetch(journeys.traits, later)
+    prefetch(journeys.covariates, later)
     prefetch(journeys.path, journeys.starts[unsigned(soon)])
     trip: int = order[turn]
     return trip

@@ -7,9 +7,9 @@ import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.journey.delays import NO_DELAYS, Delays
-from distpc.journey.left_behind.probabilities import Crowding
+from distpc.journey.denied_boarding import DeniedBoarding
 from distpc.journey.peaks import NO_PEAKS, Peaks
-from distpc.journey.terms import Terms
+from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walk_tables import lingering_table, walk_tables
 from distpc.journey.walks import Walks
 
@@ -26,8 +26,8 @@ _LEAST_OWN_VARIANCE = 0.1  # the share of a walk's variance that no pace can tak
 @dataclass(frozen=True)
 class JourneyModel:
     walks: Walks
-    terms: Terms
-    crowding: Crowding
+    terms: MeasurementErrors
+    crowding: DeniedBoarding
     peaks: Peaks = NO_PEAKS
     delays: Delays = NO_DELAYS
 
@@ -36,7 +36,7 @@ class JourneyModel:
         return bool(self.terms.pace_spread or len(self.peaks.day_minute))
 
     @property
-    def needs_traits(self) -> bool:
+    def needs_covariates(self) -> bool:
         """Whether the passes must know more of a trip than its taps."""
         return (
             self.varies_by_trip or self.delays.found or bool(len(self.crowding.by_departure.days))
@@ -164,3 +164,6 @@ def table_rows(model: JourneyModel, *, ladders: bool = False) -> TableRows:
             size += len(rung)
     walk, median, spread = map(np.concatenate, zip(*parts, strict=True))
     return TableRows(walk, median, spread, position, RUNGS)
+
+
+HORIZON = 1500  # seconds; a longer walk is left to lingering and the stray share

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from distpc.core.arrays import Array, FloatArray, IntArray, take_records
 from distpc.core.clock import Clock
-from distpc.core.compiler import in_place, inlined, prefetch, unsigned
-from distpc.inputs.trips import Trips
+from distpc.core.compiler import compiled, inlined, prefetch, unsigned
+from distpc.data.trips import Trips
 from distpc.journey import passes
 from distpc.journey.journeys import Journeys, next_trip, traits_of
 from distpc.journey.model import PACE_REACH, UNKNOWN_PACE, JourneyModel, Lookup
@@ -33,14 +33,16 @@ _EXIT = np.dtype([("trip", np.int32), ("walk", np.int32), ("seconds", np.int32),
 class WaysOut(NamedTuple):
     """All that some trips say of paces. It does not depend on the paces' spread."""
 
-    traits: Array
+    covariates: Array
     exits: Iterable[Array]  # in parts, each of whole trips
 
     @classmethod
     def of(cls, network: Network, lookup: Lookup, journeys: Journeys) -> "WaysOut":
-        traits = take_records(journeys.traits, slice(None))
-        traits["pace"] = traits["certainty"] = 0
-        return cls(traits, list(_exits(network, lookup, journeys._replace(traits=traits))))
+        covariates = take_records(journeys.covariates, slice(None))
+        covariates["pace"] = covariates["certainty"] = 0
+        return cls(
+            covariates, list(_exits(network, lookup, journeys._replace(covariates=covariates)))
+        )
 
 
 class _Ladder(NamedTuple):
@@ -54,21 +56,24 @@ def paced_journeys(
     trips: Trips, network: Network, model: JourneyModel, lookup: Lookup, clock: Clock
 ) -> Journeys:
     """The journeys of some trips, each with the pace that its card's other trips show."""
-    traits = traits_of(trips, model, clock)
-    journeys, spread = Journeys.of(trips, network)._replace(traits=traits), model.terms.pace_spread
+    covariates = traits_of(trips, model, clock)
+    journeys, spread = (
+        Journeys.of(trips, network)._replace(covariates=covariates),
+        model.terms.pace_spread,
+    )
     if spread:
-        ways_out = WaysOut(traits, _exits(network, lookup, journeys))
-        by_trip, card = np.log(_densities(lookup, ways_out, spread)), traits["card"].copy()
+        ways_out = WaysOut(covariates, _exits(network, lookup, journeys))
+        by_trip, card = np.log(_densities(lookup, ways_out, spread)), covariates["card"].copy()
         mean, variance = np.empty((2, len(card)))
         _given_other_trips(by_trip, _by_card(by_trip, card) + _LOG_PRIOR, card, mean, variance)
         certainty = np.searchsorted(-(UNKNOWN_PACE[1:] + UNKNOWN_PACE[:-1]) / 2, -variance)
-        traits["certainty"], traits["pace"] = certainty, spread * mean * (certainty > 0)
+        covariates["certainty"], covariates["pace"] = certainty, spread * mean * (certainty > 0)
     return journeys
 
 
 def pace_evidence(lookup: Lookup, ways_out: WaysOut, spread: float) -> float:
     """The log-likelihood that is gained when each card's trips share one pace."""
-    density, card = _densities(lookup, ways_out, spread), ways_out.traits["card"].copy()
+    density, card = _densities(lookup, ways_out, spread), ways_out.covariates["card"].copy()
     apart = np.log(density @ np.exp(_LOG_PRIOR)).sum()
     by_card = _by_card(np.log(density, out=density), card)
     best = by_card.max(axis=1, initial=-np.inf)
@@ -86,7 +91,7 @@ def _exits(network: Network, lookup: Lookup, journeys: Journeys) -> Iterator[Arr
         journeys = journeys._replace(order=journeys.order[trips:])
 
 
-@in_place
+@compiled
 def _list_exits(
     trains: Departures, routes: Routes, lookup: Lookup, journeys: Journeys, p: Pass, exits: Array
 ) -> tuple[int, int]:
@@ -121,23 +126,25 @@ def _densities(lookup: Lookup, ways_out: WaysOut, spread: float) -> FloatArray:
     by_seconds[:, : len(table)] = table.T
     ladder = _Ladder(shifts, first, by_seconds, np.zeros(rungs, np.float32))
     stray = lookup.stray_share / lookup.max_journey
-    density = np.full((len(ways_out.traits), len(shifts)), _FLOOR + stray, np.float32)
+    density = np.full((len(ways_out.covariates), len(shifts)), _FLOOR + stray, np.float32)
     for exits in ways_out.exits:
-        _add_exits(lookup, ways_out.traits, exits, ladder, density)
+        _add_exits(lookup, ways_out.covariates, exits, ladder, density)
     return density
 
 
-@in_place
+@compiled
 def _add_exits(
-    lookup: Lookup, traits: Array, exits: Array, ladder: _Ladder, density: FloatArray
+    lookup: Lookup, covariates: Array, exits: Array, ladder: _Ladder, density: FloatArray
 ) -> None:
     """The densities are summed on the rungs, and only then read at the nodes between them."""
     lingering, last = 0.0, len(exits) - 1
     for number in range(len(exits)):
         own, following, later = exits[number], exits[min(number + 1, last)], min(number + 16, last)
         prefetch(density, exits[later].trip * len(ladder.shifts))
-        prefetch(traits, exits[later].trip)
-        position = lookup.position[-1, own.walk] + lookup.rungs * lookup.peak[traits[own.trip].exit]
+        prefetch(covariates, exits[later].trip)
+        position = (
+            lookup.position[-1, own.walk] + lookup.rungs * lookup.peak[covariates[own.trip].exit]
+        )
         lowest = int(position + ladder.shifts[0])
         column, start = passes.column(lookup, own.seconds), unsigned(lowest - ladder.first)
         for rung in range(len(ladder.sums)):
@@ -166,7 +173,7 @@ def _by_card(by_trip: FloatArray, card: IntArray) -> FloatArray:
     return np.asarray(sparse.csc_array((np.ones(len(card)), card, trips), shape) @ by_trip)
 
 
-@in_place
+@compiled
 def _given_other_trips(
     by_trip: FloatArray, by_card: FloatArray, card: IntArray, mean: FloatArray, variance: FloatArray
 ) -> None:

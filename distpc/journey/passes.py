@@ -65,8 +65,8 @@ class Pass(NamedTuple):
 @inlined
 def rider_of(journeys: Journeys, lookup: Lookup, trip: int) -> Rider:
     certainty, group, by_departure, entering, changing, leaving = 0, 0, False, 0.0, 0.0, 0.0
-    if len(journeys.traits):
-        own = journeys.traits[trip]
+    if len(journeys.covariates):
+        own = journeys.covariates[trip]
         certainty, group, changing = own.certainty, own.group, lookup.rungs * own.pace
         by_departure = own.by_departure != 0
         entering = changing + lookup.rungs * lookup.peak[own.entry]

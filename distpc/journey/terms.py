@@ -10,7 +10,7 @@ _NOISE_TAIL = 16  # Laplace scales: a train is further off once in 10^7
 
 
 @dataclass(frozen=True)
-class Terms:
+class MeasurementErrors:
     """The terms that real data needs. All zero is the paper's model."""
 
     entry_offset: float = 0
@@ -25,7 +25,7 @@ class Terms:
     linger_time: float = 600  # the mean, in seconds
 
     @classmethod
-    def given(cls, options: config.Journey) -> "Terms":
+    def given(cls, options: config.Journey) -> "MeasurementErrors":
         values = {entry.name: getattr(options, entry.name) for entry in fields(cls)}
         return cls(**{name: value for name, value in values.items() if value is not None})
 

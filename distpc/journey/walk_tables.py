@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
-from distpc.core.compiler import in_place, inlined
+from distpc.core.compiler import compiled, inlined
 from distpc.core.elementary import exp, polynomial
-from distpc.journey.terms import Terms
+from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walks import ACCESS, EGRESS
 
 _REACH = 12.0  # standard deviations, beyond which the normal has no mass
@@ -46,7 +46,7 @@ class RowSlopes(NamedTuple):
     by_error: FloatArray
 
 
-def lingering_table(terms: Terms, lead: int) -> FloatArray:
+def lingering_table(terms: MeasurementErrors, lead: int) -> FloatArray:
     """The share of riders who linger, times the density of their tap-out after the train."""
     if not terms.linger_share:
         return np.zeros(0)
@@ -56,7 +56,12 @@ def lingering_table(terms: Terms, lead: int) -> FloatArray:
 
 
 def walk_tables(
-    kind: IntArray, median: FloatArray, spread: FloatArray, terms: Terms, lead: int, horizon: int
+    kind: IntArray,
+    median: FloatArray,
+    spread: FloatArray,
+    terms: MeasurementErrors,
+    lead: int,
+    horizon: int,
 ) -> FloatArray:
     """Tables from -lead to horizon seconds. The end columns stand for all that lies beyond."""
     seconds = np.arange(-lead, horizon + 1.0)
@@ -81,7 +86,7 @@ def row_slopes(
     kind: IntArray,
     median: FloatArray,
     spread: FloatArray,
-    terms: Terms,
+    terms: MeasurementErrors,
     lead: int,
     by_table: FloatArray,
 ) -> RowSlopes:
@@ -133,7 +138,7 @@ def _after_zero(seconds: FloatArray) -> tuple[FloatArray, FloatArray]:
     return np.log(positive), 1 / positive
 
 
-@in_place
+@compiled
 def _sum_slopes(
     logs: FloatArray,
     rates: FloatArray,
@@ -174,7 +179,7 @@ def _lognormal(
     return table
 
 
-@in_place
+@compiled
 def _fill_lognormal(
     logs: FloatArray,
     rates: FloatArray,
@@ -217,7 +222,7 @@ def _moving_mean(values: FloatArray, width: int) -> FloatArray:
     return means
 
 
-@in_place
+@compiled
 def _fill_means(values: FloatArray, width: int, means: FloatArray) -> None:
     for row in range(len(values)):
         total = 0.0
@@ -229,7 +234,7 @@ def _fill_means(values: FloatArray, width: int, means: FloatArray) -> None:
 
 
 def _exit_density(
-    seconds: FloatArray, median: FloatArray, spread: FloatArray, terms: Terms
+    seconds: FloatArray, median: FloatArray, spread: FloatArray, terms: MeasurementErrors
 ) -> FloatArray:
     density: FloatArray
     if resolution := terms.tap_out_resolution:
@@ -250,7 +255,7 @@ def _with_laplace_noise(density: FloatArray, scale: float) -> FloatArray:
     return noisy
 
 
-@in_place
+@compiled
 def _add_tails(density: FloatArray, beside: float, decay: float, noisy: FloatArray) -> None:
     """`beside` is the mass of the second next to the centre."""
     for row in range(len(density)):

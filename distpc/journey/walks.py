@@ -7,8 +7,8 @@ import pandas as pd
 
 from distpc import config
 from distpc.core.arrays import BoolArray, FloatArray, IntArray, owners
-from distpc.inputs.given import WALK_KINDS, Given
-from distpc.inputs.schedule import Geography
+from distpc.data.given import WALK_KINDS, Given
+from distpc.data.schedule import Geography
 from distpc.network.paths import Network
 
 ACCESS, TRANSFER, EGRESS = range(3)

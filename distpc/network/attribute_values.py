@@ -19,11 +19,10 @@ from distpc.core.arrays import (
     starts_of,
 )
 from distpc.core.clock import MINUTES, Windows
-from distpc.core.compiler import in_place, prefetch, unsigned
+from distpc.core.compiler import compiled, prefetch, unsigned
 from distpc.core.errors import DataError
 from distpc.core.threads import on_threads
-from distpc.inputs.given import Given
-from distpc.inputs.schemas import PATH_ATTRIBUTES
+from distpc.data.given import PATH_KEYS, Given
 from distpc.network.attributes import ATTRIBUTES, PathRows
 from distpc.network.legs import BIN_MINUTES, BINS, leg_service
 from distpc.network.occupancy import crowded_minutes
@@ -153,7 +152,7 @@ def attribute_windows(minutes: int, given: Given | None) -> Windows:
 
 def match_overrides(network: Network, windows: Windows, given: Given) -> Overrides:
     frame = given.frame
-    names = [name for name in frame if name not in PATH_ATTRIBUTES.columns]
+    names = [name for name in frame if name not in PATH_KEYS]
     path, values = find_paths(network, frame), frame[names].to_numpy(float)
     # Rows for pairs that nobody travels are of no use, and no fault.
     travelled = network.pair_of(frame["origin"].to_numpy(), frame["destination"].to_numpy()) >= 0
@@ -252,7 +251,7 @@ def _least_minutes(network: Network, attributes: Attributes) -> FloatArray:
     return np.asarray(0.999 * (attributes.walk + riding))  # room for rounding
 
 
-@in_place
+@compiled
 def _period_times(
     service: FloatArray,
     step_starts: IntArray,
@@ -286,7 +285,7 @@ def _period_times(
                 times[row, 3] += own[3]
 
 
-@in_place
+@compiled
 def _trip_times(
     departures: Departures,
     routes: Routes,

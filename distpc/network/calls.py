@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.core.arrays import IntArray, members, owners
-from distpc.inputs.schedule import Calls, Schedule
+from distpc.data.schedule import Calls, Schedule
 
 
 class ListedCalls(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.core.arrays import Array, FloatArray, IntArray, changes, members, owners
-from distpc.inputs.schedule import Calls
+from distpc.data.schedule import Calls
 from distpc.network.legs import BREAK_IN_SERVICE
 
 _NEIGHBOURS = 7  # headways, among which a gap stands out

@@ -12,7 +12,7 @@ import numpy as np
 from distpc.core import limits
 from distpc.core.arrays import FloatArray, IntArray, members, starts_of, take_rows
 from distpc.core.clock import MINUTES
-from distpc.core.compiler import in_place, inlined, prefetch, unsigned
+from distpc.core.compiler import compiled, inlined, prefetch, unsigned
 from distpc.core.threads import THREADS, on_threads
 from distpc.network.timetable import Departures, Timetable, Variant
 
@@ -201,7 +201,7 @@ def _commonest(counts: Counter[tuple[int, ...]]) -> tuple[int, ...]:
     return max(counts, key=lambda key: (counts[key], key))
 
 
-@in_place
+@compiled
 def _serve(
     departures: Departures,
     link: IntArray,

@@ -23,11 +23,11 @@ from distpc.core.arrays import (
     scramble,
     starts_of,
 )
-from distpc.core.compiler import in_place
+from distpc.core.compiler import compiled
 from distpc.core.errors import DataError
-from distpc.inputs.gaps import Gaps
-from distpc.inputs.given import Given
-from distpc.inputs.stations import UNKNOWN, Directory
+from distpc.data.gaps import Gaps
+from distpc.data.given import Given
+from distpc.data.stations import UNKNOWN, Directory
 from distpc.network.effects import KINDS, Incidence, incidence_of
 from distpc.network.legs import (
     ANY_STOPS,
@@ -342,7 +342,7 @@ def _path_size(
     return np.asarray(group_sums(seconds / users, starts) / group_sums(seconds, starts))
 
 
-@in_place
+@compiled
 def _count_users(link: IntArray, starts: IntArray, counts: IntArray, users: IntArray) -> None:
     """How often each entry's link occurs in its group. `counts` is working memory, by link."""
     for group in range(len(starts) - 1):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.compiler import in_place
+from distpc.core.compiler import compiled
 from distpc.core.heap import Heap, drop_first, push
 from distpc.core.threads import THREADS, on_threads
 
@@ -64,7 +64,7 @@ def best_paths(
     return found
 
 
-@in_place
+@compiled
 def _search(
     graph: Graph,
     origins: IntArray,

@@ -23,11 +23,17 @@ from distpc.core.arrays import (
 )
 from distpc.core.compiler import inlined, unsigned
 from distpc.core.errors import DataError
-from distpc.inputs.avl import merge_repeats
-from distpc.inputs.gaps import WHOLE_LINE, Gaps
-from distpc.inputs.run_ids import LONGEST_LAYOVER, chains
-from distpc.inputs.schedule import ALL_CHANGE, Calls, Geography, Schedule
-from distpc.inputs.stations import Directory
+from distpc.data.gaps import WHOLE_LINE, Gaps
+from distpc.data.schedule import (
+    ALL_CHANGE,
+    LONGEST_LAYOVER,
+    Calls,
+    Geography,
+    Schedule,
+    chains,
+    merge_repeats,
+)
+from distpc.data.stations import Directory
 from distpc.network.calls import ListedCalls
 
 _LAYOVER_IN_A_BLOCK = 900  # seconds

@@ -14,7 +14,7 @@ import distributed
 from distpc.config import Cluster
 from distpc.core.errors import ClusterError, ConfigError
 from distpc.core.progress import log
-from distpc.core.urls import is_remote
+from distpc.core.text import is_remote
 from distpc.runtime.credentials import given_security, security, security_in_files
 from distpc.runtime.dask_workers import DaskWorkers
 from distpc.runtime.fork_server import start_fork_server

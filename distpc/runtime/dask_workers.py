@@ -4,15 +4,13 @@ Every value is the result of a task, never scattered or pinned, so Dask can make
 when its worker dies.
 """
 
-import asyncio
 import errno
 import itertools
-import time
 import uuid
 from collections.abc import Callable, Collection, Sequence
 from concurrent import futures
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -20,15 +18,13 @@ from typing import Any
 import distributed
 
 from distpc.core.errors import ClusterError, DistpcError
-from distpc.core.memory import release_memory
 from distpc.core.progress import counting
-from distpc.core.workers import Handle, Held, Result, Workers
+from distpc.core.workers import Part, Partitioned, Persisted, Remote, Result, Workers
 from distpc.runtime.attendance import LOST, Attendance
 from distpc.runtime.storage import explained
 
 _EXPECTED = (DistpcError, MemoryError)
 _MOST_GENERATIONS = 10  # of workers, while no task ends
-_TASKS_EVERY = 1.0  # seconds
 _DYING = (
     "Workers keep dying on one task, most likely for lack of memory. Give each more under "
     "cluster.options, or use more cluster.workers or cluster.shards, or fewer data.select.cards. "
@@ -89,7 +85,7 @@ class DaskWorkers(Workers):
         why_none: Callable[[], str] | None = None,
     ) -> None:
         """The keywords are those of `Attendance`."""
-        self._client, self._wanted = client, wanted
+        self.client, self._wanted = client, wanted
         self.attendance = Attendance(
             client, timeout, foreign=foreign, upkeep=upkeep, why_none=why_none
         )
@@ -100,7 +96,7 @@ class DaskWorkers(Workers):
 
     @property
     def memory(self) -> int | None:
-        workers = self.attendance.ask(lambda: self._client.scheduler.identity())["workers"]
+        workers = self.attendance.ask(lambda: self.client.scheduler.identity())["workers"]
         limits = [worker["memory_limit"] for worker in workers.values()]
         return int(min(limits) * self.count) if limits and all(limits) else None
 
@@ -109,31 +105,32 @@ class DaskWorkers(Workers):
         return self.attendance.running()
 
     def submit(
-        self, function: Callable[..., Any], *handles: Handle, near: str | None = None
-    ) -> Handle:
+        self, function: Callable[..., Result], *shared: Remote[Any], near: str | None = None
+    ) -> Remote[Result]:
         named = function
         while isinstance(named, partial):
             named = named.func
         key = f"{getattr(named, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
         placing = {"workers": [near], "allow_other_workers": True} if near else {}
-        return self._client.submit(_Task(function), *handles, key=key, **placing)
+        tokens = (value.token for value in shared)
+        return Remote(self.client.submit(_Task(function), *tokens, key=key, **placing))
 
-    def on_each(self, load: Callable[[], Any]) -> Handle:
-        return self.submit(partial(_OnEach, load))
+    def on_each(self, load: Callable[[], Result]) -> Remote[Result]:
+        return Remote(self.submit(partial(_OnEach, load)).token)
 
-    def gather(self, handles: Sequence[Handle], label: str | None = None) -> list[Any]:
-        values = self.gather_among([], handles, label)
-        assert values is not None
-        return values
+    def gather(self, values: Sequence[Remote[Result]], label: str | None = None) -> list[Result]:
+        found = self.gather_among([], values, label)
+        assert found is not None
+        return found
 
     def gather_among(
-        self, among: Collection[str], handles: Sequence[Handle], label: str | None = None
-    ) -> list[Any] | None:
+        self, among: Collection[str], wanted: Sequence[Remote[Result]], label: str | None = None
+    ) -> list[Result] | None:
         """`gather`, but None as soon as one of the workers `among` is lost."""
-        attendance, earlier = self.attendance, set[str]()
+        attendance, earlier, tasks = self.attendance, set[str](), [own.token for own in wanted]
         for attempt in itertools.count():
-            answer = attendance.begin(self._results, handles)
-            if not self._wait(answer, handles, label, among):
+            answer = attendance.begin(self._results, tasks)
+            if not self._wait(answer, tasks, label, among):
                 return None
             try:
                 values = answer.result()
@@ -146,7 +143,7 @@ class DaskWorkers(Workers):
                 killed = error.last_worker.address
                 if killed in attendance.met - earlier or attempt > attendance.most:
                     raise ClusterError(_DYING) from None
-                attendance.ask(self._client.retry, [h for h in handles if h.status == "error"])
+                attendance.ask(self.client.retry, [t for t in tasks if t.status == "error"])
             except CancelledError:
                 raise ClusterError(LOST) from None
             except Exception:
@@ -157,17 +154,17 @@ class DaskWorkers(Workers):
                 raise value.error
         return list(values)
 
-    async def _results(self, handles: Sequence[Handle]) -> Any:
+    async def _results(self, tasks: Sequence[distributed.Future]) -> Any:
         # Dask's own wait starts a coroutine for each task, and leaves them behind if interrupted.
-        for handle in handles:
-            if await handle.exception():
+        for task in tasks:
+            if await task.exception():
                 break
-        return await self._client.gather(list(handles))
+        return await self.client.gather(list(tasks))
 
     def _wait(
         self,
         answer: futures.Future[Any],
-        handles: Sequence[Handle],
+        tasks: Sequence[distributed.Future],
         label: str | None,
         among: Collection[str],
     ) -> bool:
@@ -176,12 +173,12 @@ class DaskWorkers(Workers):
         attendance, ended = self.attendance, 0
         with ExitStack() as stack:
             stack.callback(answer.cancel)
-            is_shown = label and not all(handle.done() for handle in handles)
-            advance = stack.enter_context(counting(label or "", len(handles))) if is_shown else None
+            is_shown = label and not all(task.done() for task in tasks)
+            advance = stack.enter_context(counting(label or "", len(tasks))) if is_shown else None
             met = len(attendance.met)
             while True:
                 futures.wait([answer], timeout=0.5)
-                was, ended = ended, max(ended, sum(handle.done() for handle in handles))
+                was, ended = ended, max(ended, sum(task.done() for task in tasks))
                 for _ in range(ended - was):
                     if advance:
                         advance()
@@ -198,69 +195,16 @@ class DaskWorkers(Workers):
                 if len(attendance.met) - met > _MOST_GENERATIONS * attendance.most:
                     raise ClusterError(_DYING)
 
-    def call_in_place(
-        self, function: Callable[..., Any], handles: dict[str, list[Handle]]
-    ) -> list[Any] | None:
-        """Call a function on each of some workers, with values that it already has. That takes a
-        tenth of the time of a task, but Dask would not redo it: on any fault this returns None."""
-        keys = {address: [handle.key for handle in own] for address, own in handles.items()}
-        run = partial(self._client.run, _in_place, _Task(function), keys, workers=list(keys))
-        answer = self.attendance.begin(run)
-        if not self._wait(answer, [], None, keys) or answer.cancelled() or answer.exception():
-            return None
-        found = [value for address in keys for value in answer.result()[address]]
-        return found if len(found) == len(keys) else None
-
-    def release_memory(self) -> None:
-        # A slow worker is not waited for.
-        self.attendance.begin(self._client.run, release_memory, on_error="ignore")
-
-    def hold(
-        self,
-        load: Callable[..., Any],
-        items: Sequence[Any],
-        *handles: Handle,
-        most: int | None = None,
-    ) -> Held:
-        return _HeldOnDask(self, load, items, handles, min(most or len(items), len(items)))
+    def persist(self, parts: Partitioned[Part], most: int) -> Persisted[Part]:
+        return _PersistedOnDask(self, parts, most)
 
 
-async def _in_place(task: _Task, keys: dict[str, list[str]], dask_worker: Any) -> list[Any]:
-    """The result alone in a list, or else nothing. A fault is reported when a task meets it."""
-    with suppress(Exception):
-        values = [dask_worker.data[key] for key in keys[dask_worker.address]]
-        found = await asyncio.wrap_future(dask_worker.executor.submit(task, *values))
-        if not isinstance(found, _Failure):
-            return [found]
-    return []
+class _PersistedOnDask(Persisted[Part]):
+    def __init__(self, workers: DaskWorkers, parts: Partitioned[Part], most: int) -> None:
+        self._workers, self._recipe, self._most = workers, parts, most
+        self._groups: dict[str, Remote[list[Part]]] = {}  # by the worker's address
 
-
-class _HeldOnDask(Held):
-    """One message for each call and worker that holds some, however many items there are."""
-
-    def __init__(
-        self,
-        workers: DaskWorkers,
-        load: Callable[..., Any],
-        items: Sequence[Any],
-        handles: Sequence[Handle],
-        most: int,
-    ) -> None:
-        self._workers, self._load, self._items, self._most = workers, load, items, most
-        self._handles = handles
-        self._groups: dict[str, Handle] = {}
-        self._tasks_due = 0.0
-
-    def call(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
-        # Tasks now and then find new workers, and show the scheduler that the cluster is not idle.
-        if self._groups and time.monotonic() < self._tasks_due:
-            held = {address: [group, *handles] for address, group in self._groups.items()}
-            if (found := self._workers.call_in_place(function, held)) is not None:
-                return found
-        self._tasks_due = time.monotonic() + _TASKS_EVERY
-        return self._as_tasks(function, *handles)
-
-    def _as_tasks(self, function: Callable[..., Result], *handles: Handle) -> list[Result]:
+    def by_worker(self, function: Callable[..., Result], *shared: Remote[Any]) -> list[Result]:
         # Dask never moves finished work, so a worker that joins late would stay idle. Nor does it
         # wake a task whose preferred worker died when no other was there.
         attendance = self._workers.attendance
@@ -273,16 +217,16 @@ class _HeldOnDask(Held):
             if not is_whole or len(self._groups) < min(len(addresses), self._most):
                 self._place(addresses[: self._most])
             submit, groups = self._workers.submit, self._groups.items()
-            tasks = [submit(function, group, *handles, near=address) for address, group in groups]
+            tasks = [submit(function, group, *shared, near=address) for address, group in groups]
             if (found := self._workers.gather_among(list(self._groups), tasks)) is not None:
                 return found
         raise ClusterError(_DYING)
 
     def _place(self, addresses: list[str]) -> None:
-        self._groups.clear()
+        self._groups, recipe = {}, self._recipe
         for number, address in enumerate(addresses):
-            load = partial(_load_group, self._load, self._items[number :: len(addresses)])
-            self._groups[address] = self._workers.submit(load, *self._handles, near=address)
+            load = partial(_load_group, recipe.make, recipe.sources[number :: len(addresses)])
+            self._groups[address] = self._workers.submit(load, *recipe.shared, near=address)
 
 
 def _load_group(load: Callable[..., Any], items: Sequence[Any], *values: Any) -> list[Any]:

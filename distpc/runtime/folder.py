@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from distpc.core.errors import ConfigError, DataError, FolderError, StorageError
-from distpc.core.urls import is_remote
+from distpc.core.text import is_remote
 from distpc.runtime.lease import Lease
 from distpc.runtime.overwriting import read_record, require_free
 from distpc.runtime.storage import Location
@@ -139,7 +139,7 @@ def _after_bad_input(folder: RunFolder, *, resumes: bool) -> None:
     """Corrected inputs are other inputs, and must not be refused. A run that has just met its own
     fault can never finish; but one that got further before may only have a wrong cluster option."""
     if resumes:
-        folder.mark(gives_way=True)
+        folder.mark(may_be_overwritten=True)
     else:
         folder.work.remove(for_good=True)
 
@@ -153,10 +153,10 @@ def _open_work(folder: RunFolder, identity: dict[str, str], *, force: bool) -> N
             difference = "a later version of distpc"
         if not (difference or is_earlier):
             folder.work.make_private()
-            if stored.get("gives_way"):
-                folder.mark(gives_way=False)
+            if stored.get("may_be_overwritten"):
+                folder.mark(may_be_overwritten=False)
             return
-        if difference and not (force or stored.get("gives_way")):
+        if difference and not (force or stored.get("may_be_overwritten")):
             raise FolderError(f"{folder.root} holds an unfinished run of {difference}. {_OTHER}")
     files = sorted(folder.ours())
     folder.work.remove(for_good=True)

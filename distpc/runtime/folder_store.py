@@ -15,8 +15,7 @@ import pyarrow as pa
 from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 from distpc.core.errors import FolderError
 from distpc.core.store import Store, Stored
-from distpc.core.urls import is_remote
-from distpc.runtime.npz import read_arrays, write_arrays
+from distpc.core.text import is_remote
 from distpc.runtime.storage import Location
 
 
@@ -37,7 +36,7 @@ class FolderStore(Store):
         arrays: dict[str, Any] = {}
         tree = json.dumps(_flatten(value, arrays))
         with (self.folder / f"{name}.npz").writing(private=True) as stream:
-            write_arrays(stream, {"tree": np.frombuffer(tree.encode(), np.uint8), **arrays})
+            np.savez(stream, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
 
     def load(self, name: str, kind: type[Stored]) -> Stored:
         """The type hints of `kind` say what to build."""
@@ -46,9 +45,9 @@ class FolderStore(Store):
                 return cast(Stored, pd.read_feather(stream))
         file = self.folder / f"{name}.npz"
         try:
-            with file.open() as stream:
-                arrays = read_arrays(stream, file.url)
-        except zipfile.BadZipFile as error:
+            with file.open() as stream, np.load(stream) as archive:
+                arrays = dict(archive)
+        except (zipfile.BadZipFile, ValueError, EOFError) as error:
             raise FolderError(
                 f"The checkpoint {file} is damaged ({error}). Remove {self.folder} to start afresh."
             ) from None

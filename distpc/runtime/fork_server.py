@@ -7,13 +7,18 @@ does its own, and every worker, a replacement too, then starts at once.
 import multiprocessing
 import os
 
-_PRELOADED = "distpc.job.warm_up"  # by the server; this process need not import it
+_PRELOADED = ["distpc.jobs.run", "distpc.runtime.connect"]
 # Each worker has one core; its libraries must not start threads for all of them.
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-# Fewer page faults: glibc asks for large pages, and Arrow uses the memory that NumPy has freed.
-_ONE_HEAP = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1", "ARROW_DEFAULT_MEMORY_POOL": "system"}
+# Tasks make and drop many large arrays. With one heap that keeps up to 1 GB of what was freed, the
+# system need not clear new pages for each, which would take a tenth of a run.
+_MALLOC = {"hugetlb": 1, "arena_max": 1, "mmap_max": 0, "trim_threshold": 1 << 30}
+_ONE_HEAP = {
+    "GLIBC_TUNABLES": ":".join(f"glibc.malloc.{name}={value}" for name, value in _MALLOC.items()),
+    "ARROW_DEFAULT_MEMORY_POOL": "system",
+}
 
 
 def start_fork_server() -> str:
@@ -22,7 +27,7 @@ def start_fork_server() -> str:
         return "spawn"
     from multiprocessing import forkserver
 
-    forkserver.set_forkserver_preload([_PRELOADED])
+    forkserver.set_forkserver_preload(_PRELOADED)
     wanted = _ONE_THREAD | _ONE_HEAP
     added = {name: value for name, value in wanted.items() if name not in os.environ}
     os.environ.update(added)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from distpc.core.errors import DataError
-from distpc.core.urls import is_remote
+from distpc.core.text import is_remote
 from distpc.runtime.storage import Location, explained
 
 Entry = dict[str, Any]  # as fsspec's `info` gives it

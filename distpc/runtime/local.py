@@ -2,10 +2,11 @@
 
 import logging
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from multiprocessing import spawn
+from importlib.machinery import ModuleSpec
 from typing import Any
 
 import dask.utils
@@ -18,21 +19,14 @@ _LEAST_MEMORY = 400e6
 
 @contextmanager
 def without_main_script() -> Iterator[None]:
-    """A new process imports the user's script again, and so runs it, unless it is guarded. That
-    goes for a worker that is replaced later too."""
-    prepare = spawn.get_preparation_data
-
-    def without_main(name: str) -> dict[str, Any]:
-        is_worker = name.startswith("Dask")
-        return {
-            k: v for k, v in prepare(name).items() if not (is_worker and k.startswith("init_main"))
-        }
-
-    spawn.get_preparation_data = without_main
+    """A new process imports the user's script again, and so runs it unless it has a main guard.
+    Python does not do that to a module that calls itself `__main__`, as one run by `-m` does."""
+    script = sys.modules["__main__"]
+    own, script.__spec__ = getattr(script, "__spec__", None), ModuleSpec("__main__", None)
     try:
         yield
     finally:
-        spawn.get_preparation_data = prepare
+        script.__spec__ = own
 
 
 def local_cluster(workers: int, options: dict[str, Any]) -> Any:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from distpc.core.errors import FolderError
-from distpc.core.urls import is_remote
+from distpc.core.text import is_remote
 from distpc.runtime.storage import Location
 
 

@@ -14,7 +14,7 @@ from typing import IO, Any
 import fsspec
 
 from distpc.core.errors import ConfigError
-from distpc.core.urls import is_remote, without_credentials
+from distpc.core.text import is_remote, without_credentials
 from distpc.runtime import s3
 
 # s3fs would read 50 MB ahead, also for a look at a file's first bytes.

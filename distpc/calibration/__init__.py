@@ -1,0 +1,1 @@
+"""Stage one: learning the journey model from the taps, before any choice model is fitted."""

@@ -1,0 +1,56 @@
+"""Whether the tap-outs follow these trains at all (docs/method.md, Calibration)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distpc.core.arrays import FloatArray, group_sums, keyed_draws
+from distpc.core.errors import Notice
+from distpc.journey.densities import covered, posterior_paths
+from distpc.journey.journeys import TripsWithPriors
+from distpc.journey.model import HORIZON, JourneyModel, tabulate
+from distpc.network.paths import Network
+
+_SHIFT, _SHIFTS = 450, 3  # seconds either way, which is beyond most headways; and how many tries
+_LEAST_GAIN = 0.03  # in log density, a trip
+_LEAST_STRAY = 0.01  # so that a few wild trips do not decide it
+_ENOUGH_TRIPS = 200
+_SALT = 7
+
+
+def gains_over_chance(
+    parts: list[TripsWithPriors], network: Network, model: JourneyModel
+) -> list[FloatArray]:
+    """By how much each trip's log density falls when both its taps are moved by a random time.
+
+    That keeps how long it took, and breaks only its tie to single trains.
+    """
+    terms = replace(model.terms, stray_share=max(model.terms.stray_share, _LEAST_STRAY))
+    lookup, gains = tabulate(replace(model, terms=terms), network.platforms, HORIZON), []
+    for journeys, share in parts:
+        keys = journeys.tap_in << 20 ^ journeys.tap_out
+        gain = posterior_paths(network, lookup, TripsWithPriors(journeys, share))[0]
+        comparable = np.ones(len(keys), bool)
+        for number in range(_SHIFTS):
+            shift = (_SHIFT * (2 * keyed_draws(keys + number, _SALT) - 1)).astype(int)
+            moved = journeys._replace(
+                tap_in=journeys.tap_in + shift, tap_out=journeys.tap_out + shift
+            )
+            gain -= posterior_paths(network, lookup, TripsWithPriors(moved, share))[0] / _SHIFTS
+            comparable &= (
+                group_sums(share * covered(network, moved, terms.max_journey), moved.starts) > 0.99
+            )
+        gains.append(gain[comparable])
+    return gains
+
+
+def misfit_notices(gains: FloatArray) -> list[Notice]:
+    if len(gains) < _ENOUGH_TRIPS or gains.mean() >= _LEAST_GAIN:
+        return []
+    message = (
+        "The tap-outs follow these trains hardly better than trains at random times (by "
+        f"{gains.mean():.3f} in log density a trip), so paths rest on journey times alone, and "
+        "may be wrong. Check that taps and trains are of the same network, days and time zone. A "
+        "feed with only frequencies, or gates that log coarse times, also does this."
+    )
+    return [Notice("trains_do_not_fit", message)]

@@ -1,0 +1,1 @@
+"""Learning how late each train was, and which runs the records lack."""

@@ -1,0 +1,71 @@
+"""The probability of each path before its tap-out is seen, while the journey model is learnt
+(docs/method.md, Calibration)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from distpc.core.arrays import BoolArray, FloatArray, group_sums, owners
+from distpc.core.store import Key
+from distpc.journey.densities import posterior_paths
+from distpc.journey.journeys import Journeys, TripsWithPriors
+from distpc.journey.model import HORIZON, JourneyModel, tabulate
+from distpc.network.attribute_values import Attributes
+from distpc.network.paths import Network
+
+# The user's own model may lack the attributes that matter here.
+USUAL_ATTRIBUTES = ["in_vehicle", "out_of_vehicle", "transfers", "denied_wait", "log_path_size"]
+SURVEY = np.array([-0.27, -0.43, -1.87, -0.46, 0.58])  # Hong Kong's, until there is a fit
+WITH_PRIORS = Key("priors", TripsWithPriors)
+_LOGIT_TRIPS = 2.0  # the weight of the logit against a path's own trips
+
+
+class PathPrior(NamedTuple):
+    """A one-class logit, corrected by each pair's own shares."""
+
+    beta: FloatArray
+    attributes: Attributes
+    correction: FloatArray  # a factor on each path's odds
+
+    @classmethod
+    def without_overrides(
+        cls, beta: FloatArray, correction: FloatArray | None, attributes: Attributes
+    ) -> "PathPrior":
+        """The user's own values may be in any unit, and `beta` is for minutes."""
+        correction = np.ones(len(attributes.walk)) if correction is None else correction
+        return cls(beta, replace(attributes, given=None), correction)
+
+    def weigh(self, journeys: Journeys, available: BoolArray, network: Network) -> TripsWithPriors:
+        """For trips with traits. Every row that is `available` gets a share above 0."""
+        trip = owners(journeys.starts)
+        window = self.attributes.windows.of_day_minute[journeys.covariates["entry"]]
+        utility = (
+            self.attributes.values(network, USUAL_ATTRIBUTES, journeys.path, window[trip])
+            @ self.beta
+        )
+        # No path is ruled out by a choice model that is only a first guess.
+        odds = np.exp(np.clip(utility - utility[journeys.starts[trip]], -12, 12))
+        odds *= self.correction[journeys.path] * available
+        return TripsWithPriors(journeys, odds / group_sums(odds, journeys.starts)[trip])
+
+    def corrected(self, expected: FloatArray, seen: FloatArray) -> "PathPrior":
+        """Given the trips on each path before and after their tap-outs."""
+        by_logit = expected / self.correction
+        return self._replace(correction=(seen + _LOGIT_TRIPS) / (by_logit + _LOGIT_TRIPS))
+
+
+def path_trips(
+    parts: list[TripsWithPriors], network: Network, model: JourneyModel
+) -> list[FloatArray]:
+    """For each part: the trips on each path before their tap-outs are seen, and after."""
+    lookup = tabulate(model, network.platforms, HORIZON)
+    return [
+        np.array(
+            [
+                np.bincount(part.journeys.path, p, network.paths)
+                for p in (part.share, posterior_paths(network, lookup, part)[1])
+            ]
+        )
+        for part in parts
+    ]

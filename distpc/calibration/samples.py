@@ -1,0 +1,236 @@
+"""Bounded samples of the trips, on which the journey model is learnt."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from distpc.calibration.days import Days, half_of
+from distpc.calibration.denied_boarding.batches import fit_mixtures, refine
+from distpc.calibration.fit import WALK_TRIPS, Part, Sample
+from distpc.calibration.path_prior import SURVEY, USUAL_ATTRIBUTES, WITH_PRIORS, PathPrior
+from distpc.calibration.stored_days import Pieces, StoredDays, split_by_day, usable
+from distpc.calibration.walks.table_gradient import pruner
+from distpc.calibration.walks.trellis import SearchMargin, Trellis
+from distpc.choice.bfgs import maximise
+from distpc.choice.likelihood import LocalLikelihood
+from distpc.choice.observations import build_shard, observe, without_impossible
+from distpc.choice.parameters import Specification
+from distpc.choice.scales import Scales
+from distpc.config import Config, Model, Paths
+from distpc.core.arrays import BoolArray, FloatArray, IntArray, keyed_draws
+from distpc.core.store import Key, StoredPart
+from distpc.core.workers import Remote
+from distpc.data.products import Products
+from distpc.data.tally import Tally
+from distpc.data.trips import Trips
+from distpc.data.workspace import TRIPS, StoredShard, Workspace
+from distpc.journey.delays import Delays
+from distpc.journey.denied_boarding import DeniedBoarding
+from distpc.journey.densities import covered
+from distpc.journey.journeys import Journeys, TripsWithPriors
+from distpc.journey.model import HORIZON, JourneyModel, tabulate
+from distpc.journey.paces import WaysOut, paced_journeys
+from distpc.journey.sampling import rates
+from distpc.network.attribute_values import Attributes
+from distpc.network.paths import Network
+
+_ENOUGH_CHOICES, _CHOICE_TRIPS = 300, 30_000
+_TRIPS_IN_TWO_PARTS = 400_000
+_SAMPLE_SALT = 4
+_AVAILABLE = Key("available", BoolArray)
+_SAME_PACES = 0.15  # a share of their spread
+_SAME_DELAYS = 8.0  # seconds
+
+
+class StoredSamples:
+    """The `TripSamples` of a workspace. `counts` has the trips by origin and half hour."""
+
+    def __init__(
+        self,
+        work: Workspace,
+        shards: int,
+        counts: IntArray,
+        network: Network,
+        shared: Remote[Network],
+    ) -> None:
+        self.work, self.shards, self.counts = work, shards, counts
+        self.count = int(counts.sum())
+        self.platforms, self.network = network.platforms, shared
+        self._drawn: dict[int, tuple[list[StoredPart], int]] = {}
+        self._weighted: dict[int, list[StoredPart]] = {}
+        self._weighted_by: tuple[object, object] = None, None
+        self._share = work.share_once
+        self._pieces = Pieces({}, {})
+        self._paced_by: tuple[float, Delays | None] = 0, None
+
+    def trips(self, size: int) -> int:
+        return self._draw(size)[1]
+
+    def sample(
+        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
+    ) -> Sample[TripsWithPriors]:
+        return self._persisted(_loaded, self._weigh(size, model, prior)[half_of(half)], model)
+
+    def trellises(
+        self,
+        size: int,
+        model: JourneyModel,
+        prior: PathPrior,
+        margin: SearchMargin,
+        half: int | None = None,
+        *,
+        pruned: bool = False,
+    ) -> Sample[Trellis]:
+        samples = self._weigh(size, model, prior)[half_of(half)]
+        return self._persisted(partial(_traced, margin=margin, pruned=pruned), samples, model)
+
+    def ways_out(self, size: int, model: JourneyModel, prior: PathPrior) -> Sample[WaysOut]:
+        return self._persisted(_ways_out, self._weigh(size, model, prior), model)
+
+    def logit(self, model: JourneyModel, attributes: Attributes) -> FloatArray:
+        samples, trips = self._draw(WALK_TRIPS)
+        task = partial(_fit_logit, samples, _CHOICE_TRIPS / max(trips, 1), self.work.config)
+        shared = self._share(model), self.network, self._share(attributes)
+        return self.work.workers.fetch(self.work.workers.submit(task, *shared))
+
+    def mixtures(self, size: int, model: JourneyModel, prior: PathPrior) -> DeniedBoarding:
+        samples, attributes = self._weigh(size, model, prior), self._share(prior.attributes)
+        return fit_mixtures(self.work, samples, model, self.platforms, self.network, attributes)
+
+    def refined(
+        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
+    ) -> DeniedBoarding:
+        samples = self._weigh(size, model, prior)[half_of(half)]
+        return refine(self.work, samples, model, self.platforms, self.network)
+
+    def days(self, model: JourneyModel, prior: PathPrior) -> Days:
+        """Paces are kept unless their spread or the delays have moved far: a month's take long."""
+        spread, (old_spread, old_delays) = model.terms.pace_spread, self._paced_by
+        is_stale = old_delays is None or model.delays.distance_from(old_delays) > _SAME_DELAYS
+        if is_stale or abs(spread - old_spread) > _SAME_PACES * spread:
+            self._pieces = split_by_day(self.work, self.shards, self.network, self._share(model))
+            self._paced_by = spread, model.delays
+        return StoredDays(self.work, self._pieces, self.network, prior)
+
+    def _persisted(
+        self,
+        load: Callable[[StoredPart, Network, JourneyModel], Part],
+        samples: list[StoredPart],
+        model: JourneyModel,
+    ) -> Sample[Part]:
+        shared = self.network, self._share(model)
+        parts = self.work.workers.partition(samples).map(load, *shared).persist()
+        return lambda function: parts.by_part(function, *shared)
+
+    def _draw(self, size: int) -> tuple[list[StoredPart], int]:
+        """How it is split depends on its size alone, so that any workers give the same sums."""
+        if (size := min(size, self.count)) not in self._drawn:
+            work, parts = self.work, 2 * (size // _TRIPS_IN_TWO_PARTS + 1)
+            draw = partial(_draw, config=work.config, rate=rates(self.counts, size))
+            drawn = work.shards(self.shards).map(draw, self.network).submit()
+            samples = [StoredPart(work.store, f"samples/{size}-{part}") for part in range(parts)]
+            merge = partial(_merge, parts=parts, config=work.config)
+            merged = work.workers.partition(enumerate(samples)).map(merge, self.network, *drawn)
+            self._drawn[size] = samples, sum(merged.compute())
+        return self._drawn[size]
+
+    def _weigh(self, size: int, model: JourneyModel, prior: PathPrior) -> list[StoredPart]:
+        """The sample with path shares and paces. Paces are kept until their spread or the prior
+        changes, as one round of EM hardly moves them."""
+        covariates = model.terms.pace_spread, model.crowding.by_departure.days.tolist()
+        if prior is not self._weighted_by[0] or covariates != self._weighted_by[1]:
+            self._weighted, self._weighted_by = {}, (prior, covariates)
+        if (size := min(size, self.count)) not in self._weighted:
+            shared = self.network, self._share(model), self._share(prior)
+            weigh = partial(_weigh, config=self.work.config)
+            samples = self.work.workers.partition(self._draw(size)[0])
+            self._weighted[size] = samples.map(weigh, *shared).compute()
+        return self._weighted[size]
+
+
+def _sampling_keys(trips: Trips, config: Config) -> IntArray:
+    """Paces need a card's trips together."""
+    by_card = config.journey.learns_detail or config.journey.pace_spread
+    return trips.key if by_card else trips.trip_keys
+
+
+def _draw(stored: StoredShard, network: Network, config: Config, rate: FloatArray) -> Trips:
+    trips = stored.load(TRIPS)
+    half_hour = config.data.clock.day_minutes(trips.tap_in) // 30
+    draw = keyed_draws(_sampling_keys(trips, config), 16 * config.estimation.seed + _SAMPLE_SALT)
+    return usable(trips.take(draw < rate[trips.origin, half_hour]), network, config)
+
+
+def _in_order(parts: list[Trips]) -> Trips:
+    """Trips in an order that does not depend on the shards, each as a card of its own."""
+    trips = Trips.join(parts)
+    trips = trips.take(trips.time_order())
+    return trips._replace(card=np.arange(len(trips.key), dtype=np.int32))
+
+
+def _merge(
+    part: tuple[int, StoredPart], network: Network, *drawn: Trips, parts: int, config: Config
+) -> int:
+    number, sample = part
+    trips = _in_order(
+        [t.take(_sampling_keys(t, config) % np.uint64(parts) == number) for t in drawn]
+    )
+    sample.save(TRIPS, trips)
+    available = covered(network, Journeys.of(trips, network), config.journey.max_journey)
+    sample.save(_AVAILABLE, available)
+    return len(trips.key)
+
+
+def _weigh(
+    sample: StoredPart, network: Network, model: JourneyModel, prior: PathPrior, config: Config
+) -> StoredPart:
+    trips, clock = sample.load(TRIPS), config.data.clock
+    journeys = paced_journeys(
+        trips, network, model, tabulate(model, network.platforms, HORIZON), clock
+    )
+    sample.save(WITH_PRIORS, prior.weigh(journeys, sample.load(_AVAILABLE), network))
+    return sample
+
+
+def _loaded(sample: StoredPart, *_: object) -> TripsWithPriors:
+    return sample.load(WITH_PRIORS)
+
+
+def _ways_out(sample: StoredPart, network: Network, model: JourneyModel) -> WaysOut:
+    lookup = tabulate(model, network.platforms, HORIZON, ladders=True)
+    return WaysOut.of(network, lookup, sample.load(WITH_PRIORS).journeys)
+
+
+def _traced(
+    sample: StoredPart, network: Network, model: JourneyModel, margin: SearchMargin, *, pruned: bool
+) -> Trellis:
+    lookup = tabulate(model, network.platforms, HORIZON)
+    return Trellis(
+        network, lookup, sample.load(WITH_PRIORS), margin, pruner(lookup) if pruned else None
+    )
+
+
+def _fit_logit(
+    samples: list[StoredPart],
+    share: float,
+    config: Config,
+    journey: JourneyModel,
+    network: Network,
+    attributes: Attributes,
+) -> FloatArray:
+    trips = _in_order([sample.load(TRIPS) for sample in samples])
+    config = config.model_copy(update={"model": Model(shared=USUAL_ATTRIBUTES), "paths": Paths()})
+    keep, lookup = (
+        keyed_draws(_sampling_keys(trips, config), 0) < share,
+        tabulate(journey, network.platforms, HORIZON),
+    )
+    x, metro = np.zeros((len(keep), 0)), (network, journey, lookup, attributes)
+    seen = observe(trips, keep, config, Tally(), *metro, products=Products(), features=x)
+    shard, _, _ = build_shard(without_impossible(seen, Tally()), trips.card, trips.key, x, config)
+    if shard.trips < _ENOUGH_CHOICES:
+        return SURVEY
+    model = Specification(USUAL_ATTRIBUTES, [], USUAL_ATTRIBUTES, [])
+    return maximise(
+        LocalLikelihood([shard]), model, SURVEY, Scales.of(shard).basis(model), 1e-2, 50
+    ).values

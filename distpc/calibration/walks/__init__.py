@@ -1,0 +1,1 @@
+"""Learning walks, paces and the errors of clocks."""

@@ -1,0 +1,190 @@
+"""The log-likelihood of trips, and its derivatives by the walk tables, for calibration."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from distpc.calibration.walks.trellis import EDGES, EXITS, NODES, WALKS, Graphs, Trellis
+from distpc.core.arrays import FloatArray, IntArray, take_records
+from distpc.core.compiler import compiled, inlined, unsigned
+from distpc.journey import passes
+from distpc.journey.model import Lookup
+from distpc.journey.walks import ACCESS, EGRESS
+
+_NEVER_TAKEN = 1e-8
+
+
+class TableGradient(NamedTuple):
+    """Sums over trips. The last two are only filled when the tables are ladders. Each has the sum
+    of the trips' derivatives, and then the sum of their squares, which is the information."""
+
+    totals: FloatArray  # the log-likelihood, and its derivative by the stray share
+    by_table: FloatArray
+    by_lingering: FloatArray
+    by_median: FloatArray  # by each walk's log median
+    by_peak: FloatArray  # by each day minute's log factor
+
+
+class _Memory(NamedTuple):
+    """For one trip."""
+
+    row: IntArray  # by walk: its rung, the weight of the next, and the derivative by that weight
+    upper: FloatArray
+    score: FloatArray
+    flow: FloatArray  # by node: its probability, and the log-likelihood's derivative by that
+    by_flow: FloatArray
+    weight: FloatArray  # by edge; and by edge and then exit, its derivative by `upper`
+    rise: FloatArray
+
+
+def table_gradient(lookup: Lookup, trellis: Trellis) -> TableGradient:
+    sums = _no_sums(lookup)
+    for graphs in trellis:
+        _add_trips(lookup, graphs, _memory_for(graphs), sums, np.zeros(0))
+    return sums
+
+
+def pruner(lookup: Lookup) -> Callable[[Graphs], Graphs]:
+    """What drops the edges that trips all but certainly did not take, under walks that are near
+    their final values."""
+    unused = _no_sums(lookup)
+
+    def pruned(graphs: Graphs) -> Graphs:
+        taken, starts = np.empty(len(graphs.edges)), graphs.starts.copy()
+        _add_trips(lookup, graphs, _memory_for(graphs), unused, taken)
+        kept = np.flatnonzero(taken > _NEVER_TAKEN)
+        starts[:, EDGES] = np.searchsorted(kept, starts[:, EDGES])
+        return graphs._replace(starts=starts, edges=take_records(graphs.edges, kept))
+
+    return pruned
+
+
+def _no_sums(lookup: Lookup) -> TableGradient:
+    by_shift = (np.zeros((2, size)) for size in (lookup.position.shape[1], len(lookup.peak)))
+    by_entry = np.zeros(lookup.table.shape), np.zeros_like(lookup.lingering)
+    return TableGradient(np.zeros(2), *by_entry, *by_shift)
+
+
+def _memory_for(graphs: Graphs) -> _Memory:
+    edges, exits, walks, nodes = (np.diff(starts).max() for starts in graphs.starts.T)
+    by_walk = np.zeros(walks, np.uint64), *np.zeros((2, walks))
+    return _Memory(*by_walk, *np.empty((2, nodes)), *np.empty((2, edges + exits)))
+
+
+@compiled
+def _add_trips(
+    lookup: Lookup, graphs: Graphs, m: _Memory, sums: TableGradient, taken: FloatArray
+) -> None:
+    """Unless it is empty, `taken` gets the probability of each edge given the tap-out."""
+    for trip in range(len(graphs.starts) - 1):
+        first, end = graphs.starts[trip], graphs.starts[trip + 1]
+        rider = passes.rider_of(graphs.trips, lookup, trip)
+        for place in range(end[WALKS] - first[WALKS]):
+            walk = graphs.walks[first[WALKS] + place]
+            shift = rider.entry_shift if walk.kind == ACCESS else rider.transfer_shift
+            shift = rider.exit_shift if walk.kind == EGRESS else shift
+            row, upper = passes.rung_of(lookup, rider.certainty, walk.number, shift)
+            m.row[place], m.upper[place], m.score[place] = row, upper, 0.0
+        for node in range(end[NODES] - first[NODES]):
+            m.flow[node] = m.by_flow[node] = 0.0
+        m.flow[0] = 1.0
+
+        density = _flow_forward(lookup, graphs, trip, m)
+        stray = lookup.stray_share / lookup.max_journey
+        likelihood = (1 - lookup.stray_share) * density + stray + passes.LEAST_LIKELIHOOD
+        sums.totals[0] += np.log(likelihood)
+        sums.totals[1] += (1 / lookup.max_journey - density) / likelihood
+        _flow_back(lookup, graphs, trip, (1 - lookup.stray_share) / likelihood, m, sums)
+        for number in range(first[EDGES], end[EDGES] if len(taken) else 0):
+            edge, weight = graphs.edges[number], m.weight[number - first[EDGES]]
+            taken[number] = m.flow[edge.source] * weight * m.by_flow[edge.target] / likelihood
+        if lookup.rungs:
+            entering = leaving = 0.0
+            for place in range(end[WALKS] - first[WALKS]):
+                walk, score = graphs.walks[first[WALKS] + place], lookup.rungs * m.score[place]
+                _add_score(sums.by_median, walk.number, score)
+                entering += score * (walk.kind == ACCESS)
+                leaving += score * (walk.kind == EGRESS)
+            _add_score(sums.by_peak, graphs.trips.covariates[trip].entry, entering)
+            _add_score(sums.by_peak, graphs.trips.covariates[trip].exit, leaving)
+
+
+@inlined
+def _flow_forward(lookup: Lookup, graphs: Graphs, trip: int, m: _Memory) -> float:
+    """Returns the density of the tap-out."""
+    table, density, at = lookup.table, 0.0, 0
+    for number in range(graphs.starts[trip, EDGES], graphs.starts[trip + 1, EDGES]):
+        edge = graphs.edges[unsigned(number)]
+        row, after, by = (
+            m.row[edge.walk],
+            passes.column(lookup, edge.after),
+            passes.column(lookup, edge.by),
+        )
+        weight = table[row, after] - table[row, by]
+        if lookup.rungs:
+            above = row + unsigned(1)
+            rise = m.rise[unsigned(at)] = table[above, after] - table[above, by] - weight
+            weight += m.upper[edge.walk] * rise
+        weight = m.weight[unsigned(at)] = weight + edge.chance
+        m.flow[edge.target] += weight * m.flow[edge.source]
+        at += 1
+    for number in range(graphs.starts[trip, EXITS], graphs.starts[trip + 1, EXITS]):
+        way_out = graphs.exits[unsigned(number)]
+        row, column = m.row[way_out.walk], passes.column(lookup, way_out.seconds)
+        weight = table[row, column]
+        if lookup.rungs:
+            rise = m.rise[unsigned(at)] = table[row + unsigned(1), column] - weight
+            weight += m.upper[way_out.walk] * rise
+        if len(lookup.lingering):
+            weight += lookup.lingering[passes.lingering_column(lookup, way_out.seconds)]
+        m.by_flow[way_out.source] = way_out.share * weight
+        density += way_out.share * weight * m.flow[way_out.source]
+        at += 1
+    return max(density, 0.0)
+
+
+@inlined
+def _flow_back(
+    lookup: Lookup, graphs: Graphs, trip: int, by_density: float, m: _Memory, sums: TableGradient
+) -> None:
+    first, end = graphs.starts[trip, EDGES], graphs.starts[trip + 1, EDGES]
+    at = end - first
+    for number in range(graphs.starts[trip, EXITS], graphs.starts[trip + 1, EXITS]):
+        way_out = graphs.exits[unsigned(number)]
+        slope = by_density * way_out.share * m.flow[way_out.source]
+        _add_entry(lookup, way_out.walk, way_out.seconds, slope, m, sums)
+        if lookup.rungs:
+            m.score[way_out.walk] += slope * m.rise[unsigned(at)]
+        if len(lookup.lingering):
+            sums.by_lingering[passes.lingering_column(lookup, way_out.seconds)] += slope
+        at += 1
+    for number in range(end - 1, first - 1, -1):
+        edge, place = graphs.edges[unsigned(number)], unsigned(number - first)
+        m.by_flow[edge.source] += m.weight[place] * m.by_flow[edge.target]
+        slope = by_density * m.flow[edge.source] * m.by_flow[edge.target] * (edge.after < edge.by)
+        _add_entry(lookup, edge.walk, edge.after, slope, m, sums)
+        _add_entry(lookup, edge.walk, edge.by, -slope, m, sums)
+        if lookup.rungs:
+            m.score[edge.walk] += slope * m.rise[place]
+
+
+@inlined
+def _add_entry(
+    lookup: Lookup, walk: int, seconds: int, slope: float, m: _Memory, sums: TableGradient
+) -> None:
+    """Add a derivative by one value of a walk."""
+    row, upper, column = (
+        m.row[unsigned(walk)],
+        m.upper[unsigned(walk)],
+        passes.column(lookup, seconds),
+    )
+    sums.by_table[row, column] += slope * (1 - upper)
+    if lookup.rungs:
+        sums.by_table[row + unsigned(1), column] += slope * upper
+
+
+@inlined
+def _add_score(sums: FloatArray, at: int, score: float) -> None:
+    sums[0, at] += score
+    sums[1, at] += score * score

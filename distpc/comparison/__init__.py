@@ -1,0 +1,1 @@
+"""Tests between runs, trends, and the cards that change class."""

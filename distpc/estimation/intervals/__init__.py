@@ -1,0 +1,1 @@
+"""The 95% intervals, and each source of error behind them."""

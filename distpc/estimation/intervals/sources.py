@@ -1,0 +1,141 @@
+"""The sums over shards from which the intervals follow (docs/method.md, Intervals)."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from distpc.calibration.metro import Metro
+from distpc.choice.likelihood import LocalLikelihood
+from distpc.choice.observations import build_shard, observe, without_impossible
+from distpc.choice.parameters import Specification
+from distpc.choice.routines import drawn_shard
+from distpc.choice.shard import Shard
+from distpc.config import Config
+from distpc.core.arrays import FloatArray, IntArray, keyed_draws
+from distpc.data.features import feature_matrix
+from distpc.data.tally import Tally
+from distpc.data.workspace import CARDS, StoredShard, Workspace
+from distpc.estimation.habit import ShardSource
+from distpc.estimation.intervals.covariance import Errors, WithoutParts, all_errors, sampling_errors
+from distpc.estimation.model_selection import Estimates
+from distpc.estimation.shards import Prepared, share_journeys
+from distpc.estimation.specification import scales_of
+from distpc.journey.model import JourneyModel, Lookup
+from distpc.network.attribute_values import Attributes
+from distpc.network.effects import Incidence
+from distpc.network.paths import Network
+
+_JOURNEY_TRIPS = 500_000  # on which another journey model is tried
+_SAMPLE_SALT = 10
+
+
+def errors_of(
+    estimates: Estimates, parts: WithoutParts | None, calibration: list[dict[str, float]]
+) -> Errors:
+    """There are no `parts` for a table of choices."""
+    if parts is None:
+        return sampling_errors(estimates.fit)
+    basis = scales_of(estimates.sample).basis(estimates.model)
+    days = estimates.sample.tally.busy_days
+    return all_errors(estimates.model, estimates.fit, basis, parts, calibration, days)
+
+
+def without_each_part(
+    shard: Shard, part: IntArray, incidence: Incidence, model: Specification, point: FloatArray
+) -> WithoutParts:
+    """`part` is that in which each of the shard's trips starts."""
+    gradient, information = [], []
+    for rest in shard.ignoring_each(part, PARTS):
+        likelihood = LocalLikelihood([rest], incidence)
+        gradient.append(likelihood.evaluate(model, point[None])[0, 1:])
+        information.append(likelihood.information(model, point))
+    trips = np.bincount(part, minlength=PARTS).astype(float)
+    return WithoutParts(trips, np.array(gradient), np.array(information))
+
+
+def calibration_moves(
+    work: Workspace, prepared: Prepared, estimates: Estimates, metro: Metro | None
+) -> list[dict[str, float]]:
+    """Newton's step from the estimates, under the journey model of each half of the cards. A run
+    that learnt none has those of the run whose walks it was given, if its config states them."""
+    model, fit, source = estimates.model, estimates.fit, ShardSource(estimates.habit.found)
+    if not (metro and metro.halves and model.free.any()):
+        return work.config.estimation.calibration_moves
+    task = partial(
+        _on_sample,
+        config=work.config,
+        source=source,
+        share=_JOURNEY_TRIPS / prepared.used.trips,
+        prepared=prepared,
+        model=model,
+        point=fit.point,
+    )
+
+    def gradient(metro: Metro) -> FloatArray:
+        shards, shared = work.shards(prepared.shards), share_journeys(work, metro)
+        sums = np.sum(shards.map(task, *shared).compute(), axis=0)
+        return np.asarray(sums[1:] * prepared.used.cards / max(sums[0], 1))
+
+    is_sample, moves = prepared.used.trips > _JOURNEY_TRIPS, []
+    fitted = gradient(metro) if is_sample else fit.gradient + fit.joint.precision * fit.point
+    for journey in metro.halves:
+        attributes = metro.supply.attributes_like(metro.attributes, journey)
+        other = gradient(replace(metro, journey=journey, attributes=attributes))
+        move = fit.joint.inverse[: len(model.names)] @ (other - fitted)
+        moves.append(dict(zip(model.names, move.tolist(), strict=True)))
+    return moves
+
+
+def _on_sample(
+    stored: StoredShard,
+    network: Network,
+    journey: JourneyModel,
+    lookup: Lookup,
+    attributes: Attributes,
+    *,
+    config: Config,
+    source: ShardSource,
+    share: float,
+    prepared: Prepared,
+    model: Specification,
+    point: FloatArray,
+) -> FloatArray:
+    """How many of the shard's cards were sampled, and their gradient under a journey model."""
+    usage, trips = source.usage(stored)
+    keep = np.zeros(len(trips.key), bool)
+    keep[usage.trip] = keyed_draws(trips.key[usage.trip], _SAMPLE_SALT) < share
+    cards, metro = stored.load(CARDS), (network, journey, lookup, attributes)
+    x, features = (feature_matrix(cards, own) for own in (prepared.membership, prepared.factors))
+    seen = observe(
+        trips, keep, config, Tally(), *metro, products=prepared.products, features=features
+    )
+    shard, _, usage = build_shard(
+        without_impossible(seen, Tally()), trips.card, trips.key, x, config
+    )
+    if source.drawn:
+        shard, _ = drawn_shard(shard, usage.ends(trips).take(usage.has_choice))
+    sums = LocalLikelihood([shard], network.incidence).evaluate(model, point[None])[0]
+    return np.append(shard.cards, sums[1:])
+
+
+_CUTS = 3
+PARTS = 2**_CUTS
+
+
+def network_parts(network: Network) -> IntArray:
+    """The part of each station, from cutting the network in half across its longest way."""
+    size = len(network.stations)
+    links = sparse.csr_matrix((np.ones(len(network.links)), network.links.T), (size, size))
+    stops = np.minimum(csgraph.shortest_path(links, directed=False, unweighted=True), size)
+    part = np.zeros(size, int)
+    for _ in range(_CUTS):
+        part *= 2
+        for number in np.unique(part):
+            own = np.flatnonzero(part == number)
+            apart = stops[np.ix_(own, own)]
+            one, other = np.unravel_index(apart.argmax(), apart.shape)
+            part[own[np.argsort(apart[one] - apart[other], kind="stable")[len(own) // 2 :]]] += 1
+    return part

@@ -1,0 +1,61 @@
+"""The steps from the input files to shards that are ready for the likelihood. Each is a stage of
+the workspace, and so a checkpoint of a run."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import pandas as pd
+
+from distpc.calibration.delays.missing_runs import find_added_runs, looks_for_runs
+from distpc.calibration.metro import Metro, learn_metro, share_supply
+from distpc.core.progress import timed
+from distpc.data.trip_counts import TripCounts
+from distpc.data.workspace import Workspace
+from distpc.estimation.shards import Prepared, prepare_shards
+from distpc.jobs.metro_tables import read_metro
+from distpc.jobs.reading import read_riders
+from distpc.loads.trains import needs_loads, with_crowding
+from distpc.results.train_tables import added_runs
+
+
+class Calibrated(NamedTuple):
+    counts: TripCounts
+    metro: Metro | None = None  # a `choices` table has none
+    added_runs: pd.DataFrame | None = None
+
+
+def read_and_calibrate(
+    work: Workspace, start_workers: Callable[[], None] = lambda: None
+) -> Calibrated:
+    with timed("read", work.timing):
+        tables = None if work.config.data.choices else read_metro(work.config, work.notices)
+    start_workers()  # only now, so that a fault in the trains costs no wait in a queue
+    with timed("read", work.timing):
+        counts, added_table = read_riders(work, tables), None
+    if not (tables and (traffic := counts.traffic)):
+        return Calibrated(counts)
+    tables = tables.with_gaps(counts.gaps.gaps)
+    if looks_for_runs(work, tables):
+        with timed("runs", work.timing):
+            if (added := find_added_runs(work, counts, tables)).names:
+                added_table = added_runs(tables.schedule, added.calls, added.names)
+            tables = added.added_to(tables)
+    with timed("paths", work.timing):
+        timetable, given_tables = tables.timetable(traffic.days), tables.given_tables
+        del tables  # a month of train records is the largest thing that the driver holds
+        shared = share_supply(work, traffic, timetable, given_tables)
+        del timetable
+    with timed("journeys", work.timing):
+        return Calibrated(counts, learn_metro(work, counts, shared), added_table)
+
+
+def prepare(work: Workspace, calibrated: Calibrated) -> tuple[Prepared, Metro | None]:
+    """The shards for the config's choice model, and the metro with all of its attributes."""
+    counts, metro, _ = calibrated
+    if metro and needs_loads(work.config, metro.supply):
+        with timed("loads", work.timing):
+            metro = with_crowding(work, counts.shards, metro)
+    with timed("densities", work.timing):
+        prepared = prepare_shards(work, counts, metro)
+    work.notices += counts.notices + prepared.notices
+    return prepared, metro

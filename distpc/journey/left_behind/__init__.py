@@ -1,1 +1,0 @@
-"""Being left behind by full trains (docs/method.md, Left behind)."""

@@ -1,0 +1,1 @@
+"""Riders on paths, links and trains, given the fitted model."""

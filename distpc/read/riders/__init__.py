@@ -1,0 +1,1 @@
+"""Taps and trips to the clean trips of whole cards."""

@@ -1,0 +1,1 @@
+"""Train records (AVL) and timetables to a schedule, with their faults mended."""

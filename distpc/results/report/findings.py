@@ -1,0 +1,233 @@
+"""Findings in plain sentences."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from distpc.comparison.class_matching import HABIT, SHARE
+from distpc.core.text import counted
+from distpc.network.attributes import ATTRIBUTES
+from distpc.results import text
+from distpc.results.intervals import interval_of
+from distpc.results.train_text import multiplier_sentences
+
+Summary = Mapping[str, Any]
+
+# The attributes whose worth in minutes aboard means something to a planner, with their units.
+UNITS = {name: a.unit for name, a in ATTRIBUTES.items() if a.is_cost and name != "in_vehicle"}
+_MEANINGS = {name: attribute.unit for name, attribute in ATTRIBUTES.items()} | {
+    "sigma": "how much riders differ in their liking for one path",
+    SHARE: "the share of cards",
+    HABIT: "how often riders keep their usual path",
+}
+HELD_FIXED = (
+    "Demand and crowding are held fixed: the same riders tap in at the same times and places, "
+    "and are left behind as often."
+)
+_ALL_ERRORS = (
+    "The interval allows for the errors of the estimates, and not for those of the scenario."
+)
+_SAMPLING_ALONE = "The run is an earlier version's, so the interval is for sampling alone."
+RESPONSIVE = (
+    "Demand is held fixed: the same riders tap in at the same times and places. Riders choose "
+    "again, and are left behind where trains of a known capacity fill up."
+)
+
+
+def meaning(parameter: str) -> str:
+    name, _, k = (
+        parameter.rstrip("]").rpartition("[") if parameter[-1] == "]" else (parameter, "", "")
+    )
+    if name.startswith("membership."):
+        return f"the log odds of being in class {k}"
+    return ", ".join(filter(None, [_MEANINGS.get(name), k and f"class {k}"]))
+
+
+def worth(summary: Summary) -> dict[str, list[dict[str, Any]]]:
+    """For each unit, its worth to each class in minutes aboard, with a 95% interval."""
+    riding = [
+        e for name, e in summary["parameters"].items() if name.partition("[")[0] == "in_vehicle"
+    ]
+    factors = text.factors_of_products(summary)
+    if "in_vehicle" in factors or not all(
+        (entry["upper_95"] or entry["estimate"]) < 0 for entry in riding
+    ):
+        return {}
+    found: dict[str, list[dict[str, Any]]] = {}
+    for name, entry in summary["in_vehicle_minutes"].items():
+        attribute, _, k = name.rstrip("]").partition("[")
+        is_own = attribute == "crowding" and "crowding_multiplier" not in summary  # in any unit
+        if attribute in UNITS.keys() - factors and not is_own and entry["std_error"] is not None:
+            value = entry["estimate"]
+            lower, upper = interval_of(entry) or (value, value)
+            who = f"class {k}" if k and summary["classes"] > 1 else "all riders"
+            row = {"who": who, "value": value, "lower": lower, "upper": upper}
+            found.setdefault(UNITS[attribute], []).append(row)
+    return dict(sorted(found.items(), key=lambda item: "minute" in item[0]))
+
+
+def run_findings(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    trips, grave = summary["trips"], text.by_gravity(summary["warnings"])[0]
+    said = [notice["message"] for notice in grave if notice["code"] == "most_dropped"]
+    if not summary["converged"]:
+        said.append("The fit did not converge, so do not rely on the figures below.")
+    elif grave:
+        said.append("Read the warnings below before you rely on these figures.")
+    used = f"{trips['used']:,} of the" if trips["dropped"] else "all"
+    said.append(
+        f"The model rests on {used} {trips['read']:,} trips read, and "
+        f"{summary['trips_with_choice'] / trips['used']:.0%} of those had a choice of path."
+    )
+    if unpaired := text.unpaired_taps(summary.get("taps")):
+        said.append(
+            "Another " + counted(unpaired, "{trip|trips} could not be paired from the taps.")
+        )
+    if summary.get("habit", {}).get("found"):
+        said.append(text.habit_sentence(summary))
+    if summary["classes"] > 1:
+        shares = [f"{s:.0%} in class {k}" for k, s in enumerate(summary["class_shares"], 1)]
+        said.append(f"Riders fall into {summary['classes']} classes: {_joined(shares)}.")
+    said += [
+        _worth_sentence(unit, rows)
+        for unit, rows in worth(summary).items()
+        if unit != UNITS["crowding"]
+    ]
+    said += [*multiplier_sentences(summary), *text.product_sentences(summary)]
+    if len(costs := summary.get("effects", {}).get("interchanges", [])) > 1:
+        said.append(
+            f"Beyond its walk and wait, a change of train costs most at {costs[0]['station']}, "
+            f"{costs[0]['minutes']:.1f} minutes aboard, and least at {costs[-1]['station']}, "
+            f"{costs[-1]['minutes']:.1f}."
+        )
+    if tables:
+        said += [_detours(tables["path_shares"]), _busiest(tables["link_loads"])]
+        said.append(_crowding(summary, tables["left_behind"]))
+    return said
+
+
+def forecast_findings(summary: Summary) -> list[str]:
+    trips, stranded = summary["trips"], summary["trips_without_path"]
+    moved = summary["trips_on_other_paths"]
+    said = [w["message"] for w in summary["warnings"] if w["code"] == "over_capacity"]
+    said += [f"{moved:,} of {trips:,} trips ({moved / trips:.1%}) take another path."]
+    if stranded:
+        said.append(
+            counted(
+                stranded, "{trip is|trips are} left with no path, and {is|are} not in the surplus."
+            )
+        )
+    else:
+        said.append("No trip is left without a path.")
+    if surplus := summary["surplus_minutes"].get("all"):
+        verb, sign = ("lose", -1) if surplus["total"] < 0 else ("gain", 1)
+        low, high = sorted(sign * surplus[end] + 0 for end in ("lower_95", "upper_95"))
+        said.append(
+            f"Riders {verb} the equal of {abs(surplus['total']):,.0f} minutes aboard (95% "
+            f"interval {low:,.0f} to {high:,.0f}), or {abs(surplus['per_trip']):.2f} a trip. "
+            + (_SAMPLING_ALONE if summary.get("sampling_alone", True) else _ALL_ERRORS)
+        )
+    if days := summary.get("other_days"):
+        span = f"{days[0]} to {days[-1]}" if days[1:] else days[0]
+        said.append(f"The trains after the change are those of {span}.")
+    if abs((expansion := summary.get("expansion", 1)) - 1) >= 0.0005:
+        said.append(
+            f"Loads and transfers are scaled up by {expansion:.3f}, for trips that were sampled "
+            "out, held out or dropped. The other counts of trips, and the surplus, are not."
+        )
+    if summary.get("crowding") != "responsive":
+        return [*said, HELD_FIXED]
+    before, after = summary["left_behind"]["before"], summary["left_behind"]["after"]
+    if max(before, after) >= 0.5:
+        said.append(f"Riders are refused a train {after:,.0f} times, against {before:,.0f} before.")
+    if full := summary.get("highest_occupancy"):
+        said.append(
+            f"In its busiest window, the fullest link's trains carry {full['after']:.0%} of their "
+            f"capacity, against {full['before']:.0%} before."
+        )
+    return [*said, RESPONSIVE]
+
+
+def surplus_rows(summary: Summary) -> list[list[str]]:
+    return [
+        [
+            name.replace("_", " "),
+            f"{row['trips']:,.0f}",
+            f"{row['total']:+,.0f}",
+            f"{row['lower_95']:+,.0f} to {row['upper_95']:+,.0f}",
+            f"{row['per_trip']:+.2f}",
+        ]
+        for name, row in summary["surplus_minutes"].items()
+        if name == "all" or len(summary["surplus_minutes"]) > 2
+    ]
+
+
+def describe_forecast(summary: Summary) -> str:
+    def bullets(heading: str, lines: list[str]) -> str:
+        return "\n".join([heading, *(text.paragraph(line, "  - ", "    ") for line in lines)])
+
+    sections = [
+        bullets("Scenario", summary["scenario"] or ["Nothing changes."]),
+        bullets("Forecast", forecast_findings(summary)),
+    ]
+    if rows := surplus_rows(summary):
+        table = text.columns([["", "trips", "minutes", "95% interval", "a trip"], *rows])
+        sections.append(f"Change in consumer surplus, in minutes aboard\n{table}")
+    return "\n\n".join(
+        filter(
+            None,
+            [
+                *sections,
+                text.warnings([w for w in summary["warnings"] if w["code"] != "over_capacity"]),
+            ],
+        )
+    )
+
+
+def _joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _worth_sentence(unit: str, rows: list[dict[str, Any]]) -> str:
+    def to(row: dict[str, Any]) -> str:
+        return "" if len(rows) == 1 else f" to {row['who']}"
+
+    said = "{value:.1f} minutes aboard{} ({lower:.1f} to {upper:.1f})"
+    clear = [said.format(to(row), **row) for row in rows if row["lower"] > 0]
+    unclear = [row["who"] for row in rows if row["lower"] <= 0]
+    if not clear:
+        return f"The data does not show that riders mind {unit}."
+    rest = f"; the data does not show that it matters to {_joined(unclear)}" if unclear else ""
+    return f"{unit.capitalize()} is as bad as {_joined(clear)}{rest}."
+
+
+def _detours(shares: pd.DataFrame) -> str:
+    usual = shares.groupby(["origin", "destination"], observed=True)["trips"].max().sum()
+    share = 1 - usual / shares["trips"].sum()
+    return f"{share:.0%} of the trips did not take their pair's most used path."
+
+
+def _busiest(loads: pd.DataFrame) -> str:
+    totals = loads.groupby(["station", "towards", "line"], observed=True)["trips"].sum()
+    station, towards, line = totals.idxmax()
+    trips = totals.max()
+    return f"The busiest link is {station} to {towards} on line {line}, with {trips:,.0f} trips."
+
+
+def _crowding(summary: Summary, left_behind: pd.DataFrame) -> str:
+    counts = summary["left_behind"]
+    if set(counts["cells"]) <= {"assumed"}:
+        return "Nobody was taken to be left behind; crowding was not measured."
+    if not counts["crowded_platforms"]:
+        return "No platform shows riders left behind by full trains."
+    boarding = left_behind[left_behind["times"] == 0]
+    measured = boarding[boarding["method"] != "borrowed"]
+    where = f"at {counts['crowded_platforms']} of {counts['platforms']} platforms"
+    if not (measured["probability"] < 1).any():
+        return f"Riders seem to be left behind {where}, but too few trips there say how often."
+    worst = measured.nsmallest(1, "probability").iloc[0]
+    return (
+        f"Riders are left behind {where}, most of all at {worst['station']} towards "
+        f"{worst['towards']}: {1 - worst['probability']:.0%} of them from {worst['start']} to "
+        f"{worst['end']}" + (f" on {worst['days']}." if text.is_dated(summary) else ".")
+    )

@@ -1,0 +1,213 @@
+"""report.html, for a run, a forecast and a trend."""
+
+import shlex
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import jinja2
+import pandas as pd
+import pyarrow.parquet as pq
+
+from distpc.comparison.class_matching import HABIT, SHARE, WORTH
+from distpc.core.text import counted
+from distpc.data.tally import REASONS, TAP_REASONS
+from distpc.results import text, trend_text
+from distpc.results.csv_files import read_categories
+from distpc.results.display import with_code
+from distpc.results.forecast import Forecast
+from distpc.results.report import charts, findings, reliance, train_charts
+from distpc.results.report.network_map import network_map
+from distpc.results.report.pair_index import pair_index
+from distpc.results.results import Results
+from distpc.results.train_text import expansion_sentence, train_sentences
+from distpc.results.trend import Trend
+from distpc.runtime.storage import Location
+
+REPORT = "report.html"
+_ROWS = 10
+_TREND_GROUPS = {  # the sections of a trend's page, and how the names of their figures start
+    "Coefficients": (),
+    "Worth in minutes aboard": (WORTH,),
+    "Classes and habit": (SHARE, HABIT, "membership."),
+}
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {
+        "number": text.number,
+        "span": text.span,
+        "count": "{:,.0f}".format,
+        "counted": counted,
+        "with_code": with_code,
+        "meaning": findings.meaning,
+    }
+    templates.globals |= {
+        "plot_width": charts.WIDTH,
+        "plot_height": charts.HEIGHT,
+        "zip": zip,
+        "diagram_width": train_charts.WIDTH,
+    }
+    return templates
+
+
+def redraw(stored: Results | Forecast | Trend) -> Location:
+    writers = {
+        Results: write_run_report,
+        Forecast: write_forecast_report,
+        Trend: write_trend_report,
+    }
+    writers[type(stored)](stored.location, stored.summary)
+    return stored.location / REPORT
+
+
+def write_run_report(folder: Location, summary: Mapping[str, Any]) -> None:
+    finish_run_report(folder, summary, network_part(folder, summary), trains_part(folder, summary))
+
+
+def network_part(folder: Location, summary: Mapping[str, Any]) -> dict[str, Any]:
+    """What a run's page shows of its CSV files."""
+    tables, shown = {}, dict.fromkeys(("journey_times", "left_behind", "map", "busiest", "index"))
+    if "journey" in summary:
+        tables = _read(folder, "path_shares", "paths", "link_loads", "left_behind", "transfers")
+        shown = _network(tables, summary) | {
+            "left_behind": charts.left_behind(tables["left_behind"])
+        }
+        shown["journey_times"] = None
+        if (folder / "journey_times.csv").exists():  # the earliest runs have none
+            shown["journey_times"] = charts.journey_times(
+                read_categories(folder / "journey_times.csv")
+            )
+    advice = reliance.of_run(summary, tables)._asdict()
+    return shown | advice | {"findings": findings.run_findings(summary, tables)}
+
+
+def finish_run_report(
+    folder: Location,
+    summary: Mapping[str, Any],
+    network: Mapping[str, Any],
+    trains: Mapping[str, Any] | None,
+) -> None:
+    page = (
+        _templates()
+        .get_template("run.html")
+        .render(
+            network,
+            run=summary,
+            trains=trains,
+            train_sentences=train_sentences(summary),
+            expansion=expansion_sentence(summary["loads"]) if "loads" in summary else "",
+            model_name=text.model_name(summary),
+            class_names=[f"Class {k + 1}" for k in range(summary["classes"])],
+            worth=charts.whiskers(findings.worth(summary)),
+            convergence=charts.convergence(summary["convergence"]["trace"]),
+            reasons=REASONS,
+            tap_reasons=TAP_REASONS,
+            intervals=text.interval_sentence(summary),
+            ranged=text.has_ranges(summary),
+            sampling_alone=text.is_sampling_alone(summary),
+            effects=text.effects_sentence(summary),
+            costs=charts.interchange_costs(summary.get("effects", {}).get("interchanges", [])),
+            likelihood=text.habit_sentence(summary),
+            config=(folder / "config.fitted.yaml").read().decode(),
+        )
+    )
+    (folder / REPORT).write(page)
+
+
+def write_forecast_report(folder: Location, summary: Mapping[str, Any]) -> None:
+    tables = _read(folder, "path_shares", "paths", "link_loads", "transfers")
+    pairs = _totals(tables["path_shares"], ["origin", "destination"], head=None)
+    page = (
+        _templates()
+        .get_template("forecast.html")
+        .render(
+            _network(tables, summary),
+            **reliance.of_forecast(summary)._asdict(),
+            forecast=summary,
+            findings=findings.forecast_findings(summary),
+            surplus=findings.surplus_rows(summary),
+            stranded=[pair for pair in pairs if pair["trips"] < pair["trips_before"] - 0.5][:_ROWS],
+            command=shlex.join(["distpc", "predict", summary["run"], "SCENARIO", "--out", "DIR"]),
+        )
+    )
+    (folder / REPORT).write(page)
+
+
+def write_trend_report(folder: Location, summary: Mapping[str, Any]) -> None:
+    runs = [run["name"] for run in summary["runs"]]
+    groups: dict[str, list[charts.Chart]] = {title: [] for title in _TREND_GROUPS}
+    for name, series in summary["parameters"].items():
+        if any(value is not None for value in series["estimate"]):
+            title = name.removeprefix(WORTH)
+            chart = charts.over_periods(series, runs, trend_text.style_of(name))
+            chart |= {"name": name, "title": title, "meaning": findings.meaning(title)}
+            chart |= {"moved": series["moved"], "verdict": trend_text.verdict(series)}
+            own = (group for group, starts in _TREND_GROUPS.items() if name.startswith(starts))
+            groups[next(own, "Coefficients")].append(chart)
+    folders = [run["folder"] for run in summary["runs"]]
+    page = (
+        _templates()
+        .get_template("trend.html")
+        .render(
+            reliance.of_trend(summary)._asdict(),
+            trend=summary,
+            heading=trend_text.heading(summary),
+            findings=trend_text.trend_findings(summary),
+            groups=groups,
+            changes=trend_text.change_rows(summary),
+            command=shlex.join(["distpc", "trend", *folders, "--out", "DIR"]),
+        )
+    )
+    (folder / REPORT).write(page)
+
+
+def trains_part(folder: Location, summary: Mapping[str, Any]) -> dict[str, Any] | None:
+    """What a run's page shows of train_loads."""
+    if "loads" not in summary:
+        return None
+    days = sorted((folder / "train_loads.parquet").children(), key=str)
+    return train_charts.train_charts(map(_read_day, days), summary["loads"]["capacity"])
+
+
+def _read_day(file: Location) -> pd.DataFrame:
+    """Runs stay in Arrow, as pandas is slow to make categories of their thousands of names."""
+    with file.open() as stream:
+        table = pq.ParquetFile(stream, read_dictionary=["run"]).read(train_charts.COLUMNS, False)
+    run = pd.arrays.ArrowExtensionArray(table["run"])
+    frame: pd.DataFrame = table.drop_columns("run").to_pandas(
+        split_blocks=True, use_threads=False, ignore_metadata=True
+    )
+    return frame.assign(run=run)
+
+
+def _read(folder: Location, *names: str) -> dict[str, pd.DataFrame]:
+    return {name: read_categories(folder / f"{name}.csv") for name in names}
+
+
+def _network(tables: Mapping[str, pd.DataFrame], summary: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "map": network_map(tables["link_loads"], summary.get("coordinates", {})),
+        "busiest": _totals(tables["link_loads"], ["station", "towards", "line"]),
+        "transfers": _totals(tables["transfers"], ["station"]),
+        "index": pair_index(tables["path_shares"], tables["paths"]),
+    }
+
+
+def _totals(table: pd.DataFrame, keys: list[str], head: int | None = _ROWS) -> list[dict[str, Any]]:
+    """The largest sums of trips, or for a forecast those that change most."""
+    totals = table.groupby(keys, observed=True)[list(table.filter(["trips", "trips_before"]))].sum()
+    size = (totals["trips"] - totals.get("trips_before", 0)).abs()
+    return list(
+        totals.loc[size[size >= 0.5].sort_values(ascending=False).index[:head]]
+        .reset_index()
+        .to_dict("records")
+    )
