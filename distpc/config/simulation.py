@@ -106,5 +106,5 @@ class Simulation(Section):
 
     @property
     def trips(self) -> int:
-        """About how many, at most."""
+        """A rough upper limit on the number of trips that will be made."""
         return round(self.cards * (self.trips_per_card + 2 * self.commuters * self.days))

@@ -130,7 +130,9 @@ def _tree_of(given: object, noun: str) -> tuple[dict[str, Any], str, Lines, str]
     if isinstance(given, str) and "\n" in given:
         lines: Lines = {}
         return _sections(given, noun, lines), noun, lines, str(Path.cwd())
-    remedy = " To make one from your tables: distpc.init(trips, trains)." * (noun == "config")
+    remedy = (
+        " To make one from your tables: distpc.init(trips, trains)." if noun == "config" else ""
+    )
     if not isinstance(given, str | os.PathLike):
         raise ConfigError(
             f"The {noun} must be a dict or a YAML file, not a {type(given).__name__}.{remedy}"

@@ -113,7 +113,7 @@ def _guesses(source: Any) -> list[tuple[str, TableGuess | None]]:
 
 
 def _as_yaml(tables: Mapping[str, tuple[TableGuess, list[str]]], unplaced: list[str]) -> str:
-    """Its relative paths hold from the current folder."""
+    """The config as text, with its relative paths starting from the current folder."""
     lines = [
         "# Check each guess, save this in the current folder, and run `distpc check` on it.",
         "data:",

@@ -49,7 +49,7 @@ class Attendance:
         return asyncio.run_coroutine_threadsafe(call(), self._client.loop.asyncio_loop)
 
     def ask(self, request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """The same, for one that should be answered at once."""
+        """Call one of the client's methods that should answer at once, and wait for that."""
         answer = self.begin(request, *arguments, **options)
         if not futures.wait([answer], patience := max(self._timeout, _LEAST_PATIENCE)).done:
             answer.cancel()
@@ -80,7 +80,7 @@ class Attendance:
         return addresses
 
     def look(self) -> list[str]:
-        """Those that take tasks just now."""
+        """The workers that take tasks just now, if any. It also replaces ended ones."""
         if self._upkeep:
             self._upkeep()
         addresses = sorted(self.ask(lambda: self._client.scheduler.ncores_running()))

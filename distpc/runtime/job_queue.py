@@ -100,7 +100,7 @@ class JobQueue:
 
 
 def arguments(kind: str, options: Mapping[str, Any], env: Mapping[str, str]) -> dict[str, Any]:
-    """For dask-jobqueue's class of the kind."""
+    """The keywords for dask-jobqueue's cluster class for this kind of queue."""
     exports = [f"export {name}={value}" for name, value in env.items()]
     return {"silence_logs": logging.CRITICAL, **job_options(kind, options)} | {
         "job_script_prologue": exports + setting(kind, options, "job_script_prologue", []),

@@ -95,7 +95,7 @@ class PodCluster:
         return [part for part, is_wanted in wanted if is_wanted]
 
     def scheduler(self, seconds: float) -> Any:
-        """Its pod, once that is ready."""
+        """Wait for the scheduler's pod to be ready, and return it."""
         deadline, said = time.monotonic() + seconds, ""
         while True:
             for pod in self._list(objects.Pod):
@@ -162,7 +162,7 @@ class PodCluster:
         deadline = time.monotonic() + _REMOVAL_SECONDS
         while time.monotonic() < deadline:
             with suppress(*_API_ERRORS):
-                left = [self._cluster] * self._delete(self._cluster)
+                left = [self._cluster] if self._delete(self._cluster) else []
                 # The operator hangs for minutes if the service goes during its check for idleness.
                 is_watched = left and time.monotonic() < deadline - _REMOVAL_SECONDS / 2
                 kinds = [kind for kind in _PARTS if not (is_watched and kind is objects.Service)]
@@ -277,7 +277,7 @@ def _api() -> Any:
 
 
 def _troubles(status: Manifest) -> Iterator[str]:
-    """Of a pod or a deployment."""
+    """What Kubernetes says is wrong with a pod or a deployment."""
     for condition in status.get("conditions", []):
         if (condition["type"], condition["status"]) in (
             ("ReplicaFailure", "True"),

@@ -140,7 +140,7 @@ def network_policy(name: str, options: PodOptions) -> Manifest:
 
 
 def _pod(role: str, own: Manifest, options: PodOptions, env: Mapping[str, str]) -> Manifest:
-    """It meets the Pod Security Standard `restricted`."""
+    """A pod that meets the Pod Security Standard `restricted`."""
     given = _variables(options.env) if isinstance(options.env, dict) else options.env
     address = {"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}
     container = own | {

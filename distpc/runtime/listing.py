@@ -23,7 +23,7 @@ def matches(location: Location) -> list[Entry]:
     if fs.isfile(location.url):
         return [fs.info(location.url)]
     location.require_reachable()
-    path = fs._strip_protocol(location.url)
+    path = location.path
     if fs.isdir(location.url):
         return [{"name": path, "type": "directory"}]
     parts = path.split("/")
@@ -70,7 +70,7 @@ def _children(folder: Location) -> list[Entry]:
 
 def _without_itself(folder: Location, entries: list[Entry]) -> list[Entry]:
     """S3's console makes a folder as an empty key that ends in a slash."""
-    itself = folder.fs._strip_protocol(folder.url)
+    itself = folder.path
     own = (entry | {"name": entry["name"].rstrip("/")} for entry in entries)
     return sorted((entry for entry in own if entry["name"] != itself), key=_name)
 

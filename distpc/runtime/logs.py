@@ -60,7 +60,9 @@ class _ConsoleHandler(ProgressHandler):
             yield lambda: bar.advance(task)
 
     def emit(self, record: logging.LogRecord) -> None:
-        elapsed = f"[{record.relativeCreated / 1000:4.0f} s] " * (record.levelno < logging.ERROR)
+        elapsed = (
+            f"[{record.relativeCreated / 1000:4.0f} s] " if record.levelno < logging.ERROR else ""
+        )
         console.print(
             elapsed + record.getMessage(),
             markup=False,

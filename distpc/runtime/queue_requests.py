@@ -80,6 +80,6 @@ def _ask_lsf(given: dict[str, Any]) -> None:
 
 
 def _add_directive(given: dict[str, Any], flag: str, value: str) -> None:
-    """Unless the user has one of that kind."""
+    """Add a line to the job's script, unless the user has given one with that flag."""
     if not any(own.startswith(flag) for own in given["job_extra_directives"]):
         given["job_extra_directives"].append(f"{flag}{value}")

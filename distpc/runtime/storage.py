@@ -71,6 +71,11 @@ class Location:
             raise ConfigError(f"{self} cannot be opened: {error}.") from None
 
     @property
+    def path(self) -> str:
+        """Without the protocol, as the file system's listings spell it."""
+        return str(fsspec.core.strip_protocol(self.url))
+
+    @property
     def _is_on_s3(self) -> bool:
         return self.url.startswith(("s3://", "s3a://"))
 
@@ -93,7 +98,7 @@ class Location:
         return bool(self.fs.exists(self.url))
 
     def modified(self) -> float:
-        """In seconds since 1970."""
+        """When the file was last written, in seconds since 1970."""
         return float(self.fs.modified(self.url).timestamp())
 
     def children(self) -> list["Location"]:
@@ -103,7 +108,7 @@ class Location:
                 paths = self.fs.ls(self.url, detail=False)
         except (FileNotFoundError, NotADirectoryError):
             return []
-        itself = self.fs._strip_protocol(self.url)  # a file, or the key that marks a folder on S3
+        itself = self.path  # a file, or the key that marks a folder on S3
         return [self.sibling(p) for p in sorted({p.rstrip("/") for p in paths} - {itself})]
 
     def open(self, mode: str = "rb", **options: Any) -> IO[bytes]:
@@ -174,7 +179,7 @@ class Location:
         elif self._is_on_s3:
             with explained(str(self)):
                 if s3.delete(self.fs, self.fs.find(self.url), str(self)) and for_good:
-                    s3.delete_versions(self.fs, self.fs._strip_protocol(self.url), str(self))
+                    s3.delete_versions(self.fs, self.path, str(self))
         else:
             for file in self.fs.find(self.url):
                 self.fs.rm_file(file)
@@ -182,7 +187,7 @@ class Location:
     def move_to(self, target: "Location") -> None:
         target.remove()
         if is_remote(self.url):
-            top = self.fs._strip_protocol(self.url)
+            top = self.path
             for path in self.fs.find(top):  # an object store has no folders to move
                 self.fs.cp_file(path, target.url + path.removeprefix(top))
             self.remove()

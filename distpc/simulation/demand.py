@@ -41,7 +41,7 @@ class Travel(NamedTuple):
 
 
 class Tastes(NamedTuple):
-    """Of each card."""
+    """What each simulated card brings to its choices."""
 
     features: pd.DataFrame
     member: IntArray  # its class, from 0

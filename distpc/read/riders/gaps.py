@@ -56,7 +56,7 @@ def _described(silence: Silence, names: Directory) -> str:
 
 
 def _absent_days(present: IntArray, schedule: Schedule, day_type: int) -> list[str]:
-    """Where most days have no taps, the user chose the days."""
+    """The days that have trains and no taps. If that is most days, the user chose the days."""
     between = np.arange(present[0], present[-1]) if len(present) else present
     absent = np.setdiff1d(between[schedule.clock.is_weekend(between) == day_type], present)
     absent = np.setdiff1d(absent, schedule.clock.holidays)
@@ -66,7 +66,7 @@ def _absent_days(present: IntArray, schedule: Schedule, day_type: int) -> list[s
 
 
 def _silences(taps: HourlyTaps, days: IntArray, schedule: Schedule) -> Iterator[Silence]:
-    """Among some days of one type."""
+    """Set each of some days of one type against the others, and find where it lacks taps."""
     if len(days) < 2:
         return
     ends = np.stack([taps.entries[days], taps.exits[days]], axis=1)  # day, end, station, hour

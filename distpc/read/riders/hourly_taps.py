@@ -31,7 +31,7 @@ class HourlyTaps:
         return HourlyTaps(self.days, self.entries + other.entries, self.exits + other.exits)
 
     def hour_starts(self, clock: Clock) -> IntArray:
-        """As instants, by day and hour."""
+        """The instant at which each hour of each day starts."""
         local = (24 * self.days[:, None] + np.arange(24)) * HOUR + DAY_STARTS
         return clock.instants(local.ravel()).reshape(local.shape)
 

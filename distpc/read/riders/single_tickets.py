@@ -20,7 +20,7 @@ _STANDS_OUT = 4  # times the trips of the median card
 
 
 class CardUse(NamedTuple):
-    """By card."""
+    """How much each card is used, and how often it is in two places at once."""
 
     trips: IntArray
     on_busiest_day: IntArray
@@ -44,7 +44,7 @@ class Sharing(NamedTuple):
 
 
 def usual_trips(shards: list[Sharing]) -> int:
-    """Of the median card."""
+    """The number of trips that the median card makes."""
     cards = pd.Series(sum((shard.cards_by_trips for shard in shards), Counter())).sort_index()
     return int(cards.index[np.searchsorted(cards.cumsum(), cards.sum() / 2)])
 

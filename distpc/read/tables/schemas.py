@@ -82,7 +82,9 @@ class Schema:
         shown = [name[:40] for name in header if is_header and name.isprintable() and name]
         guess = next(iter(nearest(theirs, shown)), "YOUR_COLUMN")
         seen = f"Its columns are {listing(shown, 20)}." if shown else "It has no header row."
-        mapping = f", or map it: data.{self.name}.columns: {{{ours}: {guess}}}" * self.mappable
+        mapping = (
+            f", or map it: data.{self.name}.columns: {{{ours}: {guess}}}" if self.mappable else ""
+        )
         lacking = listing((repr(name) for _, name in missing), 10)
         return f"{place}: no column {lacking}. {seen} Add what is missing{mapping}."
 

@@ -80,7 +80,7 @@ def read_runs(table: Table) -> pd.DataFrame:
 
 
 def is_rail(route_type: str) -> bool:
-    """Of TIDES's words, or GTFS's numbers."""
+    """Whether a route type, in TIDES's words or as GTFS's number, is a kind of rail."""
     if route_type.isdigit():
         return int(route_type) in RAIL
     return not re.search(_NOT_RAIL, fold(route_type))
