@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from distpc.comparison.networks import network_change
-from distpc.comparison.runs import compare_runs
+from distpc.comparison.runs import compare_runs, network_change
 from distpc.config import Config
 from distpc.config.data import TABLES, is_frame
 from distpc.config.periods import filled
@@ -185,11 +184,11 @@ def compare(
     if isinstance(least_change, Results | str | Path):
         raise ConfigError("compare takes two runs. Call it again for a third.")
     old, new = _results(before), _results(after)
-    found = compare_runs(old.summary, new.summary, least_change)
+    found = compare_runs(old.typed, new.typed, least_change)
     if change := network_change(platforms_of(old), platforms_of(new)):
         found["warnings"].append(f"The networks differ, which alone can move estimates: {change}.")
     heading = {"before": old.folder, "after": new.folder}
-    return Comparison(heading | found, [run.summary["parameters"] for run in (old, new)])
+    return Comparison(heading | found, [run.typed.parameters for run in (old, new)])
 
 
 def predict(

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import distpc
-from distpc.forecast.retiming import retimed
+from distpc.forecast.changes import retimed
 from distpc.jobs.metro_tables import read_schedule
 from distpc.read.config_file import load_config
 from tests.helpers import LATE_TOWN, ROOT, estimate, process, shuttle

@@ -14,7 +14,9 @@ import distpc
 from distpc.comparison.class_changes import class_change
 from distpc.comparison.class_matching import Period
 from distpc.comparison.trends import follow
+from distpc.core.errors import Notice
 from distpc.estimation.class_evidence import ClassEvidence
+from distpc.forecast.run_summary import RunSummary
 from tests.helpers import ROOT, codes, command, estimate, simulated
 from validation.trends import MONTHS, STUDIES, month_run, score
 
@@ -95,17 +97,17 @@ def test_cards_that_are_numbered_afresh_are_not_said_to_have_changed(period):
 
 @pytest.fixture(scope="module")
 def period(town_run):
-    return Period("0", town_run.summary, town_run.covariance)
+    return Period("0", town_run.typed, town_run.covariance)
 
 
 def with_values(period, name, **values):
-    summary = json.loads(json.dumps(period.summary)) | {"days": []}
+    summary = period.summary.model_dump() | {"days": []}
     for parameter, value in values.items():
         summary["parameters"][parameter] |= {
             "estimate": value,
             "change_error": 0.002,
         }
-    return replace(period, name=name, summary=summary)
+    return replace(period, name=name, summary=RunSummary.of(summary))
 
 
 @pytest.mark.parametrize(
@@ -120,13 +122,14 @@ def with_values(period, name, **values):
 def test_a_move_must_be_beyond_chance_and_large_enough(period, values, shape):
     periods = [with_values(period, str(n), in_vehicle=value) for n, value in enumerate(values)]
     found = follow(periods, lambda _: None, 0.1)
-    assert found["moved"] == ["in_vehicle"] * bool(shape)
+    assert found["moved"] == (["in_vehicle"] if shape else [])
     assert not shape or found["parameters"]["in_vehicle"]["shape"] == shape
 
 
 def test_a_run_that_did_not_converge_is_shown_and_not_tested(period):
     periods = [with_values(period, str(n), in_vehicle=v) for n, v in enumerate([-0.2, -0.9, -0.2])]
-    periods[1].summary["warnings"] = [{"code": "not_converged", "message": ""}]
+    failed = periods[1].summary.model_copy(update={"warnings": [Notice("not_converged", "")]})
+    periods[1] = replace(periods[1], summary=failed)
     found = follow(periods, lambda _: None, 0.1)
     assert (found["moved"], found["parameters"]["in_vehicle"]["estimate"][1]) == ([], -0.9)
     assert "run_in_doubt" in [warning["code"] for warning in found["warnings"]]

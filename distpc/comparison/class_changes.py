@@ -31,7 +31,7 @@ class ClassChange(NamedTuple):
 
     @property
     def looks_unrelated(self) -> bool:
-        """Whether about as many changed as would if the two runs' cards were strangers."""
+        """Whether about as many changed as would if the two runs' cards were unrelated."""
         by_chance = 1 - np.sum(self.flows.sum(axis=0) ** 2)
         return bool(self.share > max(_NEARLY * by_chance, 3 * self.std_error))
 
@@ -54,7 +54,7 @@ def class_change(before: ClassEvidence, after: ClassEvidence) -> ClassChange:
         return unknown
     stayed, variance = np.trace(flows, axis1=1, axis2=2), 0.0
     # A run that puts its classes too far apart overstates all its evidence, which moves the answer.
-    # Each card has a hand in that, so leaving a group out must also move both runs' scales.
+    # Each card contributes to that, so leaving a group out must also move both runs' scales.
     for run, cards, own in zip((before, after), (old, new), rescaled, strict=True):
         effect = (np.trace(own[0]) - stayed[0]) / _STEP * run.influence
         stayed[1:] -= group_sums(effect[cards], _group_starts(len(cards)))

@@ -3,16 +3,16 @@
 
 import itertools
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from distpc.comparison.networks import Platforms
+from distpc.comparison.runs import Platforms
 from distpc.core.arrays import FloatArray, IntArray
+from distpc.forecast.run_summary import RunSummary
 
 WORTH, SHARE, HABIT = "in_vehicle_minutes.", "class_share", "habit.share"  # names of figures
 _CLASS = re.compile(r"(.*)\[(\d+)\]", re.S)
@@ -32,26 +32,28 @@ class Period:
     """One run of a trend."""
 
     name: str
-    summary: Mapping[str, Any]  # its results.json
+    summary: RunSummary
     covariance: pd.DataFrame
     platforms: Platforms = frozenset()
 
     @property
     def classes(self) -> int:
-        return int(self.summary["classes"])
+        return self.summary.classes
 
     def figures(self, order: IntArray | None) -> dict[str, Estimate]:
         """All that a trend follows. Class k is the run's own class `order[k]`, both from 0. With no
         order, there are only the figures that belong to no class."""
-        run, habit = self.summary, self.summary.get("habit") or {}
-        errors = run.get("class_share_errors") or [None] * self.classes
-        entries = run["parameters"] | {WORTH + n: e for n, e in run["in_vehicle_minutes"].items()}
+        run = self.summary
+        entries = run.parameters | {WORTH + n: e for n, e in run.in_vehicle_minutes.items()}
+        own = {
+            name: _estimate(e.estimate, e.std_error, e.robust_std_error, e.change_error)
+            for name, e in entries.items()
+        }
         if self.classes > 1:
-            for k, (share, error) in enumerate(zip(run["class_shares"], errors, strict=True), 1):
-                entries[f"{SHARE}[{k}]"] = {"estimate": share, "std_error": error}
-        if habit.get("share") is not None:
-            entries[HABIT] = habit | {"estimate": habit["share"]}
-        own = {name: _estimate(entry) for name, entry in entries.items()}
+            shares = itertools.zip_longest(run.class_shares, run.class_share_errors)
+            own |= {f"{SHARE}[{k}]": _estimate(*share) for k, share in enumerate(shares, 1)}
+        if run.habit.share is not None:
+            own[HABIT] = _estimate(run.habit.share, run.habit.std_error)
         found = {}
         for name, figure in own.items():
             if not (match := _CLASS.fullmatch(name)):
@@ -76,11 +78,12 @@ class Period:
         return Estimate(float(signs @ values), float(error), robust, change)
 
 
-def _estimate(entry: Mapping[str, Any]) -> Estimate:
-    estimate, error = entry["estimate"], entry.get("std_error") or np.nan
-    robust = entry.get("robust_std_error") or error
-    change = entry.get("change_error") or max(error, robust)
-    return Estimate(np.nan if estimate is None else estimate, error, robust, change)
+def _estimate(
+    value: float, error: float | None, robust: float | None = None, change: float | None = None
+) -> Estimate:
+    error = error or np.nan
+    robust = robust or error
+    return Estimate(value, error, robust, change or max(error, robust))
 
 
 def match_classes(earlier: Period, later: Period) -> tuple[IntArray, bool]:
@@ -88,7 +91,7 @@ def match_classes(earlier: Period, later: Period) -> tuple[IntArray, bool]:
     other matching is clearly worse. Both have as many classes."""
     cost, numbers = np.zeros((earlier.classes, later.classes)), np.arange(earlier.classes)
     old, new = (period.figures(numbers) for period in (earlier, later))
-    for stem in [*earlier.summary["model"]["by_class"], "sigma", SHARE]:
+    for stem in [*earlier.summary.model.by_class, "sigma", SHARE]:
         names = [f"{stem}[{k + 1}]" for k in numbers]
         if all(name in old and name in new for name in names):
             a, b = (np.array([own[name] for name in names]) for own in (old, new))
@@ -96,9 +99,9 @@ def match_classes(earlier: Period, later: Period) -> tuple[IntArray, bool]:
             variance = a[:, [-1]] ** 2 + b[:, -1] ** 2 + drift**2
             if np.isfinite(variance).all():  # the value of an unidentified parameter means nothing
                 cost += _squares(a[:, 0], b[:, 0], variance)
-    for name, profile in earlier.summary["class_profiles"].items():
-        if other := later.summary["class_profiles"].get(name):
-            spread = earlier.summary["descriptives"]["features"][name]["sd"]
+    for name, profile in earlier.summary.class_profiles.items():
+        if other := later.summary.class_profiles.get(name):
+            spread = earlier.summary.descriptives.features[name].sd
             cost += _squares(np.array(profile, float), np.array(other, float), (0.5 * spread) ** 2)
     order = optimize.linear_sum_assignment(cost)[1]
     own = cost[:, order]

@@ -1,14 +1,13 @@
 """Testing one model against another (docs/method.md, Comparing models)."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 from distpc.choice.inference import likelihood_ratio
 from distpc.config import factors_of
 from distpc.core.text import listing
+from distpc.forecast.run_summary import Moments, RunSummary
 
-Summary = Mapping[str, Any]
 # For each class, a term's coefficient: the name of a free parameter, or its fixed value.
 Coefficients = dict[str, list[str | float]]
 _SAME_LIKELIHOOD = 1e-3  # two null log-likelihoods, each rounded in its sum over the trips
@@ -16,7 +15,7 @@ _SAME_VARIABLE = 1e-4  # as a share of its sd
 _BELOW_OPTIMUM = 0.05
 
 
-def compare_models(old: Summary, new: Summary) -> dict[str, Any]:
+def compare_models(old: RunSummary, new: RunSummary) -> dict[str, Any]:
     """The fit of each, the terms that only one has, and a likelihood-ratio test if there is one.
 
     `not_tested` says why there is none.
@@ -37,24 +36,19 @@ def compare_models(old: Summary, new: Summary) -> dict[str, Any]:
     }
 
 
-def _fit(run: Summary) -> dict[str, float]:
-    figures = {name: run[name] for name in ("log_likelihood", "aic", "bic")}
-    return {"classes": run["classes"], "parameters": _free(run)} | figures
+def _fit(run: RunSummary) -> dict[str, float]:
+    figures = {"log_likelihood": run.log_likelihood, "aic": run.aic, "bic": run.bic}
+    return {"classes": run.classes, "parameters": _free(run)} | figures
 
 
-def _free(run: Summary) -> int:
-    sds = run.get("effects", {}).get("sd", ())
-    return sum(not entry["fixed"] for entry in run["parameters"].values()) + len(sds)
+def _free(run: RunSummary) -> int:
+    return sum(not entry.fixed for entry in run.parameters.values()) + len(run.effects.sd)
 
 
-def has_effects(run: Summary) -> bool:
-    return bool(run.get("effects", {}).get("found"))
-
-
-def _terms(run: Summary) -> list[str]:
-    model = run["model"]
-    membership = [f"membership.{name}" for name in model["membership"]]
-    return [*model["shared"], *model["by_class"], *["sigma"] * bool(model["panel"]), *membership]
+def _terms(run: RunSummary) -> list[str]:
+    model = run.model
+    membership = [f"membership.{name}" for name in model.membership]
+    return model.attributes + (["sigma"] if model.panel else []) + membership
 
 
 def _canonical(term: str) -> str:
@@ -63,14 +57,14 @@ def _canonical(term: str) -> str:
     return term.removesuffix(name) + "*".join(sorted(factors_of(name)))
 
 
-def _other_likelihood(old: Summary, new: Summary) -> str:
+def _other_likelihood(old: RunSummary, new: RunSummary) -> str:
     """Why the log-likelihoods are not on one scale. The null model's shows that: it depends on the
     trips and their densities, and on no term."""
-    if any(old[key] != new[key] for key in ("passengers", "trips_with_choice")):
+    if old.passengers != new.passengers or old.trips_with_choice != new.trips_with_choice:
         return "the runs use different trips"
-    if old.get("habit", {}).get("found", False) != new.get("habit", {}).get("found", False):
+    if old.habit.found != new.habit.found:
         return "only one run allows for habit. Give both the same model.habit"
-    nulls = old["null_log_likelihood"], new["null_log_likelihood"]
+    nulls = old.null_log_likelihood, new.null_log_likelihood
     if not math.isclose(*nulls, rel_tol=1e-10, abs_tol=_SAME_LIKELIHOOD):
         return (
             "the runs differ in their trips, paths, walks or crowding. To change the model alone, "
@@ -79,46 +73,50 @@ def _other_likelihood(old: Summary, new: Summary) -> str:
     return ""
 
 
-def _not_nested(small: Summary, large: Summary) -> str:
+def _not_nested(small: RunSummary, large: RunSummary) -> str:
     """Why holding some of the large model's parameters does not give the small one."""
     if redefined := _redefined(small, large):
         return f"the runs have different values of {listing(redefined)}"
-    classes = large["classes"]
+    classes = large.classes
     ours, theirs = _coefficients(small, classes), _coefficients(large, classes)
-    if small["classes"] == 1:  # classes that choose alike may have any members
+    if small.classes == 1:  # classes that choose alike may have any members
         theirs = {term: own for term, own in theirs.items() if not term.startswith("membership.")}
     absent: list[str | float] = [0.0] * classes
-    reachable = small["classes"] <= classes and all(
+    reachable = small.classes <= classes and all(
         _can_match(theirs.get(term, absent), ours.get(term, absent)) for term in ours | theirs
     )
-    if not reachable or has_effects(small) > has_effects(large):
+    if not reachable or small.effects.found > large.effects.found:
         return "neither model is a special case of the other"
     return "" if _free(small) < _free(large) else "the models are the same"
 
 
-def _redefined(small: Summary, large: Summary) -> list[str]:
+def _redefined(small: RunSummary, large: RunSummary) -> list[str]:
     """The variables that both have by name, but with other values."""
+    ours, theirs = small.descriptives, large.descriptives
     return [
         name
-        for kind in ("attributes", "features")
-        for name, ours in small["descriptives"][kind].items()
-        if (theirs := large["descriptives"][kind].get(name))
-        and any(
-            abs(ours[k] - theirs[k]) > _SAME_VARIABLE * ours["sd"] + 1e-9 for k in ("mean", "sd")
-        )
+        for own, other in ((ours.attributes, theirs.attributes), (ours.features, theirs.features))
+        for name in own
+        if name in other and _differ(own[name], other[name])
     ]
 
 
-def _coefficients(run: Summary, classes: int) -> Coefficients:
+def _differ(a: Moments, b: Moments) -> bool:
+    return max(abs(a.mean - b.mean), abs(a.sd - b.sd)) > _SAME_VARIABLE * a.sd + 1e-9
+
+
+def _coefficients(run: RunSummary, classes: int) -> Coefficients:
     """Classes beyond the run's own repeat its last."""
-    parameters, found = run["parameters"], {}
+    parameters, found = run.parameters, {}
     for term in _terms(run):
         own: list[str | float] = []
         for k in range(classes):
-            name = term if term in parameters else f"{term}[{min(k + 1, run['classes'])}]"
-            entry = parameters.get(name, {"fixed": True, "estimate": 0.0})
-            own.append(entry["estimate"] if entry["fixed"] else name)
-        key = f"sigma:{run['model']['panel']['loading']}" if term == "sigma" else term
+            name = term if term in parameters else f"{term}[{min(k + 1, run.classes)}]"
+            if entry := parameters.get(name):
+                own.append(entry.estimate if entry.fixed else name)
+            else:
+                own.append(0.0)
+        key = f"sigma:{run.model.panel_loading}" if term == "sigma" else term
         found[_canonical(key)] = own
     return found
 
@@ -132,11 +130,11 @@ def _can_match(large: list[str | float], small: list[str | float]) -> bool:
     )
 
 
-def _test(small: Summary, large: Summary) -> dict[str, Any]:
-    gain = large["log_likelihood"] - small["log_likelihood"]
+def _test(small: RunSummary, large: RunSummary) -> dict[str, Any]:
+    gain = large.log_likelihood - small.log_likelihood
     test = likelihood_ratio(gain, 0, _free(large) - _free(small))
     caveats = []
-    codes = {warning["code"] for run in (small, large) for warning in run["warnings"]}
+    codes = small.codes | large.codes
     if "not_converged" in codes:
         caveats.append("A run did not converge, so do not rely on this test.")
     if "not_identified" in codes:
@@ -145,17 +143,17 @@ def _test(small: Summary, large: Summary) -> dict[str, Any]:
         caveats.append(
             "The larger model fits worse, so it missed its optimum. Raise its estimation.starts."
         )
-    if small["classes"] < large["classes"]:
+    if small.classes < large.classes:
         caveats.append("A test of the number of classes is not chi-squared, so p is only a guide.")
     elif _has_panel_effect(large) and not _has_panel_effect(small):
         caveats.append("A sigma of 0 is on the edge of what is possible, so p is too large.")
-    if has_effects(large):
+    if large.effects.found:
         caveats.append("The effects are integrated out approximately, so p is only a guide.")
-    if large.get("habit", {}).get("found"):
+    if large.habit.found:
         caveats.append("With habit the test is on the mean over draws, so p is too large.")
     return {name: test[name] for name in ("chi2", "df", "p_value")} | {"caveats": caveats}
 
 
-def _has_panel_effect(run: Summary) -> bool:
-    sigmas = (p for name, p in run["parameters"].items() if name.partition("[")[0] == "sigma")
-    return any(sigma["estimate"] or not sigma["fixed"] for sigma in sigmas)
+def _has_panel_effect(run: RunSummary) -> bool:
+    sigmas = (p for name, p in run.parameters.items() if name.partition("[")[0] == "sigma")
+    return any(sigma.estimate or not sigma.fixed for sigma in sigmas)

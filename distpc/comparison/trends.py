@@ -12,9 +12,7 @@ from scipy import special
 
 from distpc.comparison.class_changes import ClassChange, class_change
 from distpc.comparison.class_matching import HABIT, SHARE, WORTH, Estimate, Period, match_classes
-from distpc.comparison.nesting import has_effects
-from distpc.comparison.networks import network_change
-from distpc.comparison.runs import holm, least_effect
+from distpc.comparison.runs import holm, least_effect, network_change
 from distpc.core.arrays import BoolArray, FloatArray, IntArray
 from distpc.core.errors import FATAL, GRAVE, WEAK_CLASSES, Notice
 from distpc.core.text import listing
@@ -31,7 +29,7 @@ def follow(
     least_change: float,
 ) -> dict[str, Any]:
     """The figures of trend.json. `evidence_of` reads a run's, by its place in `periods`."""
-    is_sound = np.array([not _codes(period) & FATAL for period in periods])
+    is_sound = np.array([not period.summary.codes & FATAL for period in periods])
     notices = _cautions(periods)
     orders = _class_orders(periods, is_sound, notices)
     figures = [period.figures(orders.get(n)) for n, period in enumerate(periods)]
@@ -47,8 +45,8 @@ def follow(
         "runs": [
             {"name": period.name, "tested": sound}
             | {"own_classes": orders[n] + 1 if n in orders else None}
-            | {key: period.summary[key] for key in ("classes", "passengers")}
-            | {"trips": period.summary["trips"]["used"], "days": _span(period)}
+            | {"classes": period.classes, "passengers": period.summary.passengers}
+            | {"trips": period.summary.trips.used, "days": _span(period)}
             for n, (period, sound) in enumerate(zip(periods, is_sound, strict=True))
         ],
         "least_change": least_change,
@@ -59,25 +57,19 @@ def follow(
     }
 
 
-def _codes(period: Period) -> set[str]:
-    return {warning["code"] for warning in period.summary["warnings"]}
-
-
 def _span(period: Period) -> list[str] | None:
-    """The first and last day. Trips in times of day are laid on a day of 1970."""
-    days = period.summary.get("days")
-    return [days[0], days[-1]] if days and days[-1] > "1971" else None
-
-
-def _has_habit(period: Period) -> bool:
-    return bool(period.summary.get("habit", {}).get("found"))
+    """The first and last day."""
+    days = period.summary.days
+    return [days[0], days[-1]] if days and period.summary.is_dated else None
 
 
 def _class_orders(
     periods: Sequence[Period], is_sound: BoolArray, notices: list[Notice]
 ) -> dict[int, IntArray]:
     """For each run whose classes can be followed: its own number for each class of the first."""
-    usable = [n for n, p in enumerate(periods) if is_sound[n] and not _codes(p) & WEAK_CLASSES]
+    usable = [
+        n for n, p in enumerate(periods) if is_sound[n] and not p.summary.codes & WEAK_CLASSES
+    ]
     counts = Counter(periods[n].classes for n in reversed(usable))  # a tie goes to the latest
     usable = [n for n in usable if periods[n].classes == counts.most_common(1)[0][0]]
     if apart := [p.name for n, p in enumerate(periods) if is_sound[n] and n not in usable]:
@@ -107,11 +99,11 @@ def _tests(values: FloatArray, errors: FloatArray) -> dict[str, Any]:
     values, weights = values[place], errors[place] ** -2.0
     mean, time = np.average(values, weights=weights), place - np.average(place, weights=weights)
     slope = (weights * time) @ values / (weights @ time**2)
-    chi2, along = weights @ (values - mean) ** 2, slope**2 * (weights @ time**2)
-    p_value = min(special.chdtrc(len(place) - 1, chi2), special.chdtrc(1, along))
-    is_line = len(place) == 2 or special.chdtrc(len(place) - 2, max(chi2 - along, 0)) > LEVEL
-    doubt = 2 * errors[place]  # so that one thin run does not set the size of a move
-    extremes = sorted([(values + doubt).argmin(), (values - doubt).argmax()])
+    chi2, chi2_slope = weights @ (values - mean) ** 2, slope**2 * (weights @ time**2)
+    p_value = min(special.chdtrc(len(place) - 1, chi2), special.chdtrc(1, chi2_slope))
+    is_line = len(place) == 2 or special.chdtrc(len(place) - 2, max(chi2 - chi2_slope, 0)) > LEVEL
+    margin = 2 * errors[place]  # so that one imprecise run does not set the size of a move
+    extremes = sorted([(values + margin).argmin(), (values - margin).argmax()])
     start, end = mean + slope * time[[0, -1]] if is_line else values[extremes]
     return {
         "p_value": min(p_value * (1 if len(place) == 2 else 2), 1),
@@ -156,7 +148,9 @@ def _class_changes(
         if (after := matched(n)) is None:
             lacking.append(periods[n].name)
             continue
-        alike = [m for m in counted if _has_habit(periods[m]) == _has_habit(periods[n])]
+        alike = [
+            m for m in counted if periods[m].summary.habit.found == periods[n].summary.habit.found
+        ]
         for m in dict.fromkeys(alike[-1:] + alike[:1]):
             before = matched(m)
             assert before is not None
@@ -191,7 +185,7 @@ def _class_changes(
 def _cautions(periods: Sequence[Period]) -> list[Notice]:
     notices = []
     for code in _DOUBTS:
-        if names := [period.name for period in periods if code in _codes(period)]:
+        if names := [period.name for period in periods if code in period.summary.codes]:
             effect = "Such a run is not tested" if code in FATAL else "That puts a move in doubt"
             message = (
                 f"The warning {code} is in {listing(names, 12)}. {effect}; see its own report."
@@ -205,13 +199,13 @@ def _cautions(periods: Sequence[Period]) -> list[Notice]:
                 "runs one `model` section."
             )
             notices.append(Notice("models_differ", message))
-        if _has_habit(earlier) != _has_habit(later):
+        if earlier.summary.habit.found != later.summary.habit.found:
             message = (
                 f"Only one of {both} allows for habit, which alone can move every estimate, and "
                 "cards are not followed between them. Set model.habit in every run."
             )
             notices.append(Notice("habit_differs", message))
-        if has_effects(earlier.summary) != has_effects(later.summary):
+        if earlier.summary.effects.found != later.summary.effects.found:
             message = (
                 f"Only one of {both} has effects of lines and interchanges, which alone can move "
                 "every estimate. Set model.effects in every run."
@@ -220,14 +214,14 @@ def _cautions(periods: Sequence[Period]) -> list[Notice]:
         if change := network_change(earlier.platforms, later.platforms):
             message = f"{both} have different networks, which alone can move estimates: {change}."
             notices.append(Notice("networks_differ", message))
-        if _span(earlier) and set(earlier.summary["days"]) & set(later.summary.get("days", ())):
+        if _span(earlier) and set(earlier.summary.days) & set(later.summary.days):
             message = f"{both} share days. If they share trips too, the tests are too cautious."
             notices.append(Notice("days_shared", message))
     return notices
 
 
 def _terms(period: Period) -> tuple[Any, ...]:
-    model = period.summary["model"]
-    fixed = {n: e["estimate"] for n, e in period.summary["parameters"].items() if e["fixed"]}
-    terms = (set(model[key]) for key in ("shared", "by_class", "membership"))
-    return *terms, (model["panel"] or {}).get("loading"), fixed
+    model = period.summary.model
+    fixed = {n: e.estimate for n, e in period.summary.parameters.items() if e.fixed}
+    terms = set(model.shared), set(model.by_class), set(model.membership)
+    return *terms, model.panel_loading, fixed

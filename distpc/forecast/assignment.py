@@ -150,12 +150,12 @@ def options_of(services: Services, demand: Demand, model: Specification) -> tupl
     else:
         z = _values(new, names, path, demand.day_minute[cell])
 
-    # Where the typical day misses a cell that had trips, it says nothing about that cell.
+    # A cell that had trips had trains, even if none serve it on the typical day.
     ran = old.runs_at(old_path, demand.day_minute[old_cell])
-    untold = group_sums(ran, old_starts) == 0
-    runs = new.runs_at(path, demand.day_minute[cell]) | untold[cell]
+    unserved = group_sums(ran, old_starts) == 0
+    runs = new.runs_at(path, demand.day_minute[cell]) | unserved[cell]
     after = Options(cell, path, z, demand.features[cell], new.offsets[path, 0])
-    return before.where(ran | untold[old_cell]), after.where(runs)
+    return before.where(ran | unserved[old_cell]), after.where(runs)
 
 
 def _values(service: Service, names: list[str], path: IntArray, day_minute: IntArray) -> FloatArray:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from distpc.config.scenario import Change
 from distpc.core.arrays import BoolArray, FloatArray, IntArray, changes
@@ -11,9 +12,12 @@ from distpc.core.errors import ConfigError
 from distpc.core.text import listing
 from distpc.data.schedule import Calls, Schedule
 from distpc.data.stations import UNKNOWN, Directory
-from distpc.forecast.retiming import retimed
+from distpc.network.headways import copies, sequences
 from distpc.network.legs import BREAK_IN_SERVICE
 from distpc.network.timetable import Timetable, build_timetable
+
+_NEIGHBOURS = 7  # runs in the moving average that separates the planned times from their noise
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, are a low-discrepancy sequence
 
 
 def line_factors(lines: Directory, wanted: Sequence[Change]) -> FloatArray:
@@ -47,7 +51,7 @@ def retimed_timetable(
     if (scales == 1).all():
         return None
     calls = _with_closures(schedule, retimed(schedule.around(days), scales), wanted)
-    # A loop's laps no longer meet to the minute.
+    # After retiming, one lap of a loop line no longer ends just as the next begins.
     return build_timetable(schedule, calls, layover=BREAK_IN_SERVICE)
 
 
@@ -98,3 +102,35 @@ def _without_link(
         )
     run = np.cumsum(starts_run | cut, dtype=np.int32)
     return calls._replace(run=run).take(np.bincount(run)[run] > 1)
+
+
+def retimed(calls: Calls, scales: FloatArray) -> Calls:
+    """`scales` has each line's factors on run times and on headways. The first and the last train
+    in each direction stay, and those between are as uneven as before."""
+    line, models, later = calls.line[calls.run_starts[:-1]], [], []
+    for runs, passes in sequences(calls):
+        model, times = _respaced(passes, scales[line[runs[0]], 1])
+        models.append(runs[model])
+        later.append(times - passes[model])
+    calls = copies(calls, np.concatenate(models), np.concatenate(later))
+    first, pace = calls.departure[calls.run_starts[:-1]][calls.run], scales[calls.line, 0]
+    arrival, departure = (
+        first + np.round(pace * (time - first)).astype(np.int64)
+        for time in (calls.arrival, calls.departure)
+    )
+    return calls._replace(arrival=arrival, departure=departure)
+
+
+def _respaced(times: IntArray, factor: float) -> tuple[IntArray, FloatArray]:
+    """For each new run: the old one that it copies, and its time."""
+    old = np.arange(len(times))
+    if factor == 1 or len(times) < 2:
+        return old, times.astype(float)
+    position = np.linspace(0, old[-1], max(round(old[-1] / factor), 1) + 1)
+    # Uneven steps, or doubling the headway of two branches would keep only one of them.
+    jitter = (np.arange(len(position)) * _GOLDEN % 1 - 0.5) * max(factor, 1)
+    jitter[[0, -1]] = 0
+    model = np.clip(np.round(position + jitter), 0, old[-1]).astype(int)
+    plan = pd.Series(times).rolling(_NEIGHBOURS, center=True).mean().fillna(pd.Series(times))
+    unevenness = min(factor, 1) * (times - plan.to_numpy())
+    return model, np.interp(position, old, plan) + unevenness[np.round(position).astype(int)]

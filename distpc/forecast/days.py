@@ -24,7 +24,7 @@ class LoadedDay(NamedTuple):
 
 def days_to_load(table: pd.DataFrame, services: Services, clock: Clock) -> list[LoadedDay]:
     """From the run's entries.parquet. Weekdays and weekend days are each spread from the quietest
-    to the busiest, and a small city's are loaded several times over, to even out chance."""
+    to the busiest, and a small city's are loaded several times, to average out the draws."""
     stations, (run_days, served) = services.before.network.stations, services.served_days
     local = table["start"].to_numpy().astype("datetime64[s]").astype(np.int64)
     day, second = np.divmod(local - DAY_STARTS, DAY)

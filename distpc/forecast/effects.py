@@ -17,7 +17,7 @@ class RunEffects(NamedTuple):
 
     names: pd.DataFrame  # the KEYS of each, as text
     points: FloatArray  # point, effect: see `points_around`
-    covariance: FloatArray  # what is left of it, given the model's parameters
+    covariance: FloatArray  # of the effects, conditional on the model's parameters
     sd: Mapping[str, float]  # by kind
 
     def with_those_of(self, network: Network) -> "RunEffects":

@@ -1,8 +1,8 @@
 """Intervals of a forecast, by the delta method (docs/forecasts.md).
 
-The forecast is repeated along each axis of the parameters' covariance, with the effects moving as
-they go with those. Effects are too many for an axis each, so what is left of their doubt is
-carried through the logit's derivatives.
+The forecast is repeated along each axis of the parameters' covariance, with the effects moving to
+their conditional means. Effects are too many for an axis each, so their remaining, conditional
+variance is carried through the logit's derivatives.
 """
 
 from collections.abc import Sequence
@@ -19,8 +19,8 @@ from distpc.network.paths import Network
 STEP = 1e-3  # standard errors between the estimate and each other point
 
 
-class Doubt(NamedTuple):
-    """The effects' part in the variance of the trips over the whole period, over those squared."""
+class RelativeVariance(NamedTuple):
+    """The variance that the effects add to each total of trips, divided by its square."""
 
     paths: FloatArray
     links: FloatArray
@@ -47,9 +47,9 @@ def points_around(
     return np.vstack([point, point + STEP * steps]), left
 
 
-def doubt_from_effects(
+def variance_from_effects(
     network: Network, weights: sparse.csr_array, trips: FloatArray, covariance: FloatArray
-) -> Doubt:
+) -> RelativeVariance:
     """`trips` is by class and path. A class's riders between two stations are taken to share one
     logit, which makes them a little more responsive than they are."""
     pair, legs = owners(network.pair_starts), network.legs
@@ -75,4 +75,4 @@ def doubt_from_effects(
 
     total = trips.sum(axis=0)
     sums = (relative((table @ by_path).tocsr(), table @ total) for table in (links, transfers))
-    return Doubt(relative(by_path, total), *sums)
+    return RelativeVariance(relative(by_path, total), *sums)

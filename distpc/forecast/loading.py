@@ -28,7 +28,7 @@ class Entries(NamedTuple):
 
 
 class Crowd(NamedTuple):
-    """The same riders, with the same luck, meet every service."""
+    """The same riders meet every service, with common random numbers."""
 
     demand: Demand  # the cells that they are in
     cell: IntArray
@@ -49,7 +49,9 @@ class Loaded(NamedTuple):
     """By the service's platforms."""
 
     platforms: FloatArray  # the fields of `PlatformLoads`
-    queues: FloatArray  # the riders who meet their first train in each window; their refusals
+    queues: (
+        FloatArray  # the riders who meet their first train in each window; their denied boardings
+    )
 
 
 def draw_crowd(
@@ -124,8 +126,8 @@ def _walk(
     step, starts = members(service.network.step_starts, path)
     owner, walk = owners(starts), journey.walks.before_step[step]
     key = crowd.key[rider][owner] * (limits.TRANSFERS + 1) + np.arange(len(step)) - starts[owner]
-    luck = special.ndtri(np.maximum(keyed_draws(key, 1), 1e-9))
-    seconds = journey.walks.median[walk] * np.exp(journey.walks.spread[walk] * luck)
+    normal_draw = special.ndtri(np.maximum(keyed_draws(key, 1), 1e-9))
+    seconds = journey.walks.median[walk] * np.exp(journey.walks.spread[walk] * normal_draw)
     tap_in = _instants(day, crowd.second[rider], clock)
     access = seconds[starts[:-1]] * np.exp(journey.peaks.by_day_minute())[clock.day_minutes(tap_in)]
     ready = tap_in - trains.network.epoch + journey.terms.entry_offset + access

@@ -19,7 +19,7 @@ from distpc.network.attribute_values import leg_times
 from distpc.network.occupancy import PlatformLoads
 
 MOST_ROUNDS = 25
-_SETTLED = 0.02  # how far a round's refusals may be from their mean so far, as a share
+_SETTLED = 0.02  # how far a round's denied boardings may be from their running mean, as a share
 _SETTLED_LOADS = 0.002
 
 
@@ -110,7 +110,7 @@ def _denials(loaded: Loaded, rules: Rules) -> FloatArray:
 
 
 def _changed(own: FloatArray, before: FloatArray, after: FloatArray) -> FloatArray:
-    """A rise is added, and a fall is taken in proportion, so that what vanishes does."""
+    """A rise is added and a fall is applied as a ratio, so that a fall to 0 gives 0."""
     fallen = own * after / np.maximum(before, 1e-12)
     return np.where(after < before, fallen, own + (after - before)).astype(own.dtype)
 

@@ -1,7 +1,7 @@
 """What a run found about loads, from which a forecast starts: capacities, loads and entries."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from distpc.core.clock import DAY_TYPES, MINUTES, minute_of_day
 from distpc.data.stations import Directory
 from distpc.forecast.changes import line_factors
 from distpc.forecast.choice_sets import like_links, recoding
+from distpc.forecast.run_summary import LineCapacity
 from distpc.network.legs import BIN_MINUTES, BINS
 from distpc.network.occupancy import PlatformLoads
 from distpc.network.paths import Network
@@ -72,7 +73,7 @@ def directory_codes(names: pd.Series, directory: Directory) -> IntArray:
 
 
 def capacities(
-    found: Mapping[str, Mapping[str, Any]],
+    found: Mapping[str, LineCapacity],
     old: Directory,
     new: Directory,
     given: FloatArray,
@@ -83,9 +84,10 @@ def capacities(
     A line that was never seen full is taken to hold what the others do, or else its highest load.
     Where the run knew no capacity, the scenario's is taken to have held before as well.
     """
-    entries = [found.get(name, {"riders": 1, "source": "highest_load"}) for name in old.names]
-    reference = np.array([entry["riders"] for entry in entries], float)
-    known = np.array([entry["source"] != "highest_load" for entry in entries])
+    unseen = LineCapacity(riders=1, source="highest_load")
+    entries = [found.get(name, unseen) for name in old.names]
+    reference = np.array([entry.riders for entry in entries], float)
+    known = np.array([entry.is_known for entry in entries])
     told = np.append(given, np.nan)[np.maximum(recoding(old, new), -1)]
     limit = np.where(known, reference, told)
     typical = np.nanmedian(limit) if np.isfinite(limit).any() else np.inf

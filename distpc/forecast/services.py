@@ -1,9 +1,9 @@
 """The service before and after: each one's paths, their attributes, and when they run."""
 
 import datetime as dt
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from distpc.forecast.choice_sets import recoding
 from distpc.forecast.effects import RunEffects, kept_weights
 from distpc.forecast.matching import matching_days
 from distpc.forecast.run_loads import RunLoads, capacities, run_loads
+from distpc.forecast.run_summary import RunSummary
 from distpc.journey.densities import covered
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel
@@ -91,7 +92,7 @@ def build_services(
     old: MetroTables,
     new: MetroTables,
     scenario: Scenario,
-    summary: Mapping[str, Any],
+    summary: RunSummary,
     day_minutes: Array,
     loads: pd.DataFrame | None,
     effects: RunEffects,
@@ -119,7 +120,7 @@ def build_services(
         notices += _unlisted(before.network, network)
     else:
         were_best = None
-        if "paths" not in summary["inputs"]:
+        if "paths" not in summary.inputs:
             were_best = _search(old_timetable, config, old.given_tables.walks, before.network)
         best = _search(timetable, later, walks, before.network)
         network, source = choice_sets.carried_over(before.network, timetable, best, were_best)
@@ -129,15 +130,13 @@ def build_services(
     given_tables = replace(own, walks=walks, left_behind=own.left_behind or crowding)
     after = supply_on(network, timetable, later, given_tables, day_minutes)
 
-    minutes, minded = later.paths.window, "crowding_multiplier" in summary
+    minutes, minds_crowding = later.paths.window, summary.is_crowding_from_loads
     carried: Sequence[RunLoads | None] = None, None
-    if loads is not None:
+    if loads is not None and summary.loads:
         lines = old.schedule.lines, schedule.lines
-        was, now = capacities(
-            summary["loads"]["capacity"], *lines, after.capacity, scenario.changes
-        )
+        was, now = capacities(summary.loads.capacity, *lines, after.capacity, scenario.changes)
         carried = found = run_loads(loads, [(before.network, was), (network, now)], minutes)
-        if minded:
+        if minds_crowding:
             before = replace(before, occupancy=found[0].occupancy)
             after = replace(after, occupancy=found[1].occupancy)
     were, are = before.attributes(before.journey), after.attributes(after.journey)
@@ -170,8 +169,8 @@ def build_services(
         new_days[:0] if np.array_equal(days, new_days) else new_days,
         (days, new_days),
         minutes,
-        minded,
-        summary.get("coordinates", {}) | after.coordinates(),
+        minds_crowding,
+        summary.coordinates | after.coordinates(),
         notices,
         (old_weights, weights),
         effects.covariance,
@@ -181,7 +180,7 @@ def build_services(
 def run_service(
     config: Config,
     tables: MetroTables,
-    summary: Mapping[str, Any],
+    summary: RunSummary,
     pairs: IntArray,
     day_minutes: Array,
     loads: pd.DataFrame | None,
@@ -191,9 +190,9 @@ def run_service(
     schedule, days = tables.schedule, run_days(config, tables.schedule, summary)
     supply, carried = tables.supply(config, days, pairs, day_minutes), None
     network = supply.network
-    if loads is not None:
+    if loads is not None and summary.loads:
         lines = schedule.lines, schedule.lines
-        capacity, _ = capacities(summary["loads"]["capacity"], *lines, supply.capacity, [])
+        capacity, _ = capacities(summary.loads.capacity, *lines, supply.capacity, [])
         [carried] = run_loads(loads, [(network, capacity)], config.paths.window)
         supply = replace(supply, occupancy=carried.occupancy)
     starts, journey = _day_starts(network, schedule, days), supply.journey
@@ -203,8 +202,8 @@ def run_service(
     )
 
 
-def run_days(config: Config, schedule: Schedule, summary: Mapping[str, Any]) -> IntArray:
-    days = np.array([day_number(dt.date.fromisoformat(day)) for day in summary.get("days", [])])
+def run_days(config: Config, schedule: Schedule, summary: RunSummary) -> IntArray:
+    days = np.array([day_number(dt.date.fromisoformat(day)) for day in summary.days])
     return days if len(days) else typical_days(config, schedule)
 
 

@@ -56,7 +56,7 @@ def advise_on(
     """Rank a pair's paths for each class, at one time or over the whole day."""
     fitted_run.require_network(results, "advise on")
     results, minute = fitted_run.as_stored(results), None if at is None else _minute(at)
-    config, model = fitted_run.config_of(results), fitted_run.specification_of(results.summary)
+    config, model = fitted_run.config_of(results), fitted_run.specification_of(results.typed)
     with fitted_run.reading_tables_of(results):
         schedule = read_schedule(config, [])
     ends = two_stations(schedule.stations, origin, destination)
@@ -76,14 +76,14 @@ def advise_on(
     riders = _riders(demand, model, features)
     choices = choices_at(times, service, names, seen, model, points[0], riders)
 
-    trips, everybodys = (
+    trips, network_trips = (
         np.add.reduceat(by_minute.reshape(2, MINUTES)[day_type], edges)
         for by_minute in (fitted_run.trips_by_day_minute(own), all_trips)
     )
     is_served = np.asarray(choices.runs.any(axis=1))
     window = None if minute is None else int(windows.of_day_minute[minute])
     if window is None:
-        weights = (trips if trips.any() else everybodys) * is_served
+        weights = (trips if trips.any() else network_trips) * is_served
     else:
         weights = np.append(np.zeros(len(edges)), is_served[-1])
     if not weights.any():
@@ -93,8 +93,10 @@ def advise_on(
             f"{DAY_TYPES[day_type]}. {_service_hours(edges, is_served)}"
         )
     notices = fitted_run.cautions_about(results, model, config)
-    notices += [_PAIR_NOT_TRAVELLED] * own.empty
-    notices += [_TIME_NOT_TRAVELLED] * (window is not None and not everybodys[window])
+    if own.empty:
+        notices.append(_PAIR_NOT_TRAVELLED)
+    if window is not None and not network_trips[window]:
+        notices.append(_TIME_NOT_TRAVELLED)
 
     spans = windows.table().iloc[: len(edges)]
     summary: dict[str, Any] = {
@@ -104,11 +106,11 @@ def advise_on(
         "at": None if minute is None else clock_text(minute),
         "window": None if window is None else spans.iloc[window][["start", "end"]].tolist(),
         "classes": ranking(service.network, names, choices, weights),
-        "class_shares": results.summary["class_shares"],
+        "class_shares": results.typed.class_shares,
         "features": {name: float(value) for name, value in features.items()},
         "warnings": [vars(notice) for notice in notices],
     }
-    return Advice(summary, by_window(service.network, names, choices, spans), results.summary)
+    return Advice(summary, by_window(service.network, names, choices, spans), results.typed)
 
 
 def _minute(at: str | dt.time) -> int:
@@ -148,11 +150,11 @@ def _service(
     with fitted_run.reading_tables_of(results):
         given = {n: read_given(n, own, schedule, []) for n in ("walks", "left_behind", "paths")}
     if paths := given["paths"]:
-        given["paths"] = paths._replace(is_earlier=results.summary["format_version"] < 3)
+        given["paths"] = paths._replace(is_earlier=results.typed.is_before_format_3)
     tables = MetroTables(schedule, GivenTables(**given))
     pairs = np.array([ends[0] * len(schedule.stations) + ends[1]])
-    loads = results.platform_loads if "loads" in results.summary else None
-    return run_service(config, tables, results.summary, pairs, day_minutes, loads, effects)
+    loads = results.platform_loads if results.typed.loads else None
+    return run_service(config, tables, results.typed, pairs, day_minutes, loads, effects)
 
 
 def _run_attributes(

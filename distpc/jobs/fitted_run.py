@@ -1,16 +1,15 @@
 """A finished run, taken up again for a forecast or for advice."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import FIRST_NODES
-from distpc.comparison.networks import Platforms
+from distpc.comparison.runs import Platforms
 from distpc.config import Config, Panel
 from distpc.config.periods import filled, has_placeholders
 from distpc.core.arrays import FloatArray
@@ -22,6 +21,7 @@ from distpc.data.products import Products
 from distpc.data.workspace import Optima
 from distpc.forecast.effects import RunEffects
 from distpc.forecast.intervals import points_around
+from distpc.forecast.run_summary import RunSummary
 from distpc.jobs.provenance import provenance
 from distpc.network.effects import KEYS
 from distpc.read.config_file import load_config
@@ -38,15 +38,16 @@ def as_stored(results: Results) -> Results:
 
 
 def require_network(results: Results, purpose: str) -> None:
-    if "journey" not in results.summary:
+    if not results.typed.has_network:
         raise FolderError(
             f"{results.folder} is a run on a `choices` table, which has no network to {purpose}."
         )
 
 
 def config_of(results: Results) -> Config:
-    """The run's fitted config, less the riders, and less attributes but the user's own."""
-    root, inputs = results.location, results.summary["inputs"]
+    """The run's fitted config without its tables of riders, delays and capacity. It keeps
+    path_attributes only if the user gave them."""
+    root, inputs = results.location, results.typed.inputs
     unwanted = ["trips", "taps", "passengers", "left_behind_by_departure", "delays", "capacity"]
     unwanted += [] if "path_attributes" in inputs else ["path_attributes"]
     config = load_config((root / _CONFIG).url, [f"data.{name}=" for name in unwanted])
@@ -69,9 +70,9 @@ def reading_tables_of(results: Results) -> Iterator[None]:
 
 def platforms_of(results: Results) -> Platforms:
     """Those at which its trains call. For a run of format 1, those that its riders used."""
-    if "journey" not in results.summary:
+    if not results.typed.has_network:
         return frozenset()
-    table = results.platform_loads if "loads" in results.summary else results.link_loads
+    table = results.platform_loads if results.typed.loads else results.link_loads
     links = table[["line", "station", "towards"]].drop_duplicates().to_numpy().tolist()
     return frozenset((line, a, b) for lines, a, b in links for line in lines.split("|"))
 
@@ -86,18 +87,18 @@ def trips_by_day_minute(demand: pd.DataFrame) -> FloatArray:
     return np.asarray(np.bincount(demand["moment"], trips, 2 * MINUTES))
 
 
-def specification_of(run: Mapping[str, Any]) -> Specification:
-    form = run["model"]
-    panel = form["panel"] and Panel(**form["panel"])
+def specification_of(run: RunSummary) -> Specification:
+    form = run.model
+    panel = Panel(**form.panel) if form.panel else None
     return Specification(
-        form["shared"] + form["by_class"],
-        form["membership"],
-        form["shared"],
-        form["by_class"],
-        run["classes"],
+        form.attributes,
+        form.membership,
+        form.shared,
+        form.by_class,
+        run.classes,
         panel,
         (panel and panel.nodes) or FIRST_NODES,
-        products=Products(form.get("products", {}), form.get("card_features", [])),
+        products=Products(form.products, form.card_features),
     )
 
 
@@ -106,16 +107,16 @@ def points_of(results: Results, model: Specification) -> tuple[FloatArray, RunEf
     table, size = results.effects, len(model.names)
     point = np.append(results.estimates["estimate"], table["estimate"]).astype(float)
     points, left = points_around(model, point, results.total_covariance.to_numpy(float))
-    sd = results.summary.get("effects", {}).get("sd", {})
+    sd = results.typed.effects.sd
     return points[:, :size], RunEffects(table[KEYS], points[:, size:], left, sd)
 
 
 def cautions_about(results: Results, model: Specification, config: Config) -> list[Notice]:
     """The reasons for doubt that anything made from the run inherits."""
-    notices, then = [], results.summary["inputs"]
-    for warning in results.warnings:
-        if warning["code"] in {"not_identified", *GRAVE} - {"wrong_sign"}:
-            notices.append(Notice(warning["code"], f"In the run: {warning['message']}"))
+    notices, then = [], results.typed.inputs
+    for warning in results.typed.warnings:
+        if warning.code in {"not_identified", *GRAVE} - {"wrong_sign"}:
+            notices.append(Notice(warning.code, f"In the run: {warning.message}"))
     positive = results.estimates.query("estimate > 0").index
     if liked := [name for name in positive if name in costs_of(model)]:
         message = (
@@ -146,10 +147,10 @@ def earlier_optima(folder: str | Path | None, config: Config) -> Optima:
             raise
         log.info("The period before has no finished run, so this one starts cold")
         return {}
-    summary, spare = earlier.summary, {"empty_class", "duplicate_classes"}
-    if not earlier.converged or spare & {warning["code"] for warning in earlier.warnings}:
+    summary, spare = earlier.typed, {"empty_class", "duplicate_classes"}
+    if not earlier.converged or spare & summary.codes:
         log.info("%s did not reach a sound optimum, so this run starts cold", earlier.folder)
         return {}
     log.info("Starting from the estimates in %s", earlier.folder)
-    fits = {1: summary["baseline"]["parameters"], summary["classes"]: summary["parameters"]}
-    return {k: {name: entry["estimate"] for name, entry in fit.items()} for k, fit in fits.items()}
+    fits = {1: summary.baseline.parameters, summary.classes: summary.parameters}
+    return {k: {name: entry.estimate for name, entry in fit.items()} for k, fit in fits.items()}

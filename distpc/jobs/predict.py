@@ -1,7 +1,6 @@
 """`distpc predict`, from top to bottom."""
 
 import json
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,13 +17,14 @@ from distpc.core.errors import FolderError, Notice
 from distpc.core.progress import log
 from distpc.data.given import GivenTables
 from distpc.data.stations import Directory
-from distpc.forecast import load_summary, summary
+from distpc.forecast import summary
 from distpc.forecast.assignment import Demand, assign
 from distpc.forecast.days import days_to_load
 from distpc.forecast.loading import Rules
 from distpc.forecast.matching import match_stations
 from distpc.forecast.response import respond
 from distpc.forecast.run_loads import directory_codes
+from distpc.forecast.run_summary import RunSummary
 from distpc.forecast.services import build_services
 from distpc.jobs.fitted_run import (
     as_stored,
@@ -46,12 +46,11 @@ from distpc.read.tables.files import input_files
 from distpc.results.csv_files import write_csv
 from distpc.results.forecast import FORECAST_FORMAT, Forecast
 from distpc.results.forecast_tables import forecast_tables
-from distpc.results.geojson import LINK_MAP, write_link_map
+from distpc.results.network_files import LINK_MAP, write_link_map
 from distpc.results.posterior_tables import FEATURE
 from distpc.results.report.pages import write_forecast_report
 from distpc.results.results import Results
 from distpc.results.stored import read_parts, to_json
-from distpc.results.text import is_sampling_alone
 from distpc.runtime.storage import Location
 
 _WRITTEN = ("path_shares.csv", "link_loads.csv", "transfers.csv", "paths.csv", "report.html")
@@ -78,7 +77,7 @@ def predict_with(
         "scenario": scenario.sentences(),
     }
     inputs = [*([source] if source else []), *input_files(scenario.data)]
-    inputs += [file for files in results.summary["inputs"].values() for file in files]
+    inputs += [file for files in results.typed.inputs.values() for file in files]
     folder = SideFolder(root, "forecast", "scenario", _WRITTEN, [LINK_MAP])
     folder.require_free(inputs)
     if (held := folder.held()) and not (force or heading.items() <= held.items()):
@@ -101,8 +100,8 @@ def _forecast(
     start_workers: StartWorkers, results: Results, scenario: Scenario
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
     """The tables by name, and the figures of forecast.json."""
-    root, run, notices = results.location, results.summary, list[Notice]()
-    loads, responsive = run.get("loads"), load_summary.is_responsive(scenario, run, notices)
+    root, run, notices = results.location, results.typed, list[Notice]()
+    loads, responsive = run.loads, summary.is_responsive(scenario, run, notices)
     config, frame = config_of(results), read_parts(root / "demand.parquet")
     with reading_tables_of(results):
         old = read_metro(config, [])
@@ -123,11 +122,11 @@ def _forecast(
             windows, most = Windows.every(config.left_behind.window), config.left_behind.most
             rules = Rules(model, points[0], old.schedule.clock, windows, most)
             response = respond(services, demand, days, rules, workers)
-            services, notices = response.services, notices + load_summary.cautions(response)
-        log.info("Assigning %s trips", f"{run['trips']['used']:,}")
+            services, notices = response.services, notices + summary.load_cautions(response)
+        log.info("Assigning %s trips", f"{run.trips.used:,}")
         outcome = assign(services, demand, model, points, workers)
 
-    tables = forecast_tables(services, outcome, loads["expansion"] if loads else 1)
+    tables = forecast_tables(services, outcome, loads.expansion if loads else 1)
     notices += services.notices + summary.unvalued(model, scenario)
     notices += cautions_about(results, model, config) + _carried_attributes(run)
     return tables, {
@@ -136,8 +135,8 @@ def _forecast(
         "trips_without_path": round(demand.trips[~outcome.served].sum()),
         "trips_on_other_paths": summary.moved(tables["path_shares"]),
         "surplus_minutes": summary.surplus(model, points, demand, outcome, services, notices),
-        "sampling_alone": is_sampling_alone(run),
-        **load_summary.parts(loads, services, response),
+        "sampling_alone": run.is_sampling_alone,
+        **summary.load_figures(loads, services, response),
         "warnings": [vars(notice) for notice in notices],
         "coordinates": services.coordinates,
     }
@@ -171,10 +170,10 @@ def _demand(frame: pd.DataFrame, stations: Directory, model: Specification) -> D
     )
 
 
-def _carried_attributes(run: Mapping[str, Any]) -> list[Notice]:
+def _carried_attributes(run: RunSummary) -> list[Notice]:
     message = (
         "The run was given path_attributes, or was run from another's config.fitted.yaml. Unless "
         "the scenario gives its own, they move by as many minutes as the timetable's do, and a new "
         "path takes its pair's mean."
     )
-    return [Notice("attributes_carried", message)] if "path_attributes" in run["inputs"] else []
+    return [Notice("attributes_carried", message)] if "path_attributes" in run.inputs else []

@@ -30,13 +30,12 @@ from distpc.loads.trains import LoadSummary, count_riders, summarise_loads
 from distpc.results import tables, train_tables
 from distpc.results.csv_files import write_csv
 from distpc.results.effect_costs import effects_table
-from distpc.results.findings import Findings, summarise
-from distpc.results.geojson import LINK_MAP, write_link_map
-from distpc.results.path_attributes import write_path_attributes
+from distpc.results.network_files import LINK_MAP, write_link_map, write_path_attributes
 from distpc.results.posterior_tables import CLASS_EVIDENCE
 from distpc.results.report import pages
 from distpc.results.results import FORMAT_VERSION, TOTAL_COVARIANCE
 from distpc.results.stored import to_json
+from distpc.results.summary import Findings, summarise
 from distpc.runtime.folder import RunFolder
 from distpc.runtime.storage import Location
 
@@ -68,7 +67,7 @@ _OUTPUTS = [
 
 def outputs_of(config: Config) -> list[str]:
     """The names that a run may write."""
-    optional = ["trips.parquet"] * config.outputs.trip_posteriors
+    optional = ["trips.parquet"] if config.outputs.trip_posteriors else []
     return [*_OUTPUTS, *optional, *kept_frames(config).values()]
 
 

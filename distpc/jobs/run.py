@@ -10,7 +10,7 @@ from typing import Any
 from distpc.config import Config
 from distpc.config.periods import filled
 from distpc.core.compiler import is_first_run
-from distpc.core.errors import ClusterError, Notice
+from distpc.core.errors import ClusterError
 from distpc.core.progress import log, timed
 from distpc.core.workers import Workers
 from distpc.data.trip_counts import TripCounts
@@ -27,16 +27,16 @@ from distpc.jobs.publishing import outputs_of, publish, write_loads
 from distpc.jobs.scratch import in_scratch_folder
 from distpc.loads.assignment import assign
 from distpc.results.csv_files import write_csv
-from distpc.results.findings import Findings
 from distpc.results.posterior_tables import write_posteriors
 from distpc.results.results import Results
+from distpc.results.summary import Findings
 from distpc.results.train_tables import ADDED_RUNS
 from distpc.runtime.folder import RunFolder, claim, clear_up, is_finished
 from distpc.runtime.folder_store import FolderStore
 from distpc.runtime.signals import unwinding_on_sigterm
 from distpc.runtime.storage import Location, explained
 
-StartWorkers = Callable[[Location | None], AbstractContextManager[Workers]]  # by a shared folder
+StartWorkers = Callable[[Location | None], AbstractContextManager[Workers]]  # given a shared folder
 
 
 def run_with(
@@ -78,7 +78,7 @@ def run_with(
                     work, folder, origin, lambda: stack.enter_context(start_workers(folder.work))
                 )
     results = Results.load(root.url, config.data.storage_options)
-    require_sound(config, (Notice(**warning) for warning in results.warnings))
+    require_sound(config, results.typed.warnings)
     return results
 
 

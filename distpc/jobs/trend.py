@@ -84,8 +84,7 @@ def follow_runs(
 
 def _failures(run: Results) -> set[str]:
     """Only an earlier version published a run with these, unless its config accepted them."""
-    codes = FAILING.intersection(warning["code"] for warning in run.warnings)
-    return set(codes.difference(run.summary.get("accepted", ())))
+    return run.typed.codes.intersection(FAILING).difference(run.typed.accepted)
 
 
 def _added_to(
@@ -108,13 +107,13 @@ def _added_to(
 
 
 def _first_day(run: Results) -> str:
-    return str(min(run.summary.get("days") or [""]))
+    return min(run.typed.days, default="")
 
 
 def _summary(runs: Sequence[Results], least_change: float) -> str:
     names = _short_names([run.folder for run in runs])
     periods = [
-        Period(name, run.summary, run.covariance.astype(float), platforms_of(run))
+        Period(name, run.typed, run.covariance.astype(float), platforms_of(run))
         for name, run in zip(names, runs, strict=True)
     ]
     found = follow(periods, lambda n: read_class_evidence(runs[n].location), least_change)

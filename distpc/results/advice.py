@@ -1,6 +1,5 @@
 """Route advice by class, for programs, terminals and notebooks."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from distpc.core.arrays import FloatArray
 from distpc.forecast.advice import Choices
+from distpc.forecast.run_summary import RunSummary
 from distpc.network.paths import Network
 from distpc.results import plots, tables, text
 from distpc.results.display import notebook_html
@@ -34,9 +34,7 @@ class Advice:
         Each class's probability of each path that runs, with its attributes, through the day.
     """
 
-    def __init__(
-        self, summary: dict[str, Any], by_window: pd.DataFrame, run: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, summary: dict[str, Any], by_window: pd.DataFrame, run: RunSummary) -> None:
         self.summary, self.by_window, self._worth = summary, by_window, worth(run)
 
     def __repr__(self) -> str:

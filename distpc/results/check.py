@@ -6,6 +6,7 @@ import pandas as pd
 
 from distpc.core.text import counted
 from distpc.data.tally import REASONS
+from distpc.forecast.run_summary import TapAccount, TripAccount
 from distpc.results import plots, text
 from distpc.results.display import notebook_html
 
@@ -65,7 +66,8 @@ class Check:
 
 
 def _describe(report: dict[str, Any]) -> str:
-    network = report["network"]
+    network, trips = report["network"], TripAccount(**report["trips"])
+    taps = TapAccount(**report["taps"]) if report["taps"] else None
     sections = [
         f"Network: {network['stations']:,} stations, {counted(network['lines'], '{line|lines}')}, "
         f"{counted(network['runs'], '{run|runs}')}.",
@@ -77,10 +79,12 @@ def _describe(report: dict[str, Any]) -> str:
             "Near stops of other names. If a passage joins them, say so in data.stations",
             network.get("suggested"),
         ),
-        text.tap_account(report["taps"]),
-        text.trip_account(report["trips"], report["dropped_examples"], report["taps"]),
+        text.tap_account(taps),
+        text.trip_account(trips, report["dropped_examples"], taps),
         *(
-            text.warnings([p for p in report["problems"] if p["severity"] == severity], heading)
+            text.bullets(
+                heading, (p["message"] for p in report["problems"] if p["severity"] == severity)
+            )
             for severity, heading in (("warning", "Warnings"), ("error", "Errors"))
         ),
         "Ready to run." if report["ready"] else "Not ready.",

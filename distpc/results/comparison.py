@@ -7,6 +7,7 @@ import pandas as pd
 
 from distpc.comparison.runs import LEVEL
 from distpc.core.text import listing
+from distpc.forecast.run_summary import Parameter
 from distpc.results import plots
 from distpc.results.display import notebook_html
 from distpc.results.text import columns, number, paragraph
@@ -26,7 +27,9 @@ class Comparison:
         What `distpc compare --json` prints.
     """
 
-    def __init__(self, summary: dict[str, Any], estimates: Sequence[Mapping[str, Any]]) -> None:
+    def __init__(
+        self, summary: dict[str, Any], estimates: Sequence[Mapping[str, Parameter]]
+    ) -> None:
         self.summary, self._estimates = summary, estimates
 
     def __repr__(self) -> str:
@@ -55,7 +58,7 @@ class Comparison:
     def parameters(self) -> pd.DataFrame:
         """Every parameter of either run: its two values, and the test of its change."""
         values = {
-            run: {name: entry["estimate"] for name, entry in own.items()}
+            run: {name: entry.estimate for name, entry in own.items()}
             for run, own in zip(_RUNS, self._estimates, strict=True)
         }
         tests = pd.DataFrame.from_dict(

@@ -2,19 +2,17 @@
 
 import html
 import re
-from collections.abc import Mapping
-from typing import Any
 
+from distpc.forecast.run_summary import RunSummary
 from distpc.results import text
 
-Summary = Mapping[str, Any]
 _HEADER = ["Parameter", "Estimate", "Lower 95%", "Upper 95%", "t"]
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
 _LATEX |= {mark: f"\\{mark}" for mark in "&%$#_{}"}
 
 
-def markdown(summary: Summary) -> str:
+def markdown(summary: RunSummary) -> str:
     rows = [
         [re.sub(r"([\\`*|<>\[\]$&~]|\b_|_\b)", r"\\\1", name), *rest]
         for name, *rest in _rows(summary)
@@ -24,7 +22,7 @@ def markdown(summary: Summary) -> str:
     return f"{table}\n\n{_footing(summary)}\n"
 
 
-def latex(summary: Summary) -> str:
+def latex(summary: RunSummary) -> str:
     def line(name: str, *numbers: str) -> str:
         figures = (re.sub(r"^-(?=\d)", "$-$", number) for number in numbers)
         return " & ".join([name.translate(str.maketrans(_LATEX)), *figures]) + r" \\"
@@ -41,7 +39,7 @@ def latex(summary: Summary) -> str:
     return "\n".join([*lines, r"\bottomrule", footing, r"\end{tabular}", ""])
 
 
-def notebook(summary: Summary) -> str:
+def notebook(summary: RunSummary) -> str:
     def tagged(tag: str, cells: list[str]) -> str:
         return "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
 
@@ -50,29 +48,29 @@ def notebook(summary: Summary) -> str:
         "p": tagged("strong", [text.model_name(summary)]),
         "table": "".join(f"<tr>{row}</tr>" for row in rows),
         "div": html.escape(_footing(summary)),
-        "ul": tagged("li", [warning["message"] for warning in summary["warnings"]]),
+        "ul": tagged("li", [warning.message for warning in summary.warnings]),
         "details": tagged("summary", ["Everything"]) + tagged("pre", [text.describe(summary)]),
     }
     return "".join(f"<{tag}>{content}</{tag}>" for tag, content in parts.items())
 
 
-def _rows(summary: Summary) -> list[list[str]]:
+def _rows(summary: RunSummary) -> list[list[str]]:
     return [
         [
             " ".join(name.split()),
-            text.number(entry["estimate"]),
-            "fixed" if entry["fixed"] else text.number(entry["lower_95"]),
-            text.number(entry["upper_95"]),
-            text.number(entry["t_value"], ".1f"),
+            text.number(entry.estimate),
+            "fixed" if entry.fixed else text.number(entry.lower_95),
+            text.number(entry.upper_95),
+            text.number(entry.t_value, ".1f"),
         ]
-        for name, entry in summary["parameters"].items()
+        for name, entry in summary.parameters.items()
     ]
 
 
-def _footing(summary: Summary) -> str:
+def _footing(summary: RunSummary) -> str:
     return (
-        f"{summary['trips']['used']:,} trips of {summary['passengers']:,} passengers; "
-        f"log-likelihood {summary['log_likelihood']:,.1f}; BIC {summary['bic']:,.1f}."
-        + (" Intervals are for sampling alone." if text.is_sampling_alone(summary) else "")
-        + ("" if summary["converged"] else " Not converged.")
+        f"{summary.trips.used:,} trips of {summary.passengers:,} passengers; "
+        f"log-likelihood {summary.log_likelihood:,.1f}; BIC {summary.bic:,.1f}."
+        + (" Intervals are for sampling alone." if summary.is_sampling_alone else "")
+        + ("" if summary.converged else " Not converged.")
     )

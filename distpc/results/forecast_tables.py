@@ -8,7 +8,7 @@ import pandas as pd
 
 from distpc.core.arrays import Array, BoolArray, FloatArray, group_sums, owners
 from distpc.forecast.assignment import Outcome
-from distpc.forecast.intervals import doubt_from_effects, margin
+from distpc.forecast.intervals import margin, variance_from_effects
 from distpc.forecast.services import Services
 from distpc.network.paths import Network
 from distpc.results import tables
@@ -25,16 +25,18 @@ def forecast_tables(
     )
     gone = np.isin(np.arange(old.paths), services.source, invert=True)
     effects = services.weights[1], outcome.by_class[1], services.effects_covariance
-    doubt = doubt_from_effects(new, *effects)
+    relative_variance = variance_from_effects(new, *effects)
     made = {
-        "path_shares": _path_shares(services, outcome, gone, doubt.paths),
+        "path_shares": _path_shares(services, outcome, gone, relative_variance.paths),
         "paths": pd.concat([tables.paths(new), tables.paths(old)[gone[owners(old.step_starts)]]]),
     }
     for name, field in (("link_loads", "links"), ("transfers", "transfers")):
         table = getattr(tables, name)
         before = table(old, windows, expansion * getattr(outcome.before, field))
         after = [expansion * getattr(loads, field) for loads in outcome.after]
-        made[name] = _beside(before, partial(table, new, windows), after, getattr(doubt, field))
+        made[name] = _beside(
+            before, partial(table, new, windows), after, getattr(relative_variance, field)
+        )
     return made
 
 
@@ -42,10 +44,10 @@ def _beside(
     before: pd.DataFrame,
     table: Callable[[Array], pd.DataFrame],
     at_points: list[FloatArray],
-    doubt: FloatArray,
+    relative_variance: FloatArray,
 ) -> pd.DataFrame:
     trips = at_points[0]
-    after, half = table(trips), margin(at_points, doubt[:, None] * trips**2)[trips != 0]
+    after, half = table(trips), margin(at_points, relative_variance[:, None] * trips**2)[trips != 0]
     after = after.assign(
         lower_95=np.maximum(after["trips"] - half, 0), upper_95=after["trips"] + half
     )
@@ -57,12 +59,12 @@ def _beside(
 
 
 def _path_shares(
-    services: Services, outcome: Outcome, gone: BoolArray, doubt: FloatArray
+    services: Services, outcome: Outcome, gone: BoolArray, relative_variance: FloatArray
 ) -> pd.DataFrame:
     old, new, source = services.before.network, services.after.network, services.source
     trips, was = outcome.after[0].paths, outcome.before.paths
     shares, old_share = [_shares(new, loads.paths) for loads in outcome.after], _shares(old, was)
-    half = margin(shares, doubt * shares[0] ** 2)
+    half = margin(shares, relative_variance * shares[0] ** 2)
     running = tables.path_keys(new).assign(
         trips=trips,
         share=shares[0],

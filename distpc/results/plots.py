@@ -10,6 +10,7 @@ from distpc.choice.inference import Z_95
 from distpc.core.clock import MINUTES, minute_of_day
 from distpc.core.errors import ConfigError
 from distpc.core.text import suggestion
+from distpc.forecast.run_summary import LineCapacity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,7 +94,9 @@ def left_behind(table: pd.DataFrame, most: int) -> "Figure":
     return _with_legend(figure, across=2)
 
 
-def train_loads(table: pd.DataFrame, line: str | None, capacity: Mapping[str, Any]) -> "Figure":
+def train_loads(
+    table: pd.DataFrame, line: str | None, capacity: Mapping[str, LineCapacity]
+) -> "Figure":
     if line is not None and line not in capacity:
         raise ConfigError(f"The run has no line {line!r}. {suggestion(line, capacity)}")
     calls = table.assign(towards=table["station"].shift(-1))  # a run's last call has no load
@@ -107,11 +110,10 @@ def train_loads(table: pd.DataFrame, line: str | None, capacity: Mapping[str, An
     load, left = calls["load"], calls["left_behind"]
     axes.vlines(hour, 0, load, color=_BLUE, label="aboard")
     axes.vlines(hour, load, load + left, color=_ORANGE, label="left behind")
-    if capacity[line]["source"] != "highest_load":
-        axes.axhline(capacity[line]["riders"], color="black", linestyle=":", label="capacity")
-    axes.set_title(
-        _text(_link_name(station, towards, line) + f", {date:%Y-%m-%d}" * (date.year > 1970))
-    )
+    if capacity[line].is_known:
+        axes.axhline(capacity[line].riders, color="black", linestyle=":", label="capacity")
+    day = f", {date:%Y-%m-%d}" if date.year > 1970 else ""  # undated trips are laid in 1970
+    axes.set_title(_text(_link_name(station, towards, line) + day))
     return _with_legend(figure)
 
 

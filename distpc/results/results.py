@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from distpc.core.errors import FolderError
+from distpc.core.errors import ConfigError, DataError, FolderError
+from distpc.core.text import suggestion
+from distpc.forecast.run_summary import RunSummary
 from distpc.network.effects import KEYS
 from distpc.results import exports, plots
-from distpc.results.card_join import join_by_card
 from distpc.results.stored import FORECAST, StoredOutputs, read_parts, require_known_format
 from distpc.results.text import describe
 from distpc.runtime.folder import RESULTS
@@ -69,39 +70,44 @@ class Results(StoredOutputs):
         require_known_format(location, version, FORMAT_VERSION)
         return cls(location, summary)
 
+    @cached_property
+    def typed(self) -> RunSummary:
+        """`summary` as attributes, with what its format lacks filled in. For distpc's own use."""
+        return RunSummary.of(self.summary)
+
     def __repr__(self) -> str:
-        return describe(self.summary)
+        return describe(self.typed)
 
     def _repr_html_(self) -> str:
-        return exports.notebook(self.summary)
+        return exports.notebook(self.typed)
 
     def to_markdown(self) -> str:
         """The estimates as a Markdown table."""
-        return exports.markdown(self.summary)
+        return exports.markdown(self.typed)
 
     def to_latex(self) -> str:
         """The estimates as a LaTeX tabular, which needs the booktabs package."""
-        return exports.latex(self.summary)
+        return exports.latex(self.typed)
 
     @property
     def converged(self) -> bool:
         """Whether the fit reached a maximum."""
-        return bool(self.summary["converged"])
+        return self.typed.converged
 
     @property
     def log_likelihood(self) -> float:
         """At the estimates."""
-        return float(self.summary["log_likelihood"])
+        return self.typed.log_likelihood
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion. Lower is better."""
-        return float(self.summary["aic"])
+        return self.typed.aic
 
     @property
     def bic(self) -> float:
         """The Bayesian information criterion, with cards as the sample size. Lower is better."""
-        return float(self.summary["bic"])
+        return self.typed.bic
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -111,7 +117,7 @@ class Results(StoredOutputs):
     @cached_property
     def ranges(self) -> pd.DataFrame:
         """The ranges of a run of format 2, as `low` and `high`. They are empty for other runs."""
-        found = {n: p.get("range") or [None] * 2 for n, p in self.summary["parameters"].items()}
+        found = {n: p.range or (None, None) for n, p in self.typed.parameters.items()}
         frame = pd.DataFrame.from_dict(found, "index", float, ["low", "high"])
         return frame.rename_axis("parameter")
 
@@ -123,14 +129,14 @@ class Results(StoredOutputs):
     @cached_property
     def total_covariance(self) -> pd.DataFrame:
         """That behind the intervals: of the parameters, and then of the rows of `effects`."""
-        if self.summary["format_version"] < 3:
+        if self.typed.is_before_format_3:
             return self.covariance.fillna(0)
         return read_parts(self.location / TOTAL_COVARIANCE).set_index("parameter")
 
     @cached_property
     def effects(self) -> pd.DataFrame:
         """The utility of each line, interchange and passage. Empty if the run has no effects."""
-        if "effects" not in self.summary:
+        if not self.typed.reports_effects:
             return pd.DataFrame(columns=[*KEYS, "estimate", "minutes", "lower_95", "upper_95"])
         return self._table("effects")
 
@@ -196,7 +202,7 @@ class Results(StoredOutputs):
         DataFrame
             The same rows with `class_1` and so on, empty for cards that the run did not use.
         """
-        return join_by_card(table, on, self.passengers)
+        return _join_by_card(table, on, self.passengers)
 
     def plot_estimates(self) -> "Figure":
         """Each coefficient with its 95% interval."""
@@ -216,10 +222,48 @@ class Results(StoredOutputs):
 
     def plot_train_loads(self, line: str | int | None = None) -> "Figure":
         """Each train's load, on the link and day that leave most behind, or else carry most."""
-        name = None if line is None else str(line)
-        return plots.train_loads(self.train_loads, name, self.summary["loads"]["capacity"])
+        table, loads = self.train_loads, self.typed.loads
+        assert loads is not None  # or there would be no table
+        return plots.train_loads(table, None if line is None else str(line), loads.capacity)
 
     def _parts(self, name: str, remedy: str = "Run its config again.") -> pd.DataFrame:
         if not (folder := self.location / f"{name}.parquet").exists():
             raise FolderError(f"{self._folder} has no {name}.parquet. {remedy}")
         return read_parts(folder)
+
+
+def _join_by_card(table: pd.DataFrame, on: str, passengers: pd.DataFrame) -> pd.DataFrame:
+    """The table's rows, in their order, with the other columns of `passengers`."""
+    if not isinstance(table, pd.DataFrame):
+        raise ConfigError(f"The table must be a pandas DataFrame, not a {type(table).__name__}.")
+    if on not in table:
+        hint = suggestion(on, map(str, table.columns))
+        raise ConfigError(f"The table has no column {on!r}. Name its cards with `on`. {hint}")
+    theirs, ours = table[on], passengers["card"]
+    if isinstance(theirs.dtype, pd.CategoricalDtype):
+        theirs = theirs.astype(object)
+    if pd.api.types.infer_dtype(theirs) in ("integer", "floating"):
+        theirs, ours = _digits(theirs, on), ours.str.replace(r"^0+(?=\d+$)", "", regex=True)
+        if ours.duplicated().any():
+            raise DataError(
+                f"Some cards differ only in leading zeros, which the numbers in {on!r} have lost. "
+                "Read that column as text."
+            )
+    row = pd.Index(ours).get_indexer(theirs.astype("string").astype(object))
+    if len(table) and (row < 0).all():
+        raise DataError(f"No card in {on!r} is one of the run's. Check that it is the same column.")
+    found = passengers.drop(columns="card").reindex(row)
+    return table.assign(**{name: found[name].to_numpy() for name in found})
+
+
+def _digits(numbers: pd.Series, name: str) -> pd.Series:
+    if pd.api.types.infer_dtype(numbers) == "integer":
+        return numbers
+    numbers = numbers.infer_objects()
+    exact = 2**24 if numbers.dtype.itemsize == 4 else 2**53  # larger floats skip integers
+    if (numbers.abs() >= exact).any() or (numbers.dropna() % 1 != 0).any():
+        raise DataError(
+            f"{name!r} holds floating-point numbers that have lost digits or have fractions. Read "
+            "that column as text."
+        )
+    return numbers.astype("Int64")

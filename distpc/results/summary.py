@@ -1,4 +1,4 @@
-"""The figures that describe a fitted model, as results.json has them."""
+"""What a run found, turned into the figures of results.json. `RunSummary` reads them back."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distpc.calibration.delays.fit import Gain
+from distpc.calibration.metro import Metro
 from distpc.choice.fit import Fit
 from distpc.choice.inference import (
     Z_95,
@@ -17,13 +18,21 @@ from distpc.choice.inference import (
 )
 from distpc.choice.parameters import Specification
 from distpc.core.arrays import FloatArray
+from distpc.core.clock import date_of
 from distpc.data.features import Statistics
 from distpc.data.given import WALK_KINDS
+from distpc.data.workspace import Workspace
 from distpc.estimation.intervals.covariance import Errors, kind_of, sampling_errors
+from distpc.estimation.model_selection import Estimates
+from distpc.estimation.shards import Prepared
 from distpc.journey.delays import ALL_CARDS, Delays
 from distpc.journey.denied_boarding import METHODS, DeniedBoarding
 from distpc.journey.model import JourneyModel
+from distpc.loads.assignment import Assignment
+from distpc.loads.trains import LoadSummary
 from distpc.network.occupancy import SOURCES, Capacity
+from distpc.results import cautions
+from distpc.results.effect_costs import effects_summary
 
 
 class Sample(NamedTuple):
@@ -177,12 +186,12 @@ def class_profiles(model: Specification, fit: Fit, sums: FloatArray) -> dict[str
 
 
 def class_share_errors(
-    model: Specification, fit: Fit, slopes: FloatArray, cards: int
+    model: Specification, fit: Fit, gradients: FloatArray, cards: int
 ) -> FloatArray:
     """From the error of the membership coefficients, and from which cards happen to be in the data.
-    `slopes` are summed over cards."""
+    `gradients` are those of the class probabilities, summed over cards."""
     membership = np.intersect1d(model.places.theta, np.flatnonzero(model.free))
-    own, shares = slopes[:, membership] / cards, fit.class_shares
+    own, shares = gradients[:, membership] / cards, fit.class_shares
     variance = np.diag(own @ fit.robust_covariance[np.ix_(membership, membership)] @ own.T)
     return np.asarray(np.sqrt(variance + np.maximum(shares * (1 - shares), 0) / cards))
 
@@ -265,3 +274,76 @@ def crowding_multiplier(worth: Mapping[str, Mapping[str, float]]) -> dict[str, d
         for name, entry in worth.items()
         if name.partition("[")[0] == "crowding"
     }
+
+
+class Findings(NamedTuple):
+    prepared: Prepared
+    estimates: Estimates
+    errors: Errors
+    assignment: Assignment
+    loads: LoadSummary | None
+
+
+def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str, Any]:
+    """The keys that docs/results.md lists, less those on the run's inputs and files."""
+    prepared, estimates, errors, assignment, loads = found
+    used, held_out = estimates.sample.used, estimates.sample.held_out
+    model, fit = estimates.model, estimates.fit
+    sample = Sample(used.cards, used.trips, used.constant, used.null_log_likelihood)
+    features = {r.name: r.statistics for r in prepared.membership if r.name != "constant"}
+    attributes = dict(zip(work.config.choice_model.columns, used.attributes, strict=True))
+    notices = [
+        *fit.notices,
+        *cautions.of_estimates(model, fit, errors),
+        *cautions.of_trips(prepared.tally, metro.supply.network.stations.names if metro else []),
+        *(cautions.of_crowding(model, prepared.tally) if metro and metro.crowded_at else []),
+        *work.notices,
+    ]
+    result: dict[str, Any] = choice_model(model, fit, estimates.candidates, sample, errors) | {
+        "habit": estimates.habit._asdict()
+        | {"routines": used.trips if estimates.habit.found else None},
+        "trips": prepared.tally.summary(),
+        "trips_with_choice": prepared.used.trips_with_choice,
+        "dropped_examples": prepared.tally.examples,
+        "unknown_stations": prepared.tally.commonest_unknown(),
+        "class_profiles": class_profiles(model, fit, assignment.profiles / used.cards),
+        "class_share_errors": class_share_errors(model, fit, assignment.slopes, used.cards),
+        "descriptives": {
+            "features": descriptives(features if model.classes > 1 else {}),
+            "attributes": descriptives(attributes),
+        },
+        "warnings": [vars(notice) for notice in cautions.gravest_first(notices)],
+    }
+    if work.config.quality.accept:
+        result["accepted"] = work.config.quality.accept
+    if work.config.data.taps:
+        result["taps"] = prepared.tally.tap_summary()
+    if held_out:
+        unseen = Sample(
+            held_out.cards, held_out.trips, held_out.constant, held_out.null_log_likelihood
+        )
+        result["validation"] = validation(unseen, estimates.held_out, model.classes)
+    if metro and metro.ridership and loads and assignment.flows:
+        paths = metro.supply.network, assignment.flows.loads.paths
+        result["effects"] = effects_summary(model, fit, errors.total, *paths)
+        select = work.config.data.select
+        riders = metro.ridership.riders_per_trip * metro.supply.demand.sum()
+        result["loads"] = {
+            "expansion": riders / prepared.tally.used,
+            "train_expansion": loads.expansion,
+            "share_of_riders": work.config.data.share_of_riders,
+            "all_pairs": not (select.origins or select.destinations),
+            "left_behind": loads.left_behind,
+            "capacity": capacity(metro.supply.network.lines.names, loads.capacity),
+        }
+        result["delays"] = delays(metro.journey.delays, metro.delay_gain)
+        if metro.crowded_at:
+            result["crowding_multiplier"] = crowding_multiplier(result["in_vehicle_minutes"])
+        result["journey"] = journey(metro.journey)
+        result["peaks"] = metro.journey.peaks.as_config()
+        result["given_attributes"] = metro.supply.overrides.names if metro.supply.overrides else []
+        result["assumptions"] = metro.assumptions
+        result["left_behind"] = left_behind(metro.journey.crowding)
+        result["days"] = sorted(str(date_of(int(day))) for day in prepared.tally.used_by_day)
+        result["coordinates"] = metro.supply.coordinates()
+    return result

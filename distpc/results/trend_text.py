@@ -72,7 +72,7 @@ def change_interval(change: Summary) -> str:
     share, margin = change["share"], Z_95 * change["std_error"]
     if share < -1.5 * margin:  # no share can be, so the method does not hold here
         return ""
-    # An estimate below 0 is luck, and must not make the upper end look surer than it is.
+    # An estimate below 0 is sampling noise, and must not make the upper end look surer than it is.
     return text.span([max(share - margin, 0.0), min(max(share, 0.0) + margin, 1.0)], ".1%")
 
 
@@ -123,14 +123,13 @@ def change_rows(summary: Summary) -> list[list[str]]:
 
 
 def describe_trend(summary: Summary) -> str:
-    findings = [text.paragraph(line, "  - ", "    ") for line in trend_findings(summary)]
     rows = [
         [name, *(text.number(value, style_of(name)) for value in own["estimate"]), verdict(own)]
         for name, own in summary["parameters"].items()
     ]
     header = ["", *(run["name"] for run in summary["runs"]), ""]
     sections = [
-        "\n".join([heading(summary), *findings]),
+        text.bullets(heading(summary), trend_findings(summary)),
         text.warnings(summary["warnings"]),
         text.columns([header, *rows], left=(0, len(header) - 1)),
     ]

@@ -15,6 +15,7 @@ from distpc.core.arrays import FloatArray, IntArray, changes
 from distpc.core.clock import DAY, MINUTES, Windows
 from distpc.data.schedule import Schedule
 from distpc.forecast.run_loads import directory_codes
+from distpc.forecast.run_summary import RunSummary
 from distpc.jobs import fitted_run
 from distpc.jobs.fitted_config import with_frames
 from distpc.read.config_file import load_config
@@ -75,14 +76,14 @@ class RunMarket(Market):
 class LikeRun(NamedTuple):
     """What a simulation takes from a run, beyond its config."""
 
-    summary: Mapping[str, Any]
+    summary: RunSummary
     demand: pd.DataFrame
     effects: pd.DataFrame
 
     @classmethod
     def of(cls, results: Results) -> "LikeRun":
         demand = read_parts(results.location / "demand.parquet")
-        return cls(results.summary, demand, results.effects)
+        return cls(results.typed, demand, results.effects)
 
     def market(self, config: Config, schedule: Schedule, days: IntArray) -> RunMarket:
         stations, run = schedule.stations, self.summary
@@ -101,7 +102,6 @@ class LikeRun(NamedTuple):
             .groupby(["pair", "moment"], as_index=False)
             .sum()
         )
-        routines = run.get("habit", {}).get("routines") or run["trips"]["used"]
         return RunMarket(
             np.unique(cells["pair"]),
             len(stations),
@@ -110,21 +110,21 @@ class LikeRun(NamedTuple):
             schedule.clock,
             cells,
             Windows.every(config.paths.window, cells["moment"].unique()),
-            routines / run["passengers"],
+            run.independent_choices / run.passengers,
         )
 
     def features(self, cards: int, rng: Generator) -> pd.DataFrame:
         """Those of membership are independent, with the run's mean, sd and limits. Those of
         products are drawn from its trips."""
         frame = pd.DataFrame(index=pd.RangeIndex(cards))
-        for name, own in self.summary["descriptives"]["features"].items():
-            reach = own["max"] - own["min"]
-            mean, variance = (own["mean"] - own["min"]) / reach, (own["sd"] / reach) ** 2
+        for name, own in self.summary.descriptives.features.items():
+            reach = own.max - own.min
+            mean, variance = (own.mean - own.min) / reach, (own.sd / reach) ** 2
             size = max(mean * (1 - mean) / variance - 1, 1e-3)  # near 0 for a feature of 0 or 1
-            frame[name] = own["min"] + reach * rng.beta(mean * size, (1 - mean) * size, cards)
+            frame[name] = own.min + reach * rng.beta(mean * size, (1 - mean) * size, cards)
         trips = fitted_run.trips_by_class(self.demand).sum(axis=1)
         cells = self.demand.sample(cards, replace=True, weights=trips, random_state=rng)
-        for name in self.summary["model"].get("card_features", []):
+        for name in self.summary.model.card_features:
             frame[name] = cells[FEATURE + name].to_numpy()
         return frame.round(4)
 
@@ -132,7 +132,7 @@ class LikeRun(NamedTuple):
 def config_like(results: Results, overrides: Iterable[str], sections: Mapping[str, Any]) -> Config:
     """The run's fitted config, with its tables in hand, as the run's folder may not last."""
     fitted_run.require_network(results, "simulate riders on")
-    run, root, config = results.summary, results.location, fitted_run.config_of(results)
+    run, root, config = results.typed, results.location, fitted_run.config_of(results)
     wanted = {"delays": "delays.parquet"}
     if "crowding" in config.choice_model.variables:  # it comes from the run's loads
         wanted["path_attributes"] = "path_attributes.csv"
@@ -145,12 +145,11 @@ def config_like(results: Results, overrides: Iterable[str], sections: Mapping[st
     }
     tree = with_frames(config, files).as_given()
     tree.get("estimation", {}).pop("calibration_moves", None)
-    tree["model"] |= {"membership": run["model"]["membership"]}
-    habit = run.get("habit", {})
+    tree["model"] |= {"membership": run.model.membership}
     tree["simulation"] = {
-        "cards": run["passengers"],
-        "trips_per_card": run["trips"]["used"] / run["passengers"],
-        "habit": habit["share"] if habit.get("found") else 0,
+        "cards": run.passengers,
+        "trips_per_card": run.trips.used / run.passengers,
+        "habit": run.habit.share if run.habit.found else 0,
         "parameters": results.estimates["estimate"].to_dict(),
     }
     others = {name: own for name, own in sections.items() if name != "simulation"}

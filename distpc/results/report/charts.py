@@ -10,10 +10,11 @@ import pandas as pd
 from distpc.choice.inference import Z_95
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import clock_text, minute_of_day
+from distpc.forecast.run_summary import InterchangeCost
 
 WIDTH, HEIGHT = 300, 120  # of a plot's frame
 _MOST_PLATFORMS = 40
-_LETTER = 6.2  # the width of one, on an axis
+_LETTER = 6.2  # the width of a character in an axis label
 
 Chart = dict[str, Any]
 
@@ -78,7 +79,7 @@ def journey_times(table: pd.DataFrame) -> list[Chart]:
 
 
 def convergence(trace: Sequence[float]) -> Chart | None:
-    """The log-likelihood at each iteration, less the last."""
+    """The log-likelihood at each iteration, minus the best."""
     if len(trace) < 2:
         return None
     gap = np.array(trace) - max(trace)
@@ -89,10 +90,10 @@ def whiskers(worth: dict[str, list[dict[str, Any]]]) -> dict[str, list[dict[str,
     """Zero, each value and its interval, as percentages of a track. A transfer has its own scale.
     An interval far wider than the values runs off the track."""
 
-    def placed(row: dict[str, Any], rivals: list[dict[str, Any]]) -> dict[str, Any]:
-        reach = 2 * max(abs(r["value"]) for r in rivals)
-        low = max(min(0, *(r["lower"] for r in rivals)), -reach)
-        high = min(max(0, *(r["upper"] for r in rivals)), reach)
+    def placed(row: dict[str, Any], same_scale: list[dict[str, Any]]) -> dict[str, Any]:
+        reach = 2 * max(abs(r["value"]) for r in same_scale)
+        low = max(min(0, *(r["lower"] for r in same_scale)), -reach)
+        high = min(max(0, *(r["upper"] for r in same_scale)), reach)
         marks = {"zero": 0} | {name: row[name] for name in ("value", "lower", "upper")}
         at = {name: (mark - low) / max(high - low, 1e-9) for name, mark in marks.items()}
         return row | {"at": {name: round(100 * min(max(x, 0), 1), 1) for name, x in at.items()}}
@@ -104,13 +105,13 @@ def whiskers(worth: dict[str, list[dict[str, Any]]]) -> dict[str, list[dict[str,
     }
 
 
-def interchange_costs(costs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def interchange_costs(costs: list[InterchangeCost]) -> list[dict[str, Any]]:
     """Each one's whisker, and a shade from 0 to 4 for its place between the least and the most."""
-    minutes = [own["minutes"] for own in costs]
+    minutes = [own.minutes for own in costs]
     rows = [
-        {"who": own["station"], "value": own["minutes"], "trips": own["trips"]}
-        | {"lower": own["lower_95"], "upper": own["upper_95"]}
-        | {"shade": int(np.interp(own["minutes"], [min(minutes), max(minutes)], [0, 4.99]))}
+        {"who": own.station, "value": own.minutes, "trips": own.trips}
+        | {"lower": own.lower_95, "upper": own.upper_95}
+        | {"shade": int(np.interp(own.minutes, [min(minutes), max(minutes)], [0, 4.99]))}
         for own in costs
     ]
     return whiskers({"a change": rows})["a change"]

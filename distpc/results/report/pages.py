@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from distpc.comparison.class_matching import HABIT, SHARE, WORTH
 from distpc.core.text import counted
 from distpc.data.tally import REASONS, TAP_REASONS
+from distpc.forecast.run_summary import RunSummary
 from distpc.results import text, trend_text
 from distpc.results.csv_files import read_categories
 from distpc.results.display import with_code
@@ -20,7 +21,7 @@ from distpc.results.report import charts, findings, reliance, train_charts
 from distpc.results.report.network_map import network_map
 from distpc.results.report.pair_index import pair_index
 from distpc.results.results import Results
-from distpc.results.train_text import expansion_sentence, train_sentences
+from distpc.results.text import expansion_sentence, train_sentences
 from distpc.results.trend import Trend
 from distpc.runtime.storage import Location
 
@@ -59,6 +60,10 @@ def _templates() -> jinja2.Environment:
     return templates
 
 
+def _write_page(folder: Location, template: str, **shown: Any) -> None:
+    (folder / REPORT).write(_templates().get_template(template).render(shown))
+
+
 def redraw(stored: Results | Forecast | Trend) -> Location:
     writers = {
         Results: write_run_report,
@@ -69,77 +74,68 @@ def redraw(stored: Results | Forecast | Trend) -> Location:
     return stored.location / REPORT
 
 
-def write_run_report(folder: Location, summary: Mapping[str, Any]) -> None:
-    finish_run_report(folder, summary, network_part(folder, summary), trains_part(folder, summary))
+def write_run_report(folder: Location, record: Mapping[str, Any]) -> None:
+    """`record` is the run's results.json. A run draws the parts at once, on its workers."""
+    finish_run_report(folder, record, network_part(folder, record), trains_part(folder, record))
 
 
-def network_part(folder: Location, summary: Mapping[str, Any]) -> dict[str, Any]:
+def network_part(folder: Location, record: Mapping[str, Any]) -> dict[str, Any]:
     """What a run's page shows of its CSV files."""
+    summary = RunSummary.of(record)
     tables, shown = {}, dict.fromkeys(("journey_times", "left_behind", "map", "busiest", "index"))
-    if "journey" in summary:
+    if summary.has_network:
         tables = _read(folder, "path_shares", "paths", "link_loads", "left_behind", "transfers")
-        shown = _network(tables, summary) | {
-            "left_behind": charts.left_behind(tables["left_behind"])
-        }
-        shown["journey_times"] = None
-        if (folder / "journey_times.csv").exists():  # the earliest runs have none
-            shown["journey_times"] = charts.journey_times(
-                read_categories(folder / "journey_times.csv")
-            )
+        shown |= _network(tables, summary.coordinates)
+        shown["left_behind"] = charts.left_behind(tables["left_behind"])
+        if (times := folder / "journey_times.csv").exists():  # the earliest runs have none
+            shown["journey_times"] = charts.journey_times(read_categories(times))
     advice = reliance.of_run(summary, tables)._asdict()
     return shown | advice | {"findings": findings.run_findings(summary, tables)}
 
 
 def finish_run_report(
     folder: Location,
-    summary: Mapping[str, Any],
+    record: Mapping[str, Any],
     network: Mapping[str, Any],
     trains: Mapping[str, Any] | None,
 ) -> None:
-    page = (
-        _templates()
-        .get_template("run.html")
-        .render(
-            network,
-            run=summary,
-            trains=trains,
-            train_sentences=train_sentences(summary),
-            expansion=expansion_sentence(summary["loads"]) if "loads" in summary else "",
-            model_name=text.model_name(summary),
-            class_names=[f"Class {k + 1}" for k in range(summary["classes"])],
-            worth=charts.whiskers(findings.worth(summary)),
-            convergence=charts.convergence(summary["convergence"]["trace"]),
-            reasons=REASONS,
-            tap_reasons=TAP_REASONS,
-            intervals=text.interval_sentence(summary),
-            ranged=text.has_ranges(summary),
-            sampling_alone=text.is_sampling_alone(summary),
-            effects=text.effects_sentence(summary),
-            costs=charts.interchange_costs(summary.get("effects", {}).get("interchanges", [])),
-            likelihood=text.habit_sentence(summary),
-            config=(folder / "config.fitted.yaml").read().decode(),
-        )
+    summary = RunSummary.of(record)
+    _write_page(
+        folder,
+        "run.html",
+        **network,
+        run=summary,
+        trains=trains,
+        train_sentences=train_sentences(summary),
+        expansion=expansion_sentence(summary.loads) if summary.loads else "",
+        model_name=text.model_name(summary),
+        class_names=[f"Class {k + 1}" for k in range(summary.classes)],
+        worth=charts.whiskers(findings.worth(summary)),
+        convergence=charts.convergence(summary.convergence.trace),
+        reasons=REASONS,
+        tap_reasons=TAP_REASONS,
+        intervals=text.interval_sentence(summary),
+        effects=text.effects_sentence(summary),
+        costs=charts.interchange_costs(summary.effects.interchanges),
+        likelihood=text.habit_sentence(summary),
+        config=(folder / "config.fitted.yaml").read().decode(),
     )
-    (folder / REPORT).write(page)
 
 
 def write_forecast_report(folder: Location, summary: Mapping[str, Any]) -> None:
     tables = _read(folder, "path_shares", "paths", "link_loads", "transfers")
     pairs = _totals(tables["path_shares"], ["origin", "destination"], head=None)
-    page = (
-        _templates()
-        .get_template("forecast.html")
-        .render(
-            _network(tables, summary),
-            **reliance.of_forecast(summary)._asdict(),
-            forecast=summary,
-            findings=findings.forecast_findings(summary),
-            surplus=findings.surplus_rows(summary),
-            stranded=[pair for pair in pairs if pair["trips"] < pair["trips_before"] - 0.5][:_ROWS],
-            command=shlex.join(["distpc", "predict", summary["run"], "SCENARIO", "--out", "DIR"]),
-        )
+    _write_page(
+        folder,
+        "forecast.html",
+        **_network(tables, summary.get("coordinates", {})),
+        **reliance.of_forecast(summary)._asdict(),
+        forecast=summary,
+        findings=findings.forecast_findings(summary),
+        surplus=findings.surplus_rows(summary),
+        stranded=[pair for pair in pairs if pair["trips"] < pair["trips_before"] - 0.5][:_ROWS],
+        command=shlex.join(["distpc", "predict", summary["run"], "SCENARIO", "--out", "DIR"]),
     )
-    (folder / REPORT).write(page)
 
 
 def write_trend_report(folder: Location, summary: Mapping[str, Any]) -> None:
@@ -154,28 +150,25 @@ def write_trend_report(folder: Location, summary: Mapping[str, Any]) -> None:
             own = (group for group, starts in _TREND_GROUPS.items() if name.startswith(starts))
             groups[next(own, "Coefficients")].append(chart)
     folders = [run["folder"] for run in summary["runs"]]
-    page = (
-        _templates()
-        .get_template("trend.html")
-        .render(
-            reliance.of_trend(summary)._asdict(),
-            trend=summary,
-            heading=trend_text.heading(summary),
-            findings=trend_text.trend_findings(summary),
-            groups=groups,
-            changes=trend_text.change_rows(summary),
-            command=shlex.join(["distpc", "trend", *folders, "--out", "DIR"]),
-        )
+    _write_page(
+        folder,
+        "trend.html",
+        **reliance.of_trend(summary)._asdict(),
+        trend=summary,
+        heading=trend_text.heading(summary),
+        findings=trend_text.trend_findings(summary),
+        groups=groups,
+        changes=trend_text.change_rows(summary),
+        command=shlex.join(["distpc", "trend", *folders, "--out", "DIR"]),
     )
-    (folder / REPORT).write(page)
 
 
-def trains_part(folder: Location, summary: Mapping[str, Any]) -> dict[str, Any] | None:
+def trains_part(folder: Location, record: Mapping[str, Any]) -> dict[str, Any] | None:
     """What a run's page shows of train_loads."""
-    if "loads" not in summary:
+    if not (loads := RunSummary.of(record).loads):
         return None
     days = sorted((folder / "train_loads.parquet").children(), key=str)
-    return train_charts.train_charts(map(_read_day, days), summary["loads"]["capacity"])
+    return train_charts.train_charts(map(_read_day, days), loads.capacity)
 
 
 def _read_day(file: Location) -> pd.DataFrame:
@@ -193,9 +186,11 @@ def _read(folder: Location, *names: str) -> dict[str, pd.DataFrame]:
     return {name: read_categories(folder / f"{name}.csv") for name in names}
 
 
-def _network(tables: Mapping[str, pd.DataFrame], summary: Mapping[str, Any]) -> dict[str, Any]:
+def _network(
+    tables: Mapping[str, pd.DataFrame], coordinates: dict[str, list[float]]
+) -> dict[str, Any]:
     return {
-        "map": network_map(tables["link_loads"], summary.get("coordinates", {})),
+        "map": network_map(tables["link_loads"], coordinates),
         "busiest": _totals(tables["link_loads"], ["station", "towards", "line"]),
         "transfers": _totals(tables["transfers"], ["station"]),
         "index": pair_index(tables["path_shares"], tables["paths"]),

@@ -7,10 +7,10 @@ import pandas as pd
 
 from distpc.core.errors import FATAL, GRAVE, WEAK_CLASSES
 from distpc.core.text import counted, listing
+from distpc.forecast.run_summary import RunSummary
 from distpc.network.attributes import is_cost
-from distpc.results import text
 
-Summary = Mapping[str, Any]
+Summary = Mapping[str, Any]  # a forecast.json or a trend.json
 _FIRM = 0.25  # how far from an estimate its interval may reach, as a share of it
 _ENOUGH_CHOICES = 100  # of a pair: its shares then have a standard error of up to 5 points
 _SAMPLING_ALONE = "The width of the intervals. An earlier version made them, for sampling alone."
@@ -31,54 +31,46 @@ class Reliance(NamedTuple):
     unreliable: list[str]
 
 
-def of_run(summary: Summary, tables: Mapping[str, pd.DataFrame]) -> Reliance:
-    codes = {warning["code"] for warning in summary["warnings"]}
-    if codes & FATAL:
-        return _nothing(summary)
-    parts = [_coefficients(summary, codes), _classes(summary, codes)]
+def of_run(summary: RunSummary, tables: Mapping[str, pd.DataFrame]) -> Reliance:
+    if summary.codes & FATAL:
+        return _nothing(summary.codes)
+    parts = [_coefficients(summary), _classes(summary)]
     if tables:
         shares = _shares(tables["path_shares"], summary)
-        parts += [shares, _crowding(summary, codes), _loads(summary, codes)]
+        parts += [shares, _crowding(summary), _loads(summary)]
     intervals = "That the model is right: intervals allow only for chance."
     if tables:
-        intervals = _SAMPLING_ALONE if text.is_sampling_alone(summary) else _WITH_JOURNEYS
+        intervals = _SAMPLING_ALONE if summary.is_sampling_alone else _WITH_JOURNEYS
     return Reliance(
         [line for part in parts for line in part.reliable] or ["No figure here is firm."],
         [*(line for part in parts for line in part.unreliable), intervals],
     )
 
 
-def _nothing(summary: Summary) -> Reliance:
-    reasons = [
-        why for code, why in _WHY.items() if any(w["code"] == code for w in summary["warnings"])
-    ]
-    return Reliance([_NOTHING], [f"Any figure on this page: {reason}." for reason in reasons])
+def _nothing(codes: set[str]) -> Reliance:
+    reasons = [f"Any figure on this page: {why}." for code, why in _WHY.items() if code in codes]
+    return Reliance([_NOTHING], reasons)
 
 
-def _coefficients(summary: Summary, codes: set[str]) -> Reliance:
-    if codes & {"calibration_at_limit", "few_starts_agree", "many_zero_likelihood"}:
+def _coefficients(summary: RunSummary) -> Reliance:
+    if summary.codes & {"calibration_at_limit", "few_starts_agree", "many_zero_likelihood"}:
         return Reliance([], ["The coefficients, until the warnings below are dealt with."])
-    habit, repeats = summary.get("habit", {}), summary["trips"]["used"] / summary["passengers"]
-    if (
-        "journey" in summary
-        and not habit.get("found")
-        and habit.get("share") is None
-        and repeats >= 3
-    ):
+    is_untested = summary.has_network and not summary.habit.found and summary.habit.share is None
+    if is_untested and summary.trips.used / summary.passengers >= 3:
         sentence = (
             "The coefficients, if riders keep to their usual paths. Habit was not tested for, and "
             "can put them far off: run again with model.habit: auto."
         )
         return Reliance([], [sentence])
     firm, rough, unclear, wrong = list[str](), list[str](), [], []
-    factors = text.factors_of_products(summary)
-    for name, entry in summary["parameters"].items():
-        is_in_doubt = name.endswith("]") and codes & WEAK_CLASSES
-        if entry["fixed"] or is_in_doubt or name.startswith(("membership.", "sigma")):
+    factors = summary.model.factors
+    for name, entry in summary.parameters.items():
+        is_in_doubt = name.endswith("]") and summary.codes & WEAK_CLASSES
+        if entry.fixed or is_in_doubt or name.startswith(("membership.", "sigma")):
             continue
-        low, high = entry.get("range") or (entry["lower_95"], entry["upper_95"])
-        value = entry["estimate"]
-        if low is None or low <= 0 <= high:
+        low, high = entry.range or (entry.lower_95, entry.upper_95)
+        value = entry.estimate
+        if low is None or high is None or low <= 0 <= high:
             unclear.append(name)
         elif value > 0 and is_cost(name) and name.partition("[")[0] not in factors:
             wrong.append(name)
@@ -95,10 +87,10 @@ def _coefficients(summary: Summary, codes: set[str]) -> Reliance:
     return Reliance(said[0] + said[1], said[4] + said[2] + said[3])
 
 
-def _classes(summary: Summary, codes: set[str]) -> Reliance:
-    if summary["classes"] == 1:
+def _classes(summary: RunSummary) -> Reliance:
+    if summary.classes == 1:
         return Reliance([], [])
-    if codes & WEAK_CLASSES:
+    if summary.codes & WEAK_CLASSES:
         return Reliance([], ["The classes, and any figure by class: see the warnings below."])
     return Reliance(
         [],
@@ -109,10 +101,9 @@ def _classes(summary: Summary, codes: set[str]) -> Reliance:
     )
 
 
-def _shares(shares: pd.DataFrame, summary: Summary) -> Reliance:
+def _shares(shares: pd.DataFrame, summary: RunSummary) -> Reliance:
     """With habit, a commuter's twenty trips say little more than one."""
-    used = summary["trips"]["used"]
-    enough = round(_ENOUGH_CHOICES * used / (summary.get("habit", {}).get("routines") or used), -1)
+    enough = round(_ENOUGH_CHOICES * summary.trips.used / summary.independent_choices, -1)
     pairs = shares.groupby(["origin", "destination"], observed=True)["trips"].agg(["sum", "size"])
     trips = pairs.loc[pairs["size"] > 1, "sum"].round()
     busy, thin = trips[trips >= enough], trips[trips < enough]
@@ -125,32 +116,32 @@ def _shares(shares: pd.DataFrame, summary: Summary) -> Reliance:
         f"The path shares of {'any one of ' if len(thin) > 1 else ''}the "
         f"{counted(len(thin), '{pair|pairs}')} with under {enough:,.0f} trips."
     )
-    return Reliance([reliable] * bool(len(busy)), [unreliable] * bool(len(thin)))
+    return Reliance([reliable] if len(busy) else [], [unreliable] if len(thin) else [])
 
 
-def _crowding(summary: Summary, codes: set[str]) -> Reliance:
-    found = summary["left_behind"]
-    methods = set(found["cells"]) - {"assumed"}
+def _crowding(summary: RunSummary) -> Reliance:
+    found = summary.left_behind
+    methods = set(found.cells) - {"assumed"}
     if not methods:
         return Reliance([], ["That nobody is left behind: it was assumed, and not measured."])
     if methods == {"given"}:
         return Reliance([], [])
-    if "trains_out_of_step" in codes:
+    if "trains_out_of_step" in summary.codes:
         return Reliance([], ["Who is left behind: the times given hardly say when trains came."])
-    if found.get("by") == "departure":
+    if found.by == "departure":
         return Reliance(["Where and when full trains leave riders behind."], [])
     return Reliance(
         [], ["Crowding at platforms with few trips, or mild crowding, which this run cannot see."]
     )
 
 
-def _loads(summary: Summary, codes: set[str]) -> Reliance:
+def _loads(summary: RunSummary) -> Reliance:
     busiest = "Which links are the busiest, among the trips used."
-    if not (loads := summary.get("loads")):
+    if not (loads := summary.loads):
         return Reliance([busiest], ["Loads as counts of all riders: they are not scaled up."])
-    if "trains_out_of_step" in codes or not loads["all_pairs"]:
+    if "trains_out_of_step" in summary.codes or not loads.all_pairs:
         return Reliance([busiest], ["The loads of single trains, or of the whole network."])
-    if summary["left_behind"].get("by") == "departure":
+    if summary.left_behind.by == "departure":
         return Reliance(["Loads on links and on busy trains, if the taps are all the riders'."], [])
     unreliable = (
         "How full single trains are, unless the taps are all the riders' and capacities were "
@@ -162,7 +153,7 @@ def _loads(summary: Summary, codes: set[str]) -> Reliance:
 def of_forecast(summary: Summary) -> Reliance:
     codes = {warning["code"] for warning in summary["warnings"]}
     if codes & FATAL:
-        return _nothing(summary)
+        return _nothing(codes)
     unreliable = [
         "How many will travel. Nobody gives up, or changes their time or their stations.",
         "The first weeks after the change, when riders still keep their old paths.",

@@ -8,6 +8,7 @@ import pandas as pd
 
 from distpc.core.arrays import BoolArray, IntArray, changes, examples_of
 from distpc.core.clock import clock_text
+from distpc.forecast.run_summary import LineCapacity
 from distpc.results.report.charts import Chart
 
 WIDTH, _ROW = 640, 15  # of a diagram, and of each of its stations
@@ -20,7 +21,7 @@ _MIDWAY, _HALF_SPAN = np.timedelta64(15, "m"), np.timedelta64(45, "m")
 
 
 def train_charts(
-    days: Iterable[pd.DataFrame], capacity: Mapping[str, Mapping[str, Any]]
+    days: Iterable[pd.DataFrame], capacity: Mapping[str, LineCapacity]
 ) -> dict[str, Any]:
     """From train_loads, a day at a time, as a month's would not fit in memory."""
     peaks: dict[str, tuple[float, pd.DataFrame]] = {}
@@ -61,17 +62,17 @@ def train_charts(
     }
 
 
-def _with_hops(day: pd.DataFrame, capacity: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+def _with_hops(day: pd.DataFrame, capacity: Mapping[str, LineCapacity]) -> pd.DataFrame:
     """The departures, each with its train's next call and its share of the capacity."""
     line, run = day["line"].cat.codes.to_numpy(), pd.factorize(day["run"])[0]
     departure = day["departure"].to_numpy().astype("datetime64[s]")
     gap = np.diff(departure, prepend=departure[:1]).astype(int)
     first = changes(line, run) | (gap < 0) | (gap > 3600)
     time = departure + day["delay"].to_numpy().astype("timedelta64[s]")
-    riders = np.array([capacity[name]["riders"] for name in day["line"].cat.categories])
-    is_known = np.array([_is_known(capacity[name]) for name in day["line"].cat.categories])
+    riders = np.array([capacity[name].riders for name in day["line"].cat.categories])
+    is_known = np.array([capacity[name].is_known for name in day["line"].cat.categories])
     # A line's highest load does not say how full it was, so it is ranked against the largest train.
-    size = np.where(is_known, riders, max(entry["riders"] for entry in capacity.values()))
+    size = np.where(is_known, riders, max(entry.riders for entry in capacity.values()))
     at = np.flatnonzero(~first[1:])
     kept = day.drop(columns=["departure", "delay"])
     return kept.take(at).assign(
@@ -85,16 +86,12 @@ def _with_hops(day: pd.DataFrame, capacity: Mapping[str, Mapping[str, Any]]) -> 
     )
 
 
-def _is_known(capacity: Mapping[str, Any]) -> bool:
-    return bool(capacity["source"] != "highest_load")
-
-
-def _legend(capacity: Mapping[str, Any]) -> list[str]:
+def _legend(capacity: LineCapacity) -> list[str]:
     """What a line's shades stand for: shares of its capacity, or else numbers of riders."""
-    if _is_known(capacity):
+    if capacity.is_known:
         first, *others = (f"{share:.0%}" for share in SHADES)
         return [f"under {first} of capacity", *(f"to {share}" for share in others), "full"]
-    first, *others = (f"{round(share * capacity['riders'], 1):,g}" for share in SHADES)
+    first, *others = (f"{round(share * capacity.riders, 1):,g}" for share in SHADES)
     return [f"under {first} aboard", *(f"to {load}" for load in others), "more"]
 
 
