@@ -18,11 +18,8 @@ def forecast_tables(
     services: Services, outcome: Outcome, expansion: float
 ) -> dict[str, pd.DataFrame]:
     """Loads are scaled up to all riders; path shares count the trips that the run used."""
-    old, new, windows = (
-        services.before.network,
-        services.after.network,
-        services.before.attributes.windows,
-    )
+    old, new = services.before.network, services.after.network
+    windows = services.before.attributes.windows
     gone = np.isin(np.arange(old.paths), services.source, invert=True)
     effects = services.weights[1], outcome.by_class[1], services.effects_covariance
     relative_variance = variance_from_effects(new, *effects)

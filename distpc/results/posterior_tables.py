@@ -23,7 +23,7 @@ _COUNTS = ["choices_in_first_half", "choices_in_second_half"]
 def write_posteriors(
     found: Posteriors, network: Network | None, *, out: Location, clock: Clock, by_trip: bool
 ) -> None:
-    """A part of each table about cards and of demand.parquet, and `by_trip` of trips.parquet."""
+    """One shard's part of each table. trips.parquet is only written if `by_trip`."""
 
     def write(name: str, columns: dict[str, Any]) -> None:
         file = out / f"{name}.parquet/part-{found.shard}.parquet"
@@ -61,7 +61,7 @@ def _by_class(values: FloatArray, prefix: str = "class") -> dict[str, FloatArray
 
 
 def _demand(network: Network, demand: CellTrips) -> dict[str, Any]:
-    """It names no card."""
+    """Trips summed over cards, so that the file need not be private."""
     origin, destination = np.divmod(network.pairs[demand.pair], len(network.stations))
     stations = pa.array(network.stations.names)
     return {

@@ -16,6 +16,7 @@ from distpc.choice.inference import (
     ratio_error,
     two_sided_p,
 )
+from distpc.choice.observations import Totals
 from distpc.choice.parameters import Specification
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import date_of
@@ -35,18 +36,19 @@ from distpc.results import cautions
 from distpc.results.effect_costs import effects_summary
 
 
-class Sample(NamedTuple):
-    cards: int
-    trips: int
-    constant: float  # the part of the log-likelihood that no parameter moves
-    null_log_likelihood: float
+class Findings(NamedTuple):
+    prepared: Prepared
+    estimates: Estimates
+    errors: Errors
+    assignment: Assignment
+    loads: LoadSummary | None
 
 
 def choice_model(
     model: Specification,
     fit: Fit,
     candidates: Sequence[tuple[Specification, Fit]],
-    sample: Sample,
+    sample: Totals,
     errors: Errors,
 ) -> dict[str, Any]:
     """`candidates` has one fit for each number of classes, the one-class baseline first."""
@@ -157,7 +159,7 @@ def in_vehicle_minutes(
 
 
 def _class_counts(
-    candidates: Sequence[tuple[Specification, Fit]], sample: Sample
+    candidates: Sequence[tuple[Specification, Fit]], sample: Totals
 ) -> list[dict[str, Any]]:
     rows, before = [], sample.null_log_likelihood
     for model, fit in candidates:
@@ -204,7 +206,7 @@ def descriptives(variables: Mapping[str, Statistics]) -> dict[str, dict[str, flo
 
 
 def validation(
-    sample: Sample, log_likelihoods: Mapping[int, float], classes: int
+    sample: Totals, log_likelihoods: Mapping[int, float], classes: int
 ) -> dict[str, Any]:
     """Mean log densities on the held-out cards."""
     trips = sample.trips or np.nan
@@ -276,20 +278,11 @@ def crowding_multiplier(worth: Mapping[str, Mapping[str, float]]) -> dict[str, d
     }
 
 
-class Findings(NamedTuple):
-    prepared: Prepared
-    estimates: Estimates
-    errors: Errors
-    assignment: Assignment
-    loads: LoadSummary | None
-
-
 def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str, Any]:
     """The keys that docs/results.md lists, less those on the run's inputs and files."""
     prepared, estimates, errors, assignment, loads = found
     used, held_out = estimates.sample.used, estimates.sample.held_out
     model, fit = estimates.model, estimates.fit
-    sample = Sample(used.cards, used.trips, used.constant, used.null_log_likelihood)
     features = {r.name: r.statistics for r in prepared.membership if r.name != "constant"}
     attributes = dict(zip(work.config.choice_model.columns, used.attributes, strict=True))
     notices = [
@@ -299,7 +292,7 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
         *(cautions.of_crowding(model, prepared.tally) if metro and metro.crowded_at else []),
         *work.notices,
     ]
-    result: dict[str, Any] = choice_model(model, fit, estimates.candidates, sample, errors) | {
+    result: dict[str, Any] = choice_model(model, fit, estimates.candidates, used, errors) | {
         "habit": estimates.habit._asdict()
         | {"routines": used.trips if estimates.habit.found else None},
         "trips": prepared.tally.summary(),
@@ -319,10 +312,7 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
     if work.config.data.taps:
         result["taps"] = prepared.tally.tap_summary()
     if held_out:
-        unseen = Sample(
-            held_out.cards, held_out.trips, held_out.constant, held_out.null_log_likelihood
-        )
-        result["validation"] = validation(unseen, estimates.held_out, model.classes)
+        result["validation"] = validation(held_out, estimates.held_out, model.classes)
     if metro and metro.ridership and loads and assignment.flows:
         paths = metro.supply.network, assignment.flows.loads.paths
         result["effects"] = effects_summary(model, fit, errors.total, *paths)

@@ -32,13 +32,17 @@ def covariance(names: list[str], matrix: FloatArray) -> pd.DataFrame:
 def routes(network: Network, *, with_direction: bool = False) -> ExtensionArray:
     """Each path in words: `A (Red) B (Blue) C`, or with its direction `A (Red towards X) B`."""
     names, legs = network.stations.names, network.legs
-    ways = [f" towards {names[to]}" * with_direction for to in network.links[legs.link, 1].tolist()]
-    rides = [
-        f" ({line}{' express' * (most < ANY_STOPS[1])}{way}) {names[to]}"
-        for line, way, to, most in zip(
-            network.leg_lines(), ways, legs.alight, legs.stop_limits[:, 1].tolist(), strict=True
-        )
-    ]
+    rides = []
+    for line, towards, alight, most_stops in zip(
+        network.leg_lines(),
+        network.links[legs.link, 1].tolist(),
+        legs.alight,
+        legs.stop_limits[:, 1].tolist(),
+        strict=True,
+    ):
+        express = " express" if most_stops < ANY_STOPS[1] else ""
+        direction = f" towards {names[towards]}" if with_direction else ""
+        rides.append(f" ({line}{express}{direction}) {names[alight]}")
     steps = pa.LargeListArray.from_arrays(
         network.step_starts, pa.array(rides).take(network.step_leg)
     )

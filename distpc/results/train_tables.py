@@ -122,15 +122,11 @@ def write_day(
 
     def write(name: str, table: pd.DataFrame) -> None:
         with (out / f"{name}.parquet/part-{date_of(day)}.parquet").writing() as stream:
-            names = list(table.select_dtypes(exclude=["number", "datetime"]))
-            table.to_parquet(
-                stream, index=False, use_dictionary=names, write_statistics=False
-            )  # numbers hardly repeat
+            text = list(table.select_dtypes(exclude=["number", "datetime"]))  # only it repeats
+            table.to_parquet(stream, index=False, use_dictionary=text, write_statistics=False)
 
-    entered, calls = (
-        riders.entries[riders.days == day],
-        calls.of_runs(np.flatnonzero(calls.day == day)),
-    )
+    entered = riders.entries[riders.days == day]
+    calls = calls.of_runs(np.flatnonzero(calls.day == day))
     has_trips = entered.any()
     if has_trips:
         write("entries", entries(network, day, entered[0]))

@@ -129,7 +129,7 @@ def _layout(ends: IntArray, size: int) -> FloatArray:
     squares = stops**2 - np.mean(stops**2, axis=0)
     sizes, axes = np.linalg.eigh(np.mean(squares, axis=1, keepdims=True) - squares)
     places = axes[:, [-1, -2]] * np.sqrt(np.maximum(sizes[[-1, -2]], 0) / 2)
-    places += np.random.default_rng(0).normal(0, 0.05, places.shape)  # branches start as one
+    places += np.random.default_rng(0).normal(0, 0.05, places.shape)  # or branches would coincide
     weights = np.divide(1, stops**2, out=np.zeros(stops.shape), where=stops > 0)
     inverse = np.linalg.inv(np.diag(weights.sum(axis=1)) - weights + 1 / size)
     for _ in range(120):
