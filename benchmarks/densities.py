@@ -19,8 +19,11 @@ CHUNK = 2_000  # rows whose train-by-train matrices fit the cache
 
 
 def numpy_densities(network: Network, lookup: Lookup, journeys: Journeys) -> np.ndarray:
-    """The rival has our lookup tables, and like us considers only trains that fit between the
-    taps. Rows are sorted by their slack, so that each chunk is padded to its own width."""
+    """The rival for speed; the model's plain definition is `distpc.journey.reference`.
+
+    It has our lookup tables, and like us considers only trains that fit between the taps. Rows are
+    sorted by their slack, so that each chunk is padded to its own width.
+    """
     trains, routes, legs = network.departures, network.routes, network.legs
     served = []
     for leg, link in enumerate(legs.link):

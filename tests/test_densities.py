@@ -1,4 +1,4 @@
-"""The forward pass against enumeration, and the backward pass against differences."""
+"""The forward pass against its reference, and the backward pass against differences."""
 
 import itertools
 from dataclasses import replace
@@ -26,15 +26,26 @@ from distpc.journey.departures import count_queues
 from distpc.journey.journeys import COVARIATES, Journeys, TripsWithPriors
 from distpc.journey.model import UNKNOWN_PACE, tabulate
 from distpc.journey.passes import LEAST_LIKELIHOOD
-from distpc.journey.peaks import Peaks
+from distpc.journey.reference import tap_out_density
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walk_tables import walk_tables
-from distpc.journey.walks import ACCESS, EGRESS
+from distpc.journey.walks import ACCESS, EGRESS, Peaks
 from tests.helpers import supply_of
-from tests.reference import density_by_enumeration
 
 MORNING = UNDATED_DAY * DAY + 8 * 3600
 STATIONS = "ABCD"
+ERRORS = st.fixed_dictionaries(
+    {},
+    optional={
+        "entry_offset": st.integers(-60, 60),
+        "exit_offset": st.integers(-30, 60),
+        "tap_in_resolution": st.sampled_from([15, 60]),
+        "tap_out_resolution": st.sampled_from([15, 60]),
+        "train_time_error": st.floats(0.1, 8),
+        "stray_share": st.floats(0, 0.3),
+        "linger_share": st.floats(0, 0.2),
+    },
+)
 
 
 def random_path(seed, legs, trains, **terms):
@@ -84,33 +95,24 @@ def density(supply, tap_in, tap_out):
     return tap_out_densities(supply.network, lookup, journeys_of(supply, tap_in, tap_out))
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 10**6), st.integers(1, 3))
-def test_the_forward_pass_equals_enumeration(seed, legs):
-    supply, plain, egress = random_path(seed, legs, trains=6)
-    tap_outs = plain[-1][1] + 45
-    expected = density_by_enumeration(plain, egress, MORNING, tap_outs)
-    assert expected.max() > 1e-5
-    np.testing.assert_allclose(density(supply, MORNING, tap_outs), expected, rtol=1e-6, atol=1e-15)
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.integers(1, 3), ERRORS)
+def test_the_forward_pass_equals_the_reference(seed, legs, terms):
+    supply, plain, _ = random_path(seed, legs, trains=6, **terms)
+    tap_outs = plain[-1][1] + 90
+    trips = journeys_of(supply, MORNING, tap_outs)
+    expected = [
+        tap_out_density(supply.network, supply.journey, *trip)
+        for trip in zip(trips.path, trips.tap_in, trips.tap_out, strict=True)
+    ]
+    assert max(expected) > 1e-5
+    # The passes leave out the far tail of a train's error, which has one part in ten million.
+    atol = 1e-8 if "train_time_error" in terms else 1e-15
+    np.testing.assert_allclose(density(supply, MORNING, tap_outs), expected, rtol=1e-6, atol=atol)
 
 
 @settings(max_examples=25)
-@given(
-    st.integers(0, 10**6),
-    st.integers(1, 3),
-    st.fixed_dictionaries(
-        {},
-        optional={
-            "entry_offset": st.integers(-60, 60),
-            "exit_offset": st.integers(-30, 60),
-            "tap_in_resolution": st.sampled_from([15, 60]),
-            "tap_out_resolution": st.sampled_from([15, 60]),
-            "train_time_error": st.floats(0.1, 8),
-            "stray_share": st.floats(0, 0.3),
-            "linger_share": st.floats(0, 0.2),
-        },
-    ),
-)
+@given(st.integers(0, 10**6), st.integers(1, 3), ERRORS)
 def test_a_density_integrates_to_one(seed, legs, terms):
     supply, _, _ = random_path(seed, legs, trains=60, **terms)
     tap_in = MORNING + 600

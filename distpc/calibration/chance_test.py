@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, group_sums, keyed_draws
+from distpc.core.arrays import FloatArray, group_sums
+from distpc.core.draws import Salt, uniform_draws
 from distpc.core.errors import Notice
 from distpc.journey.densities import covered, posterior_paths
 from distpc.journey.journeys import TripsWithPriors
@@ -15,7 +16,6 @@ _SHIFT, _SHIFTS = 450, 3  # seconds either way, which is beyond most headways; a
 _LEAST_GAIN = 0.03  # in log density, a trip
 _LEAST_STRAY = 0.01  # so that a few wild trips do not decide it
 _ENOUGH_TRIPS = 200
-_SALT = 7
 
 
 def gains_over_chance(
@@ -32,7 +32,7 @@ def gains_over_chance(
         gain = posterior_paths(network, lookup, TripsWithPriors(journeys, share))[0]
         comparable = np.ones(len(keys), bool)
         for number in range(_SHIFTS):
-            shift = (_SHIFT * (2 * keyed_draws(keys + number, _SALT) - 1)).astype(int)
+            shift = (_SHIFT * (2 * uniform_draws(keys + number, Salt.CHANCE_TEST) - 1)).astype(int)
             moved = journeys._replace(
                 tap_in=journeys.tap_in + shift, tap_out=journeys.tap_out + shift
             )

@@ -4,17 +4,26 @@ others (docs/method.md, Calibration)."""
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from distpc.calibration.chance_test import gains_over_chance
-from distpc.calibration.days import Days, busiest
+from distpc.calibration.days import busiest
 from distpc.calibration.delays.fit import ANY_PHASE, DelayFit, Gain
 from distpc.calibration.denied_boarding.by_departure import DepartureFit
 from distpc.calibration.denied_boarding.by_window import clearly_crowded
 from distpc.calibration.path_prior import SURVEY, PathPrior, path_trips
+from distpc.calibration.samples import (
+    CROWDING_TRIPS,
+    LAST_CROWDING_TRIPS,
+    NETWORK_TRIPS,
+    PASSAGE_TRIPS,
+    WALK_TRIPS,
+    Sample,
+    TripSamples,
+)
 from distpc.calibration.walks import detail
 from distpc.calibration.walks.fit import WalkFit, fit_walks
 from distpc.calibration.walks.free_parameters import Detail
@@ -28,18 +37,11 @@ from distpc.journey.denied_boarding import DeniedBoarding
 from distpc.journey.journeys import TripsWithPriors
 from distpc.journey.model import HORIZON, JourneyModel, tabulate
 from distpc.journey.paces import WaysOut, pace_evidence
-from distpc.journey.peaks import Peaks
 from distpc.journey.terms import MeasurementErrors
-from distpc.journey.walks import EGRESS
+from distpc.journey.walks import EGRESS, Peaks
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 
-Result = TypeVar("Result")
-Part = TypeVar("Part")
-
-# The samples are fixed, so the cost of the walks does not grow with the month.
-NETWORK_TRIPS, WALK_TRIPS, PASSAGE_TRIPS = 8_000, 60_000, 400_000
-CROWDING_TRIPS, LAST_CROWDING_TRIPS = 300_000, 1_500_000
 # Cells are refined all at once, and two on one path would both take up the same delay.
 _DAMPING = 0.3
 _FIRST_LINGERING, _LEAST_LINGERING = 0.01, 0.001
@@ -47,56 +49,6 @@ _LEAST_TRIPS_A_DEPARTURE = 0.15  # with fewer, no train carries enough of them t
 _DELAY_TRIPS = 100_000  # on which delays are tried
 _IN_STEP = 0.1  # the gain over chance below which the plan hardly says when trains came
 _LEAST_PACE, _PACE_GAIN = 0.04, 10.0
-
-
-class Sample(Protocol[Part]):
-    """Trips in parts, wherever they are kept. The parts do not depend on the workers."""
-
-    def __call__(
-        self, function: Callable[[list[Part], Network, JourneyModel], list[Result]]
-    ) -> list[Result]:
-        """The function's result for each part, in order."""
-
-
-class TripSamples(Protocol):
-    """What the fit asks of the month's trips. `size` is the most trips to use, and `half` picks
-    one half of them, 0 or 1."""
-
-    count: int
-
-    def sample(
-        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
-    ) -> Sample[TripsWithPriors]: ...
-
-    def trellises(
-        self,
-        size: int,
-        model: JourneyModel,
-        prior: PathPrior,
-        margin: SearchMargin,
-        half: int | None = None,
-        *,
-        pruned: bool = False,
-    ) -> Sample[Trellis]:
-        """Of the same trips, under the model's crowding and delays. They may be `pruned` if its
-        walks will not move far."""
-
-    def ways_out(self, size: int, model: JourneyModel, prior: PathPrior) -> Sample[WaysOut]:
-        """Of the same trips."""
-
-    def logit(self, model: JourneyModel, attributes: Attributes) -> FloatArray:
-        """The coefficients of the path prior."""
-
-    def mixtures(self, size: int, model: JourneyModel, prior: PathPrior) -> DeniedBoarding:
-        """The paper's mixture, for each platform and window."""
-
-    def refined(
-        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
-    ) -> DeniedBoarding:
-        """Each cell's best eta given the trains, with the other cells as they are."""
-
-    def days(self, model: JourneyModel, prior: PathPrior) -> Days:
-        """All trips, with their paces and path shares as they now are."""
 
 
 class Step(NamedTuple):
@@ -345,7 +297,7 @@ class JourneyFit:
             self._set_terms(linger_share=0)
 
     def _set_terms(self, **values: Any) -> None:
-        self.model = replace(self.model, terms=MeasurementErrors(**vars(self.model.terms) | values))
+        self.model = replace(self.model, terms=replace(self.model.terms, **values))
 
 
 def _pace_spread(sample: Sample[WaysOut], model: JourneyModel) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from distpc.calibration.chance_test import misfit_notices
 from distpc.calibration.delays.fit import Gain
-from distpc.calibration.fit import PASSAGE_TRIPS, WALK_TRIPS, JourneyFit, Step
+from distpc.calibration.fit import JourneyFit, Step
 from distpc.calibration.notices import (
     assumptions,
     calibration_notices,
@@ -16,7 +16,7 @@ from distpc.calibration.notices import (
     stale_attributes,
 )
 from distpc.calibration.path_prior import SURVEY, PathPrior
-from distpc.calibration.samples import StoredSamples
+from distpc.calibration.samples import PASSAGE_TRIPS, WALK_TRIPS, TripSamples
 from distpc.calibration.walks.fit import first_guess
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import Windows
@@ -113,7 +113,7 @@ def _learn_journeys(
         model = replace(
             model, crowding=DeniedBoarding.none(len(supply.network.platforms), windows, most)
         )
-    samples = StoredSamples(work, counts.shards, traffic.by_origin, supply.network, network)
+    samples = TripSamples(work, counts.shards, traffic.by_origin, supply.network, network)
     with ExitStack() as stack:
         advance = stack.enter_context(counting("Calibrating")) if calibrating else lambda: None
         fit = JourneyFit(

@@ -105,8 +105,9 @@ def crowding_notices(supply: Supply, model: JourneyModel, *, calibrated: bool) -
 def calibration_notices(last: WalkFit | None) -> list[Notice]:
     if last is None or (last.converged and not last.at_limit):
         return []
-    faults = [f"left {listing(last.at_limit)} at a limit"] * bool(last.at_limit)
-    faults += ["did not converge"] * (not last.converged)
+    faults = [f"left {listing(last.at_limit)} at a limit"] if last.at_limit else []
+    if not last.converged:
+        faults.append("did not converge")
     message = (
         f"Calibration {' and '.join(faults)}, so the journey model may not describe these trips, "
         "and the estimates rest on it. Check the clocks of the gates and the trains, and compare "

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from distpc.calibration.days import Days, half_of
+from distpc.calibration.days import Days, Pieces, half_of, split_by_day, usable
 from distpc.calibration.denied_boarding.batches import fit_mixtures, refine
-from distpc.calibration.fit import WALK_TRIPS, Part, Sample
-from distpc.calibration.path_prior import SURVEY, USUAL_ATTRIBUTES, WITH_PRIORS, PathPrior
-from distpc.calibration.stored_days import Pieces, StoredDays, split_by_day, usable
+from distpc.calibration.path_prior import (
+    SURVEY,
+    USUAL_ATTRIBUTES,
+    WITH_PRIORS,
+    PathPrior,
+)
 from distpc.calibration.walks.table_gradient import pruner
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.choice.bfgs import maximise
@@ -18,7 +22,8 @@ from distpc.choice.observations import build_shard, observe, without_impossible
 from distpc.choice.parameters import Specification
 from distpc.choice.scales import Scales
 from distpc.config import Config, Model, Paths
-from distpc.core.arrays import BoolArray, FloatArray, IntArray, keyed_draws
+from distpc.core.arrays import BoolArray, FloatArray, IntArray
+from distpc.core.draws import Salt, in_sample
 from distpc.core.store import Key, StoredPart
 from distpc.core.workers import Remote
 from distpc.data.products import Products
@@ -37,13 +42,26 @@ from distpc.network.paths import Network
 
 _ENOUGH_CHOICES, _CHOICE_TRIPS = 300, 30_000
 _TRIPS_IN_TWO_PARTS = 400_000
-_SAMPLE_SALT = 4
 _AVAILABLE = Key("available", BoolArray)
 _SAME_PACES = 0.15  # a share of their spread
 _SAME_DELAYS = 8.0  # seconds
+Result = TypeVar("Result")
+Part = TypeVar("Part")
+# The samples are fixed, so the cost of the walks does not grow with the month.
+NETWORK_TRIPS, WALK_TRIPS, PASSAGE_TRIPS = 8_000, 60_000, 400_000
+CROWDING_TRIPS, LAST_CROWDING_TRIPS = 300_000, 1_500_000
 
 
-class StoredSamples:
+class Sample(Protocol[Part]):
+    """Trips in parts, wherever they are kept. The parts do not depend on the workers."""
+
+    def __call__(
+        self, function: Callable[[list[Part], Network, JourneyModel], list[Result]]
+    ) -> list[Result]:
+        """The function's result for each part, in order."""
+
+
+class TripSamples:
     """The `TripSamples` of a workspace. `counts` has the trips by origin and half hour."""
 
     def __init__(
@@ -111,7 +129,7 @@ class StoredSamples:
         if is_stale or abs(spread - old_spread) > _SAME_PACES * spread:
             self._pieces = split_by_day(self.work, self.shards, self.network, self._share(model))
             self._paced_by = spread, model.delays
-        return StoredDays(self.work, self._pieces, self.network, prior)
+        return Days(self.work, self._pieces, self.network, prior)
 
     def _persisted(
         self,
@@ -158,8 +176,9 @@ def _sampling_keys(trips: Trips, config: Config) -> IntArray:
 def _draw(stored: StoredShard, network: Network, config: Config, rate: FloatArray) -> Trips:
     trips = stored.load(TRIPS)
     half_hour = config.data.clock.day_minutes(trips.tap_in) // 30
-    draw = keyed_draws(_sampling_keys(trips, config), 16 * config.estimation.seed + _SAMPLE_SALT)
-    return usable(trips.take(draw < rate[trips.origin, half_hour]), network, config)
+    keys, seed = _sampling_keys(trips, config), config.estimation.seed
+    drawn = in_sample(keys, rate[trips.origin, half_hour], Salt.CALIBRATION, seed)
+    return usable(trips.take(drawn), network, config)
 
 
 def _in_order(parts: list[Trips]) -> Trips:
@@ -221,10 +240,8 @@ def _fit_logit(
 ) -> FloatArray:
     trips = _in_order([sample.load(TRIPS) for sample in samples])
     config = config.model_copy(update={"model": Model(shared=USUAL_ATTRIBUTES), "paths": Paths()})
-    keep, lookup = (
-        keyed_draws(_sampling_keys(trips, config), 0) < share,
-        tabulate(journey, network.platforms, HORIZON),
-    )
+    keep = in_sample(_sampling_keys(trips, config), share, Salt.PATH_PRIOR)
+    lookup = tabulate(journey, network.platforms, HORIZON)
     x, metro = np.zeros((len(keep), 0)), (network, journey, lookup, attributes)
     seen = observe(trips, keep, config, Tally(), *metro, products=Products(), features=x)
     shard, _, _ = build_shard(without_impossible(seen, Tally()), trips.card, trips.key, x, config)

@@ -78,9 +78,7 @@ class Fitter:
     scales: Scales
     options: Estimation
     on_step: Callable[[int, Array], None] | None = None  # told the finalist and its values
-    resumed: Mapping[str, FloatArray] = field(
-        default_factory=dict
-    )  # by finalist: values reached before
+    resumed: Mapping[str, FloatArray] = field(default_factory=dict)  # checkpoints, by finalist
     effects: Effects | None = None  # where they start; their sds are learnt anew
     evaluations: int = 0
     _informed: tuple[object, FloatArray] | None = None  # the last `_information`, and where
@@ -304,10 +302,8 @@ def _diagnose(
 
 def _spare_classes(model: Specification, scaled: FloatArray, shares: FloatArray) -> list[Notice]:
     beta, sigma, _ = model.spread(scaled)
-    tastes, remedy = (
-        np.column_stack([beta, sigma]),
-        f"Use fewer than {model.classes} model.classes.",
-    )
+    tastes = np.column_stack([beta, sigma])
+    remedy = f"Use fewer than {model.classes} model.classes."
     empty = [
         Notice("empty_class", f"Class {k + 1} holds {shares[k]:.3%} of the passengers. {remedy}")
         for k in np.flatnonzero(shares < _EMPTY_SHARE)

@@ -70,6 +70,63 @@ class Observations(NamedTuple):
         return Observations(self.trip[keep], situation, w, starts, *by_row, covariates)
 
 
+class RowIndex(NamedTuple):
+    """What ties a shard back to its trips, cards and paths."""
+
+    cards: IntArray
+    trip: IntArray
+    starts: IntArray
+    path: IntArray  # each trip's available paths
+    log_scale: FloatArray  # of each trip's w in the shard
+    covariates: Array | None = None  # see `Observations`
+
+    @property
+    def has_choice(self) -> BoolArray:
+        """Whether each trip is in the shard."""
+        return np.diff(self.starts) > 1
+
+    def ends(self, trips: Trips) -> Ends:
+        """Of each trip, from all of the shard's."""
+        hashes = scramble(np.arange(self.path.max(initial=0) + 1)) >> np.uint64(32)
+        paths = group_sums(hashes.take(self.path), self.starts).astype(np.int64)
+        return Ends(trips.origin[self.trip], trips.destination[self.trip], paths)
+
+
+SHARD, ROW_INDEX = Key("shard", Shard), Key("index", RowIndex)
+HELD_OUT, HELD_OUT_INDEX = Key("held-out", Shard), Key("held-out-index", RowIndex)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over a set of shards."""
+
+    cards: int
+    trips: int
+    trips_with_choice: int
+    repeat_choosers: int  # cards with two or more trips that have a choice
+    constant: float  # of the log-likelihood
+    null_log_likelihood: float
+    within_squares: FloatArray
+    binary_loading: bool
+    nbytes: int
+    attributes: list[Statistics]
+
+    def share_for(self, trips: int) -> float:
+        """The share of cards to sample for about this many trips with a choice, and at least 1,000
+        cards: a long panel has few for its trips, and classes and habits are told by cards."""
+        return max(trips / max(self.trips_with_choice, 1), 1_000 / self.cards)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        special: dict[str, Any] = {
+            "binary_loading": self.binary_loading and other.binary_loading,
+            "attributes": [
+                *map(Statistics.sum, zip(self.attributes, other.attributes, strict=True))
+            ],
+        }
+        sums = {k: v + getattr(other, k) for k, v in vars(self).items() if k not in special}
+        return Totals(**sums | special)
+
+
 def observe(
     trips: Trips,
     keep: BoolArray,
@@ -137,13 +194,6 @@ def observe(
     return Observations(trip, situation, w[available], starts, z, path, pattern, covariates)
 
 
-def without_impossible(seen: Observations, tally: Tally) -> Observations:
-    """Less the trips whose tap-out no path can explain."""
-    possible = np.ones(len(seen.trip), bool)
-    tally.drop(possible, "zero_likelihood", group_sums(seen.w, starts_of(seen.sizes)) == 0)
-    return seen.where(possible)
-
-
 def observe_choices(
     choices: Choices, terms: Sequence[str], products: Products, features: FloatArray
 ) -> Observations:
@@ -154,63 +204,11 @@ def observe_choices(
     return Observations(every, every, choices.weight, choices.starts, z, unknown, unknown)
 
 
-def split_by(group: IntArray, x: FloatArray) -> IntArray:
-    """Groups numbered from 0, cut further so that the rows of each have the same x."""
-    for column in x.T:
-        group = pd.factorize(group.astype(np.int64) << 32 | pd.factorize(column)[0])[0]
-    return group
-
-
-class RowIndex(NamedTuple):
-    """What ties a shard back to its trips, cards and paths."""
-
-    cards: IntArray
-    trip: IntArray
-    starts: IntArray
-    path: IntArray  # each trip's available paths
-    log_scale: FloatArray  # of each trip's w in the shard
-    covariates: Array | None = None  # see `Observations`
-
-    @property
-    def has_choice(self) -> BoolArray:
-        """Whether each trip is in the shard."""
-        return np.diff(self.starts) > 1
-
-    def ends(self, trips: Trips) -> Ends:
-        """Of each trip, from all of the shard's."""
-        hashes = scramble(np.arange(self.path.max(initial=0) + 1)) >> np.uint64(32)
-        paths = group_sums(hashes.take(self.path), self.starts).astype(np.int64)
-        return Ends(trips.origin[self.trip], trips.destination[self.trip], paths)
-
-
-SHARD, ROW_INDEX = Key("shard", Shard), Key("index", RowIndex)
-HELD_OUT, HELD_OUT_INDEX = Key("held-out", Shard), Key("held-out-index", RowIndex)
-
-
-@dataclass(frozen=True)
-class Totals:
-    """Sums over a set of shards."""
-
-    cards: int
-    trips: int
-    trips_with_choice: int
-    repeat_choosers: int  # cards with two or more trips that have a choice
-    constant: float  # of the log-likelihood
-    null_log_likelihood: float
-    within_squares: FloatArray
-    binary_loading: bool
-    nbytes: int
-    attributes: list[Statistics]
-
-    def __add__(self, other: "Totals") -> "Totals":
-        special: dict[str, Any] = {
-            "binary_loading": self.binary_loading and other.binary_loading,
-            "attributes": [
-                *map(Statistics.sum, zip(self.attributes, other.attributes, strict=True))
-            ],
-        }
-        sums = {k: v + getattr(other, k) for k, v in vars(self).items() if k not in special}
-        return Totals(**sums | special)
+def without_impossible(seen: Observations, tally: Tally) -> Observations:
+    """Less the trips whose tap-out no path can explain."""
+    possible = np.ones(len(seen.trip), bool)
+    tally.drop(possible, "zero_likelihood", group_sums(seen.w, starts_of(seen.sizes)) == 0)
+    return seen.where(possible)
 
 
 def build_shard(
@@ -244,13 +242,8 @@ def build_shard(
     totals = totals_of(shard, len(sizes), float(log_scale.sum()), statistics)
     rows, starts = members(seen.situation_starts, seen.situation)
     log_scale = log_scale.astype(np.float32)
-    return (
-        shard,
-        totals,
-        RowIndex(
-            cards, seen.trip.astype(np.int32), starts, seen.path[rows], log_scale, seen.covariates
-        ),
-    )
+    trip = seen.trip.astype(np.int32)
+    return shard, totals, RowIndex(cards, trip, starts, seen.path[rows], log_scale, seen.covariates)
 
 
 def totals_of(shard: Shard, trips: int, constant: float, attributes: list[Statistics]) -> Totals:
@@ -267,3 +260,10 @@ def totals_of(shard: Shard, trips: int, constant: float, attributes: list[Statis
         nbytes=shard.nbytes,
         attributes=attributes,
     )
+
+
+def split_by(group: IntArray, x: FloatArray) -> IntArray:
+    """Groups numbered from 0, cut further so that the rows of each have the same x."""
+    for column in x.T:
+        group = pd.factorize(group.astype(np.int64) << 32 | pd.factorize(column)[0])[0]
+    return group

@@ -10,16 +10,15 @@ from distpc.core.arrays import (
     Array,
     IntArray,
     changes,
-    keyed_draws,
     members,
     owners,
     scramble,
     starts_of,
     take_rows,
 )
+from distpc.core.draws import Salt, uniform_draws
 
 DRAWS = 4
-_DRAW_SALT = 8
 
 
 class Ends(NamedTuple):
@@ -44,9 +43,8 @@ def draw_trips(key: IntArray, card: IntArray, ends: Ends) -> tuple[IntArray, Int
     order = np.argsort(routine, kind="stable")
     first = np.flatnonzero(changes(routine[order]))
     size, example = np.diff(first, append=len(order)), order[first]
-    start = (
-        keyed_draws(key[card[example]] ^ scramble(routine[example] & 2**32 - 1), _DRAW_SALT) * size
-    )
+    routine_key = key[card[example]] ^ scramble(routine[example] & 2**32 - 1)
+    start = uniform_draws(routine_key, Salt.ROUTINE_TRIPS) * size
     draw = np.arange(DRAWS)[:, None]
     offset = draw + 2 * (draw * np.maximum(size - DRAWS, 0) // (2 * DRAWS))
     return order[first + (start.astype(int) + offset) % size], card[example]

@@ -16,6 +16,7 @@ from distpc.core.arrays import (
     members,
     starts_of,
 )
+from distpc.core.draws import Salt, in_sample
 
 _FEW_LEVELS = 4096
 
@@ -134,6 +135,11 @@ class Shard:
             exact = column.astype(float)
             squares.append(by_row @ exact**2 - by_set @ group_sums(exact, starts) ** 2)
         return np.maximum(squares, 0) / self.draws
+
+    def sampled_cards(self, share: float, salt: Salt, seed: int) -> IntArray:
+        """A random share of the cards that have a trip with a choice."""
+        drawn = in_sample(self.key, share, salt, seed)
+        return np.flatnonzero(drawn & (np.diff(self.card_starts) > 0))
 
     def take(self, cards: IntArray) -> "Shard":
         return self.regrouped(cards, *members(self.card_starts, cards))

@@ -41,10 +41,8 @@ def dispersed_starts(
     starts = []
     for number in range(count):
         factor, noise = np.exp(fan), -0.2 * fan
-        sigma, step = (
-            unit.sigma * (np.exp(fan[:, 0]) if not by_class.any() else 1),
-            0.0 * memberships,
-        )
+        sigma = unit.sigma * (np.exp(fan[:, 0]) if not by_class.any() else 1)
+        step = 0.0 * memberships
         if number:
             factor = np.exp(rng.normal(0, 1, unit.beta.shape))
             noise = rng.normal(0, 0.5, unit.beta.shape)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from distpc.core.arrays import BoolArray, IntArray, divided, in_blocks
 
-DAY = 86_400
+HOUR, DAY = 3600, 86_400
 MINUTES = 1_440
 DAY_STARTS = 3 * 3600  # a train or a trip before 03:00 belongs to the evening before
 DAY_TYPES = ("weekdays", "weekends")
@@ -22,23 +22,9 @@ WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sun
 # Of the busiest day's trips. Fewer are only the evening before's last riders, or a missing file.
 LEAST_DAY = 0.05
 _EPOCH = dt.date(1970, 1, 1)
-
-
-def day_number(date: dt.date) -> int:
-    return (date - _EPOCH).days
-
-
-def date_of(day: int) -> dt.date:
-    return _EPOCH + dt.timedelta(days=int(day))
-
-
-def weekday(days: IntArray) -> IntArray:
-    """Monday is 0."""
-    return np.asarray((days + _EPOCH.weekday()) % 7)
-
-
-def clock_text(minute: int) -> str:
-    return f"{minute // 60:02}:{minute % 60:02}"
+Order = Literal["day", "month", "year"]  # which comes first in 03/04/2025
+_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
+YEARS = range(1970, 2100)
 
 
 @dataclass(frozen=True)
@@ -134,19 +120,28 @@ class Windows:
         )
 
 
+def day_number(date: dt.date) -> int:
+    return (date - _EPOCH).days
+
+
+def date_of(day: int) -> dt.date:
+    return _EPOCH + dt.timedelta(days=int(day))
+
+
+def weekday(days: IntArray) -> IntArray:
+    """Monday is 0."""
+    return np.asarray((days + _EPOCH.weekday()) % 7)
+
+
+def clock_text(minute: int) -> str:
+    return f"{minute // 60:02}:{minute % 60:02}"
+
+
 def minute_of_day(text: str) -> int:
     match = re.fullmatch(r"(\d{1,2}):([0-5]\d)(:00)?", text.strip())
     if not match:
         raise ValueError(f"{text!r} is not a time of day such as '17:30'")
     return int(match[1]) * 60 + int(match[2])
-
-
-HOUR = 3600
-
-
-Order = Literal["day", "month", "year"]  # which comes first in 03/04/2025
-_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
-YEARS = range(1970, 2100)
 
 
 def unambiguous_date(text: str) -> dt.date | None:

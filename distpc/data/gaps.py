@@ -14,6 +14,7 @@ from distpc.data.stations import Directory
 from distpc.data.trips import Trips
 
 WHOLE_LINE = -1  # in place of a station
+_THIN_DAY = 0.02  # the share of its trips that a day lacks
 
 
 class Gap(NamedTuple):
@@ -58,8 +59,7 @@ class Gaps(NamedTuple):
         start, end = (clock.local(time).astype("datetime64[s]").tolist() for time in times)
         named = [
             f"line {lines.names[number]} from {first:%Y-%m-%d %H:%M} to "
-            + f"{last:%H:%M}" * (last.date() == first.date())
-            + f"{last:%Y-%m-%d %H:%M}" * (last.date() != first.date())
+            + (f"{last:%H:%M}" if last.date() == first.date() else f"{last:%Y-%m-%d %H:%M}")
             for first, last, number in sorted(zip(start, end, line.tolist(), strict=True))
         ]
         message = (
@@ -72,9 +72,6 @@ class Gaps(NamedTuple):
 
 
 NO_GAPS = Gaps.of([])
-
-
-_THIN_DAY = 0.02  # the share of its trips that a day lacks
 
 
 class Silence(NamedTuple):

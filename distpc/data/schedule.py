@@ -27,6 +27,7 @@ from distpc.data.stations import Directory
 # GTFS's tram, metro, rail and monorail, and its extended types for railways, urban rail and trams.
 RAIL = (0, 1, 2, 12, *range(100, 118), *range(400, 406), *range(900, 907))
 NO_BLOCK, ALL_CHANGE = -1, -2  # the second: nobody may stay aboard after this run
+LONGEST_LAYOVER = 300  # seconds between two runs of what is still one train
 
 
 class Calls(NamedTuple):
@@ -50,32 +51,6 @@ class Calls(NamedTuple):
     @property
     def run_starts(self) -> IntArray:
         return np.append(np.flatnonzero(changes(self.run)), len(self.run))
-
-
-def without_copies(calls: Calls) -> tuple[Calls, int]:
-    """Less the runs whose every hop is another's too, to the second. Returns how many went."""
-    moves, leaving, arriving = (
-        ~changes(calls.run)[1:],
-        calls.take(slice(-1)),
-        calls.take(slice(1, None)),
-    )
-    ends = leaving.station, arriving.station, leaving.line
-    keys = in_blocks(_hop_keys, *ends, leaving.departure, arriving.arrival)[moves]
-    in_order = np.sort(keys)
-    if not len(twice := in_order[~changes(in_order)]):
-        return calls, 0
-    shared = pd.Series(keys).isin(twice).to_numpy()
-    run, keys, size = leaving.run[moves][shared], keys[shared], np.bincount(calls.run)
-    order = np.argsort(-size[run], kind="stable")
-    is_copy = np.bincount(run[order], pd.Index(keys[order]).duplicated(), len(size)) == size - 1
-    is_copy &= size > 1
-    return calls.take(~is_copy[calls.run]), int(is_copy.sum())
-
-
-def _hop_keys(
-    start: IntArray, end: IntArray, line: IntArray, left: IntArray, came: IntArray
-) -> IntArray:
-    return hashed(start.astype(np.int64) << 32 | end << 16 | line, left << 20 ^ came)
 
 
 @dataclass(frozen=True)
@@ -218,7 +193,28 @@ def merge_repeats(calls: Calls) -> Calls:
     )
 
 
-LONGEST_LAYOVER = 300  # seconds between two runs of what is still one train
+def without_copies(calls: Calls) -> tuple[Calls, int]:
+    """Less the runs whose every hop is another's too, to the second. Returns how many went."""
+    moves = ~changes(calls.run)[1:]
+    leaving = calls.take(slice(-1))
+    arriving = calls.take(slice(1, None))
+    ends = leaving.station, arriving.station, leaving.line
+    keys = in_blocks(_hop_keys, *ends, leaving.departure, arriving.arrival)[moves]
+    in_order = np.sort(keys)
+    if not len(twice := in_order[~changes(in_order)]):
+        return calls, 0
+    shared = pd.Series(keys).isin(twice).to_numpy()
+    run, keys, size = leaving.run[moves][shared], keys[shared], np.bincount(calls.run)
+    order = np.argsort(-size[run], kind="stable")
+    is_copy = np.bincount(run[order], pd.Index(keys[order]).duplicated(), len(size)) == size - 1
+    is_copy &= size > 1
+    return calls.take(~is_copy[calls.run]), int(is_copy.sum())
+
+
+def _hop_keys(
+    start: IntArray, end: IntArray, line: IntArray, left: IntArray, came: IntArray
+) -> IntArray:
+    return hashed(start.astype(np.int64) << 32 | end << 16 | line, left << 20 ^ came)
 
 
 def chains(successor: dict[int, int], runs: int) -> tuple[IntArray, IntArray]:

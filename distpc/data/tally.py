@@ -40,11 +40,7 @@ TAP_REASONS = {
 }
 WHY_LOST = TAP_REASONS | REASONS | {"in_train_gap": "the train records have a gap at its time"}
 _FAR_DAYS, _STRAY_SHARE, _RESET_BEFORE = 90, 0.01, 3650  # the last is a day number: 1980
-
-
-def unpaired_trips(taps: Mapping[str, int]) -> int:
-    """From the taps that were dropped for each reason."""
-    return round(sum(share * taps.get(why, 0) for why, share in _UNPAIRED.items()))
+_BROKEN = ("tap_out_before_tap_in", "too_long", "far_outside")
 
 
 @dataclass
@@ -165,7 +161,9 @@ class Tally:
         return {key: self.taps[key] for key in ("read", "pairs", "joined")} | {"dropped": dropped}
 
 
-_BROKEN = ("tap_out_before_tap_in", "too_long", "far_outside")
+def unpaired_trips(taps: Mapping[str, int]) -> int:
+    """From the taps that were dropped for each reason."""
+    return round(sum(share * taps.get(why, 0) for why, share in _UNPAIRED.items()))
 
 
 def riders_per_trip(tally: Tally, clean: int, missing: float, data: Data) -> float:

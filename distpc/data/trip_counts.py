@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from distpc.config import Config, factors_of
-from distpc.core.arrays import BoolArray, FloatArray, IntArray, keyed_draws
+from distpc.core.arrays import BoolArray, FloatArray, IntArray
 from distpc.core.clock import DAY, MINUTES, Clock
+from distpc.core.draws import Salt, in_sample, uniform_draws
 from distpc.core.errors import DataError, Notice
 from distpc.data.features import FEATURES, Statistics, card_features
 from distpc.data.gaps import FoundGaps
@@ -18,7 +19,6 @@ from distpc.data.trips import Choices, Trips
 from distpc.data.workspace import CARDS, CHOICES, TRIPS, StoredShard
 
 RESOLUTION_CYCLE = 1800  # seconds; every resolution of a gate's clock divides it
-_CARD_SAMPLE, _HOLDOUT = 1, 2  # salts, which keep the draws independent
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,11 @@ class TripCounts:
 
 def card_draws(keys: IntArray, config: Config) -> FloatArray:
     """Each card's random number, by which `data.select.cards` samples."""
-    return keyed_draws(keys, 16 * config.estimation.seed + _CARD_SAMPLE)
+    return uniform_draws(keys, Salt.SELECTED_CARDS, config.estimation.seed)
 
 
 def is_held_out(keys: IntArray, config: Config) -> BoolArray:
-    return np.asarray(
-        keyed_draws(keys, 16 * config.estimation.seed + _HOLDOUT) < config.estimation.holdout
-    )
+    return in_sample(keys, config.estimation.holdout, Salt.HOLDOUT, config.estimation.seed)
 
 
 def _weeks(days: list[int], config: Config) -> float:

@@ -13,9 +13,8 @@ from distpc.choice.likelihood import card_scores, class_posteriors
 from distpc.choice.parameters import Specification
 from distpc.choice.routines import Ends
 from distpc.choice.shard import Shard
-from distpc.core.arrays import BoolArray, FloatArray, IntArray, group_sums, keyed_draws, owners
-
-_HALF_SALT = 11
+from distpc.core.arrays import BoolArray, FloatArray, IntArray, group_sums, owners
+from distpc.core.draws import Salt, in_sample
 
 
 class ClassEvidence(NamedTuple):
@@ -30,7 +29,7 @@ def halves_by_routine(shard: Shard, ends: Ends, stations: Sequence[str]) -> Bool
     """The half of each trip. It goes by the stations' names, so a routine keeps it every month."""
     hashes = np.array([zlib.crc32(name.encode()) for name in stations], np.uint64)
     routine = hashes[ends.origin] + hashes[ends.destination]
-    return np.asarray(keyed_draws(shard.key[owners(shard.card_starts)] ^ routine, _HALF_SALT) < 0.5)
+    return in_sample(shard.key[owners(shard.card_starts)] ^ routine, 0.5, Salt.ROUTINE_HALVES)
 
 
 def class_evidence(
@@ -43,10 +42,8 @@ def class_evidence(
     halves = [class_posteriors(own, model, alike) for own in shard.ignoring_each(~half, 2)]
     cards = slice(None, None, shard.draws)
     choices = [group_sums(half == own, shard.card_starts)[cards] for own in (False, True)]
-    prior, influence = (
-        _priors(shard.x[cards], blocks.theta),
-        card_scores(shard, model, values) @ slopes,
-    )
+    prior = _priors(shard.x[cards], blocks.theta)
+    influence = card_scores(shard, model, values) @ slopes
     return ClassEvidence(
         shard.key[cards], prior, np.array(halves), np.array(choices, np.int32), influence
     )

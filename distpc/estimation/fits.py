@@ -17,7 +17,8 @@ from distpc.choice.parameters import Specification
 from distpc.choice.routines import DRAWS
 from distpc.choice.shard import Shard
 from distpc.choice.starts import dispersed_starts, neutral_start, run_start, start_count
-from distpc.core.arrays import FloatArray, keyed_draws
+from distpc.core.arrays import FloatArray
+from distpc.core.draws import Salt
 from distpc.core.progress import counting, log
 from distpc.core.workers import Remote
 from distpc.data.workspace import StoredShard, Workspace
@@ -28,7 +29,6 @@ from distpc.estimation.specification import scales_of
 from distpc.network.effects import Incidence
 
 RACE_TRIPS = 30_000
-_RACE_SALT = 3
 _WARM_STARTS = 3  # the earlier optimum, and two others in case a better one has appeared
 _CHECKPOINT_SECONDS = 2.0
 
@@ -49,8 +49,7 @@ class Estimation:
         self.options, self.scales = work.config.estimation, scales_of(prepared)
         self.tried = tried  # the run's fits so far, by number of classes
         self.likelihood = hold_shards(work, prepared, source, incidence)
-        # Long panels have few cards for their trips, and classes are told apart by cards.
-        wanted = max(RACE_TRIPS / prepared.used.trips_with_choice, 1_000 / prepared.used.cards)
+        wanted = prepared.used.share_for(RACE_TRIPS)
         self.share = wanted if wanted < 0.7 else 1.0
         self.on_sample = wanted < 0.7 * (DRAWS if source.drawn else 1)
         self.pooled: FloatArray = np.zeros(0)
@@ -156,8 +155,7 @@ def _sample(
 ) -> Shard:
     shard = source.load(stored)
     step = shard.draws if one_draw else 1
-    drawn = keyed_draws(shard.key, 16 * seed + _RACE_SALT) < share
-    cards = np.flatnonzero(drawn & (np.diff(shard.card_starts) > 0))
+    cards = shard.sampled_cards(share, Salt.MULTISTART, seed)
     return replace(shard.take(cards[::step]), draws=shard.draws // step)
 
 

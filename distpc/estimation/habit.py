@@ -21,7 +21,8 @@ from distpc.choice.routines import DRAWS, Ends, draw_trips, drawn_shard
 from distpc.choice.scales import Scales
 from distpc.choice.shard import Shard
 from distpc.config import DEFAULT_MODEL, Config, Model, Panel
-from distpc.core.arrays import FloatArray, IntArray, keyed_draws, members, owners
+from distpc.core.arrays import FloatArray, IntArray, members, owners
+from distpc.core.draws import Salt
 from distpc.data.features import feature_matrix
 from distpc.data.trips import Trips
 from distpc.data.workspace import CARDS, TRIPS, StoredShard, Workspace
@@ -30,7 +31,6 @@ from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 
 _TEST_TRIPS, _STRENGTH_TRIPS = 25_000, 150_000
-_SAMPLE_SALT = 9
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def measure_habit(
     work: Workspace, prepared: Prepared, model: Specification, values: FloatArray
 ) -> Habit:
     """Its strength at the coefficients of the draws."""
-    share = _share(prepared, _STRENGTH_TRIPS)
+    share = prepared.used.share_for(_STRENGTH_TRIPS)
     sample = partial(_sample, share=share, seed=work.config.estimation.seed)
     parts = work.shards(prepared.shards).map(sample)
     return work.workers.fetch(parts.combine(partial(_strength, model, values)))
@@ -100,11 +100,6 @@ def _drawn_totals(source: ShardSource, stored: StoredShard) -> Totals:
     return totals_of(shard, len(scales) // DRAWS, scales.sum(dtype=float) / DRAWS, [])
 
 
-def _share(prepared: Prepared, trips: int) -> float:
-    # Long panels have few cards for their trips, and habits are told apart by cards.
-    return max(trips / max(prepared.used.trips_with_choice, 1), 1_000 / prepared.used.cards)
-
-
 def _test_model(own: Model) -> Model:
     """The run's model with all that the default one has, so that an attribute, a class or a panel
     effect that was left out does not pass for habit."""
@@ -114,14 +109,9 @@ def _test_model(own: Model) -> Model:
     return Model(classes=[max(2, *own.classes)], shared=shared, by_class=by_class, panel=panel)
 
 
-def _sampled_cards(shard: Shard, share: float, seed: int) -> IntArray:
-    drawn = keyed_draws(shard.key, 16 * seed + _SAMPLE_SALT) < share
-    return np.flatnonzero(drawn & (np.diff(shard.card_starts) > 0))
-
-
 def _sample(stored: StoredShard, share: float, seed: int) -> tuple[Shard, Ends]:
     shard, ends = ShardSource(False).with_ends(stored)
-    return _take(shard, ends, _sampled_cards(shard, share, seed))
+    return _take(shard, ends, shard.sampled_cards(share, Salt.HABIT, seed))
 
 
 def _take(shard: Shard, ends: Ends, cards: IntArray) -> tuple[Shard, Ends]:
@@ -146,7 +136,9 @@ def _test_sample(
     """Some cards, with the attributes of the test's model."""
     source = ShardSource(False)
     shard, (usage, trips) = source.load(stored), source.usage(stored)
-    cards = _sampled_cards(shard, _share(prepared, _TEST_TRIPS), config.estimation.seed)
+    cards = shard.sampled_cards(
+        prepared.used.share_for(_TEST_TRIPS), Salt.HABIT, config.estimation.seed
+    )
     used = np.flatnonzero(usage.has_choice)[members(shard.card_starts, cards)[0]]
     rows, starts = members(usage.starts, used)
     usage = RowIndex(cards, usage.trip[used], starts, usage.path[rows], usage.log_scale[used])

@@ -27,9 +27,7 @@ class Riders(NamedTuple):
 
 class Boarded(NamedTuple):
     arrival: FloatArray  # of each rider's last train; infinite if the trains ran out
-    denials: (
-        FloatArray  # platform, window, times left behind: riders who met their first train there
-    )
+    denials: FloatArray  # riders, by their first train's platform and window, and times left behind
     load: IntArray  # by departure, like the next
     left_behind: IntArray
 

@@ -9,6 +9,7 @@ import pandas as pd
 from distpc.core.arrays import Array, FloatArray, IntArray, members, scramble
 from distpc.core.clock import Clock
 from distpc.core.compiler import inlined, prefetch, unsigned
+from distpc.core.draws import Salt
 from distpc.data.given import CARD_GROUPS
 from distpc.data.trips import Trips
 from distpc.journey.model import JourneyModel
@@ -27,7 +28,6 @@ COVARIATES = np.dtype(
     ]
 )
 _TRAINS_IN_CACHE = 20_000  # departures, to within a factor of two
-_GROUP_SALT = 6
 
 
 class Journeys(NamedTuple):
@@ -93,7 +93,7 @@ def traits_of(trips: Trips, model: JourneyModel, clock: Clock) -> Array:
     covariates["card"] = pd.factorize(trips.key)[0]
     covariates["entry"] = clock.day_minutes(trips.tap_in)
     covariates["exit"] = clock.day_minutes(trips.tap_in + trips.duration)
-    covariates["group"] = scramble(trips.key, _GROUP_SALT) % np.uint64(CARD_GROUPS)
+    covariates["group"] = scramble(trips.key, Salt.CARD_GROUP) % np.uint64(CARD_GROUPS)
     days = model.crowding.by_departure.days
     covariates["by_departure"] = np.isin(clock.service_days(trips.tap_in), days)
     return covariates

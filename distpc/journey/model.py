@@ -8,10 +8,9 @@ import numpy as np
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.journey.delays import NO_DELAYS, Delays
 from distpc.journey.denied_boarding import DeniedBoarding
-from distpc.journey.peaks import NO_PEAKS, Peaks
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walk_tables import lingering_table, walk_tables
-from distpc.journey.walks import Walks
+from distpc.journey.walks import NO_PEAKS, Peaks, Walks
 
 # The share of the variance of paces that a card's other trips leave unknown, at each level of
 # certainty. What is unknown stays in the spread of the trip's walks.
@@ -21,6 +20,7 @@ RUNGS = 16  # of a ladder, to a unit of log median
 _TAIL = 8.5  # standard deviations: a walk is longer once in 10^17
 _LADDER_TAIL = 4.0  # beyond the top rung, which is itself far out
 _LEAST_OWN_VARIANCE = 0.1  # the share of a walk's variance that no pace can take
+HORIZON = 1500  # seconds; a longer walk is left to lingering and the stray share
 
 
 @dataclass(frozen=True)
@@ -164,6 +164,3 @@ def table_rows(model: JourneyModel, *, ladders: bool = False) -> TableRows:
             size += len(rung)
     walk, median, spread = map(np.concatenate, zip(*parts, strict=True))
     return TableRows(walk, median, spread, position, RUNGS)
-
-
-HORIZON = 1500  # seconds; a longer walk is left to lingering and the stray share

@@ -57,10 +57,8 @@ def paced_journeys(
 ) -> Journeys:
     """The journeys of some trips, each with the pace that its card's other trips show."""
     covariates = traits_of(trips, model, clock)
-    journeys, spread = (
-        Journeys.of(trips, network)._replace(covariates=covariates),
-        model.terms.pace_spread,
-    )
+    journeys = Journeys.of(trips, network)._replace(covariates=covariates)
+    spread = model.terms.pace_spread
     if spread:
         ways_out = WaysOut(covariates, _exits(network, lookup, journeys))
         by_trip, card = np.log(_densities(lookup, ways_out, spread)), covariates["card"].copy()

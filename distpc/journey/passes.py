@@ -332,10 +332,8 @@ def backward(
     trains: Departures, routes: Routes, lookup: Lookup, path: int, rider: Rider, p: Pass
 ) -> None:
     """After `forward`, the density's derivatives by each train's `board` and `reach`."""
-    legs, rung = (
-        routes.step_starts[path + 1] - routes.step_starts[path],
-        rung_after(lookup, rider, path),
-    )
+    legs = routes.step_starts[path + 1] - routes.step_starts[path]
+    rung = rung_after(lookup, rider, path)
     for i in range(*trains_of(p, legs)):
         p.by_board[unsigned(i)] = exit_density(lookup, rung, rider.tap_out - p.time[unsigned(i)])
     for stage in range(legs, 0, -1):

@@ -3,12 +3,12 @@ size, keep thin ones whole, and never look at a tap-out's time."""
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, IntArray, keyed_draws, members, owners, scramble
+from distpc.core.arrays import FloatArray, IntArray, members, owners, scramble
 from distpc.core.clock import MINUTES
+from distpc.core.draws import Salt, in_sample, uniform_draws
 from distpc.journey.journeys import Journeys, TripsWithPriors, visiting_order
 from distpc.network.paths import Network
 
-_THINNING_SALT, _UNLIKELY_SALT = 12, 13
 _UNLIKELY = 0.2
 
 
@@ -28,19 +28,15 @@ def thinned(trips: TripsWithPriors, network: Network, most: int) -> TripsWithPri
     first_path = journeys.path[journeys.starts[:-1]]
     destination = network.path_ends()[1][first_path]
     stratum = destination * (2 * MINUTES // 30) + journeys.covariates["entry"] // 30
-    draw = keyed_draws(scramble(journeys.tap_in) ^ first_path.astype(np.uint64), _THINNING_SALT)
-    kept = np.flatnonzero(draw < rates(np.bincount(stratum), most)[stratum])
+    keys = scramble(journeys.tap_in) ^ first_path.astype(np.uint64)
+    kept = np.flatnonzero(
+        in_sample(keys, rates(np.bincount(stratum), most)[stratum], Salt.THINNING)
+    )
     (rows, starts), tap_in = members(journeys.starts, kept), journeys.tap_in[kept]
     order = visiting_order(network.departures, tap_in, first_path[kept])
-    own = (
-        tap_in,
-        journeys.tap_out[kept],
-        starts,
-        journeys.path[rows],
-        order,
-        journeys.covariates[kept],
-    )
-    return TripsWithPriors(Journeys(*own), share[rows])
+    tap_out, covariates = journeys.tap_out[kept], journeys.covariates[kept]
+    journeys = Journeys(tap_in, tap_out, starts, journeys.path[rows], order, covariates)
+    return TripsWithPriors(journeys, share[rows])
 
 
 def without_unlikely(probability: FloatArray, starts: IntArray, keys: IntArray) -> FloatArray:
@@ -50,7 +46,8 @@ def without_unlikely(probability: FloatArray, starts: IntArray, keys: IntArray) 
     own, lots = trip[small], probability[small] / _UNLIKELY
     before = np.bincount(own, lots, len(keys))
     # One draw serves a trip's paths, so that their sum moves by less than one lot.
-    ends = lots.cumsum() + (keyed_draws(keys, _UNLIKELY_SALT) + before - before.cumsum())[own]
+    draw = uniform_draws(keys, Salt.STOCHASTIC_ROUNDING)
+    ends = lots.cumsum() + (draw + before - before.cumsum())[own]
     drawn = np.floor(ends) - np.floor(ends - lots)
     left, had = (1 - _UNLIKELY * mass for mass in (np.bincount(own, drawn, len(keys)), before))
     rounded = probability * (left / np.maximum(had, 1e-9))[trip]

@@ -17,9 +17,8 @@ from distpc.data.trips import UNDATED_DAY
 from distpc.journey.delays import NO_DELAYS, given_delays
 from distpc.journey.denied_boarding import DeniedBoarding, given_crowding, given_denials
 from distpc.journey.model import JourneyModel
-from distpc.journey.peaks import Peaks
 from distpc.journey.terms import MeasurementErrors
-from distpc.journey.walks import assign_walks, transfer_minutes, walk_table
+from distpc.journey.walks import Peaks, assign_walks, transfer_minutes, walk_table
 from distpc.network.attribute_values import (
     Attributes,
     Overrides,

@@ -18,7 +18,7 @@ from distpc.journey.walks import ACCESS, EGRESS
 _REACH = 12.0  # standard deviations, beyond which the normal has no mass
 _AT_THE_MEAN = 1 / math.sqrt(2 * math.pi)
 _BEND = 0.25  # of `_mills_ratio`'s argument
-_USUAL_EXIT = 90.0  # seconds; beside lingering, one station's way out is much like another's
+USUAL_EXIT = 90.0  # seconds; beside lingering, one station's way out is much like another's
 _ROWS_AT_ONCE = 32  # that stay in the cache from one step to the next
 _NOISE_REACH = 40  # Laplace scales, beyond which nothing is left in double precision
 _STEP = 1e-6  # a share of the train time error
@@ -51,8 +51,8 @@ def lingering_table(terms: MeasurementErrors, lead: int) -> FloatArray:
     if not terms.linger_share:
         return np.zeros(0)
     seconds = np.maximum(np.arange(-lead, terms.max_journey + 1.0), 0)
-    density = np.exp(-seconds / terms.linger_time) - np.exp(-seconds / _USUAL_EXIT)
-    return np.asarray(terms.linger_share * density / (terms.linger_time - _USUAL_EXIT))
+    density = np.exp(-seconds / terms.linger_time) - np.exp(-seconds / USUAL_EXIT)
+    return np.asarray(terms.linger_share * density / (terms.linger_time - USUAL_EXIT))
 
 
 def walk_tables(
@@ -102,10 +102,8 @@ def row_slopes(
             first, resolution = first - terms.exit_offset, terms.tap_out_resolution
             by_row *= 1 - terms.linger_share
             if error := terms.train_time_error:  # the noise is symmetric, and so its own adjoint
-                seconds, exact = (
-                    first + np.arange(by_row.shape[1]),
-                    replace(terms, train_time_error=0),
-                )
+                seconds = first + np.arange(by_row.shape[1])
+                exact = replace(terms, train_time_error=0)
                 more = _with_laplace_noise(by_row, error * (1 + _STEP))
                 more -= (by_row := _with_laplace_noise(by_row, error))
                 more *= _exit_density(seconds, middle, width, exact)

@@ -15,10 +15,10 @@ from distpc.core.arrays import (
     FloatArray,
     IntArray,
     group_sums,
-    keyed_draws,
     owners,
     starts_of,
 )
+from distpc.core.draws import Salt, uniform_draws
 from distpc.core.workers import Remote
 from distpc.data.features import Regressor, feature_matrix
 from distpc.data.trips import Trips
@@ -33,7 +33,6 @@ from distpc.network.paths import Network
 
 _PAIRS, _LEAST_TRIPS = 6, 10
 _RIDERS, _RIDERS_A_PAIR = 30_000, 3_000  # simulated, whatever the number of trips
-_SALT = 5
 
 
 class _Group(NamedTuple):
@@ -93,10 +92,8 @@ def _observe(
     factors: list[Regressor],
 ) -> list[_Group]:
     trips = stored.load(TRIPS).take(stored.load(ROW_INDEX).trip)
-    pair, draw = (
-        network.pair_of(trips.origin, trips.destination),
-        keyed_draws(trips.trip_keys, _SALT),
-    )
+    pair = network.pair_of(trips.origin, trips.destination)
+    draw = uniform_draws(trips.trip_keys, Salt.JOURNEY_TIMES)
     features, groups = feature_matrix(stored.load(CARDS), factors), []
     for member, rate in zip([pair >= 0, *(pair == one for one in pairs)], rates, strict=True):
         sample = trips.take(np.flatnonzero(member & (draw < rate)))
@@ -123,7 +120,7 @@ def _predict(
         samples.append(sample.take(order))
         features.append(np.concatenate([shard[group].features for shard in shards])[order])
     trips = Trips.join(samples)
-    rng = np.random.default_rng([config.estimation.seed, _SALT])
+    rng = np.random.default_rng([config.estimation.seed, Salt.JOURNEY_TIMES.value])
     path = _choose(trips, np.concatenate(features), config, estimates, network, attributes, rng)
     tap_in = trips.tap_in + rng.integers(0, journey.terms.tap_in_resolution or 1, len(path))
     network = replace(network, departures=journey.delays.as_run(network.departures))
@@ -131,9 +128,8 @@ def _predict(
     minutes = np.clip((outcome.tap_out - trips.tap_in) // 60, 0, _minutes(journey) - 1)
     predicted, group_of = np.zeros(observed.shape), owners(starts_of([len(s.key) for s in samples]))
     np.add.at(predicted, (group_of, minutes), outcome.finished)
-    return observed, predicted * (observed.sum(axis=1) / np.maximum(predicted.sum(axis=1), 1))[
-        :, None
-    ]
+    scale = observed.sum(axis=1) / np.maximum(predicted.sum(axis=1), 1)
+    return observed, predicted * scale[:, None]
 
 
 def _choose(
@@ -157,7 +153,7 @@ def _choose(
     z = products.values(terms, z, features[trip])
     sets = ChoiceSets(starts, z, estimates.model.offsets_of(network.incidence.pattern[path]))
     by_class, _ = prior_choices(estimates.model, estimates.fit.values, sets)
-    race = rng.exponential(size=len(path)) / np.maximum(
-        estimates.fit.class_shares @ by_class, 1e-99
-    )
-    return np.asarray(path[np.lexsort((race, trip))[starts[:-1]]])
+    probability = np.maximum(estimates.fit.class_shares @ by_class, 1e-99)
+    # The least of exponential times with these rates falls on each path with its probability.
+    time = rng.exponential(size=len(path)) / probability
+    return np.asarray(path[np.lexsort((time, trip))[starts[:-1]]])

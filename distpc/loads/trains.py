@@ -40,9 +40,8 @@ class TrainRiders:
     days: IntArray  # service days
     trips: float  # that belong on these trains
     placed: float  # of those, the ones that a train explains
-    load: FloatArray = field(
-        default_factory=lambda: np.zeros(0)
-    )  # on leaving each call; only known once all shards are summed
+    # On leaving each call. It is only known once all shards are summed.
+    load: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     def __add__(self, other: "TrainRiders") -> "TrainRiders":
         by_call, entries = self.by_call + other.by_call, self.entries + other.entries
@@ -183,13 +182,7 @@ def _scaled(riders_per_trip: float, thin_days: list[int], found: TrainRiders) ->
     by_call = found.by_call * (riders / max(found.placed, 1e-9))
     entries = found.entries * riders / found.entries.sum()
     entries[np.isin(found.days, thin_days)] = 0  # so that no mean or forecast rests on them
-    return replace(
-        found,
-        by_call=by_call,
-        load=loads_of(by_call),
-        entries=entries,
-        trips=riders,
-    )
+    return replace(found, by_call=by_call, load=loads_of(by_call), entries=entries, trips=riders)
 
 
 def _summary(

@@ -55,10 +55,8 @@ class Attributes:
     given: Overrides | None
 
     def vary_in_time(self, names: Sequence[str]) -> bool:
-        given, timed = (
-            self.given,
-            {n for n in names if n in ATTRIBUTES and ATTRIBUTES[n].varies_in_time},
-        )
+        given = self.given
+        timed = {n for n in names if n in ATTRIBUTES and ATTRIBUTES[n].varies_in_time}
         if given is None:
             return bool(timed)
         complete = np.flatnonzero(np.isfinite(given.whole_day).all(axis=0))
@@ -301,10 +299,8 @@ def _trip_times(
         for step in range(routes.step_starts[path[row]], routes.step_starts[path[row] + 1]):
             now += step_walk[step] * 60
             link, base = routes.link[step], routes.first_stop[step]
-            at, end = (
-                next_departure(departures, link, int(np.ceil(now))),
-                departures.link_starts[link + 1],
-            )
+            at = next_departure(departures, link, int(np.ceil(now)))
+            end = departures.link_starts[link + 1]
             while at < end and not routes.stops[base + departures.variant[at]]:
                 at += 1
             if at == end or departures.time[at] - now > 3600:

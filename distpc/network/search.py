@@ -53,10 +53,8 @@ def best_paths(
         for station in stations.tolist():
             rows = np.flatnonzero(destination == station)
             own = np.full((len(rows), most, most_legs), -1, np.int32)
-            to_go, visited = (
-                _cost_to_go(graph, station, most_legs),
-                np.zeros(len(graph.change), int),
-            )
+            to_go = _cost_to_go(graph, station, most_legs)
+            visited = np.zeros(len(graph.change), int)
             _search(graph, origin[rows], station, slack, to_go, memory, heap, visited, own)
             found[rows] = own
 

@@ -12,7 +12,7 @@ from distpc.calibration.days import Day, Days
 from distpc.calibration.delays.chain import Lateness, existence
 from distpc.calibration.delays.evidence import delay_evidence, stepped_walks
 from distpc.calibration.fit import JourneyFit
-from distpc.calibration.samples import StoredSamples
+from distpc.calibration.samples import TripSamples
 from distpc.calibration.walks.fit import first_guess
 from distpc.core.arrays import FloatArray, IntArray, group_sums, members, owners
 from distpc.core.errors import Notice
@@ -29,53 +29,6 @@ from distpc.network.paths import Network
 CLEAR_ODDS = np.log(100)
 _FEW_GAPS = 0.005  # as a share of the runs: late trains alone make so many
 _ABOUT_MIDWAY = Lateness(0, np.log(25), np.log(25))
-
-
-class Verdicts(NamedTuple):
-    log_odds: FloatArray  # by train: that it ran; 0 where it was not tried
-    delay: FloatArray  # by call, if it did
-
-
-def weigh_runs(
-    network: Network, model: JourneyModel, days: Days, doubtful: Mapping[int, IntArray]
-) -> Verdicts:
-    """`doubtful` has the trains to try on each day."""
-    starts = network.run_starts
-    verdicts = Verdicts(np.zeros(len(starts) - 1), np.zeros(starts[-1]))
-    tried = {day: trains for day, trains in doubtful.items() if day in days.trips}
-    for day, found in days.map(_weigh_day, model, tried).items():
-        verdicts.log_odds[tried[day]], verdicts.delay[members(starts, tried[day])[0]] = found
-    return verdicts
-
-
-def notices(log_odds: FloatArray, runs: int) -> list[Notice]:
-    """Given the odds on each possible run, and how many the records have."""
-    ran, did_not = int((log_odds > CLEAR_ODDS).sum()), int((log_odds < -CLEAR_ODDS).sum())
-    untold = len(log_odds) - ran - did_not
-    if not ran and untold <= _FEW_GAPS * runs:
-        return []
-    message = (
-        f"Gaps between trains leave room for {counted(len(log_odds), '{run|runs}')} that the "
-        f"records may lack. The taps show that {ran:,} ran and that {did_not:,} did not, and "
-        f"cannot tell for {untold:,}. "
-        + "Those that ran were added, at the times that the taps suggest (added_runs.csv). "
-        * bool(ran)
-        + "If others ran, their riders are put on the trains before and after, and waits come out "
-        "too long. Complete the records if you can."
-    )
-    return [Notice("runs_missing", message)]
-
-
-def _weigh_day(day: Day, trains: IntArray, network: Network, model: JourneyModel) -> Verdicts:
-    lookup, (call, starts) = (
-        tabulate(model, network.platforms, HORIZON),
-        members(network.run_starts, trains),
-    )
-    walks, trips = stepped_walks(model, lookup), day.trips_under(model.crowding.by_departure)
-    evidence = delay_evidence(network, lookup, walks, trips, call)
-    return Verdicts(*existence(evidence, starts, _ABOUT_MIDWAY))
-
-
 _DOUBTFUL = "\t"  # starts the name of a run that is only tried
 _LEAST_TRIPS_A_RUN = 2  # with fewer, the taps could show no train
 
@@ -91,6 +44,11 @@ class AddedRuns:
 
     def added_to(self, tables: MetroTables) -> MetroTables:
         return tables._replace(schedule=tables.schedule.with_runs(self.calls, self.names))
+
+
+class Verdicts(NamedTuple):
+    log_odds: FloatArray  # by train: that it ran; 0 where it was not tried
+    delay: FloatArray  # by call, if it did
 
 
 def looks_for_runs(work: Workspace, given: MetroTables) -> bool:
@@ -140,7 +98,7 @@ def _ask_the_taps(
     supply = build_supply(timetable, config, given.given_tables, traffic.pairs, traffic.day_minutes)
     network, listed = supply.network, timetable.listed
     shared = work.share(network, "doubtful")
-    samples = StoredSamples(work, counts.shards, traffic.by_origin, network, shared)
+    samples = TripSamples(work, counts.shards, traffic.by_origin, network, shared)
     terms = first_guess(supply.journey.terms, config.journey, traffic.seconds)
     fit = JourneyFit(
         replace(supply.journey, terms=terms),
@@ -160,3 +118,40 @@ def _ask_the_taps(
     doubtful = {int(day): trains.to_numpy() for day, trains in by_day}
     found = weigh_runs(network, fit.model, samples.days(fit.model, fit.prior), doubtful)
     return found.log_odds[train], found.delay[tried.train_call].round().astype(int)
+
+
+def weigh_runs(
+    network: Network, model: JourneyModel, days: Days, doubtful: Mapping[int, IntArray]
+) -> Verdicts:
+    """`doubtful` has the trains to try on each day."""
+    starts = network.run_starts
+    verdicts = Verdicts(np.zeros(len(starts) - 1), np.zeros(starts[-1]))
+    tried = {day: trains for day, trains in doubtful.items() if day in days.trips}
+    for day, found in days.map(_weigh_day, model, tried).items():
+        verdicts.log_odds[tried[day]], verdicts.delay[members(starts, tried[day])[0]] = found
+    return verdicts
+
+
+def _weigh_day(day: Day, trains: IntArray, network: Network, model: JourneyModel) -> Verdicts:
+    lookup = tabulate(model, network.platforms, HORIZON)
+    (call, starts) = members(network.run_starts, trains)
+    walks, trips = stepped_walks(model, lookup), day.trips_under(model.crowding.by_departure)
+    evidence = delay_evidence(network, lookup, walks, trips, call)
+    return Verdicts(*existence(evidence, starts, _ABOUT_MIDWAY))
+
+
+def notices(log_odds: FloatArray, runs: int) -> list[Notice]:
+    """Given the odds on each possible run, and how many the records have."""
+    ran, did_not = int((log_odds > CLEAR_ODDS).sum()), int((log_odds < -CLEAR_ODDS).sum())
+    untold = len(log_odds) - ran - did_not
+    if not ran and untold <= _FEW_GAPS * runs:
+        return []
+    added = "Those that ran were added, at the times that the taps suggest (added_runs.csv). "
+    message = (
+        f"Gaps between trains leave room for {counted(len(log_odds), '{run|runs}')} that the "
+        f"records may lack. The taps show that {ran:,} ran and that {did_not:,} did not, and "
+        f"cannot tell for {untold:,}. {added if ran else ''}"
+        "If others ran, their riders are put on the trains before and after, and waits come out "
+        "too long. Complete the records if you can."
+    )
+    return [Notice("runs_missing", message)]

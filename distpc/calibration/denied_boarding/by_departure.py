@@ -32,6 +32,9 @@ _BINS_A_LOG, _BINS = 50, 450  # loads are binned in steps of 2%, up to 8,000
 _LOADS = np.expm1(np.arange(_BINS) / _BINS_A_LOG)
 _SOFTNESS = np.log([0.01, 0.2])
 _CAPACITY_SD = 0.5  # of a line's log capacity about the others'
+_FIRST_ROUNDS, _LATER_ROUNDS = 2, 2
+_ROUNDS_OF_OTHER_DAYS = 2, 1  # before and after the walks are refitted; their ceiling is known
+_LEAST_LEFT_WHEN_FULL = 0.15
 
 
 class Ceiling(NamedTuple):
@@ -80,6 +83,52 @@ class DayCounts(NamedTuple):
     by_load: FloatArray  # waiting or left, line, bin of load, times left behind so far
     by_window: FloatArray  # as in `Queues`, but by half of the card groups
     log_likelihood: float
+
+
+@dataclass
+class DepartureFit:
+    days: Days
+    ceiling: Ceiling | None = None
+    counts: dict[int, DayCounts] = field(default_factory=dict)
+
+    def start(self, model: JourneyModel) -> bool:
+        """Go from the model's windows to departures, and say whether that is the better account:
+        full trains leave many behind, and cards are predicted better from other cards' trips."""
+        self._round(model, busiest(self.days))
+        by_window = self._log_likelihood()
+        for _ in range(_FIRST_ROUNDS):
+            self._round(model, busiest(self.days))
+        assert self.ceiling is not None
+        by_load = np.sum([day.by_load for day in self.counts.values()], axis=0)
+        left = share_left_when_full(self.ceiling, by_load)
+        return self._log_likelihood() > by_window and left >= _LEAST_LEFT_WHEN_FULL
+
+    def resume(self, model: JourneyModel) -> None:
+        for _ in range(_LATER_ROUNDS):
+            self._round(model, busiest(self.days))
+        others = self.days.trips.keys() - busiest(self.days)
+        self._settle(model, sorted(others), _ROUNDS_OF_OTHER_DAYS[others <= self.counts.keys()])
+
+    def crowding(self, start: DeniedBoarding, half: int | None = None) -> DeniedBoarding:
+        """With eta summed over all cards, or over half of them."""
+        days = [self.counts[day] for day in sorted(self.counts)]
+        by_window = reduce(np.add, (day.by_window[half_of(half)].sum(0, float) for day in days))
+        by_departure = joined([day.denials for day in days])
+        return replace(summed_up(start, by_window), by_departure=by_departure)
+
+    def _settle(self, model: JourneyModel, days: list[int], rounds: int) -> None:
+        so_far = {day: self.counts[day].full if day in self.counts else None for day in days}
+        # Each task is sent its own day's chances.
+        model = replace(model, crowding=replace(model.crowding, by_departure=NO_DENIALS))
+        settle = partial(settle_day, ceiling=self.ceiling, rounds=rounds)
+        self.counts |= self.days.map(settle, model, so_far)
+
+    def _round(self, model: JourneyModel, days: list[int]) -> None:
+        self._settle(model, days, 1)
+        self.ceiling = fit_ceiling(np.sum([self.counts[day].by_load for day in days], axis=0))
+
+    def _log_likelihood(self) -> float:
+        return sum(self.counts[day].log_likelihood for day in busiest(self.days))
 
 
 def settle_day(
@@ -193,54 +242,3 @@ def summed_up(crowding: DeniedBoarding, by_window: FloatArray) -> DeniedBoarding
         trips=trips,
         method=method.astype(np.int8),
     )
-
-
-_FIRST_ROUNDS, _LATER_ROUNDS = 2, 2
-_ROUNDS_OF_OTHER_DAYS = 2, 1  # before and after the walks are refitted; their ceiling is known
-_LEAST_LEFT_WHEN_FULL = 0.15
-
-
-@dataclass
-class DepartureFit:
-    days: Days
-    ceiling: Ceiling | None = None
-    counts: dict[int, DayCounts] = field(default_factory=dict)
-
-    def start(self, model: JourneyModel) -> bool:
-        """Go from the model's windows to departures, and say whether that is the better account:
-        full trains leave many behind, and cards are predicted better from other cards' trips."""
-        self._round(model, busiest(self.days))
-        by_window = self._log_likelihood()
-        for _ in range(_FIRST_ROUNDS):
-            self._round(model, busiest(self.days))
-        assert self.ceiling is not None
-        by_load = np.sum([day.by_load for day in self.counts.values()], axis=0)
-        left = share_left_when_full(self.ceiling, by_load)
-        return self._log_likelihood() > by_window and left >= _LEAST_LEFT_WHEN_FULL
-
-    def resume(self, model: JourneyModel) -> None:
-        for _ in range(_LATER_ROUNDS):
-            self._round(model, busiest(self.days))
-        others = self.days.trips.keys() - busiest(self.days)
-        self._settle(model, sorted(others), _ROUNDS_OF_OTHER_DAYS[others <= self.counts.keys()])
-
-    def crowding(self, start: DeniedBoarding, half: int | None = None) -> DeniedBoarding:
-        """With eta summed over all cards, or over half of them."""
-        days = [self.counts[day] for day in sorted(self.counts)]
-        by_window = reduce(np.add, (day.by_window[half_of(half)].sum(0, float) for day in days))
-        by_departure = joined([day.denials for day in days])
-        return replace(summed_up(start, by_window), by_departure=by_departure)
-
-    def _settle(self, model: JourneyModel, days: list[int], rounds: int) -> None:
-        so_far = {day: self.counts[day].full if day in self.counts else None for day in days}
-        # Each task is sent its own day's chances.
-        model = replace(model, crowding=replace(model.crowding, by_departure=NO_DENIALS))
-        settle = partial(settle_day, ceiling=self.ceiling, rounds=rounds)
-        self.counts |= self.days.map(settle, model, so_far)
-
-    def _round(self, model: JourneyModel, days: list[int]) -> None:
-        self._settle(model, days, 1)
-        self.ceiling = fit_ceiling(np.sum([self.counts[day].by_load for day in days], axis=0))
-
-    def _log_likelihood(self) -> float:
-        return sum(self.counts[day].log_likelihood for day in busiest(self.days))

@@ -15,7 +15,7 @@ from distpc.calibration.walks.passages import Passages, without_passages
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import MINUTES
 from distpc.journey.model import JourneyModel
-from distpc.journey.peaks import NO_PEAKS, Peaks
+from distpc.journey.walks import NO_PEAKS, Peaks
 from distpc.network.paths import Network
 
 _KNOT_MINUTES, _KNOT_TAPS = 30, 30

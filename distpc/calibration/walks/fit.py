@@ -45,9 +45,7 @@ def first_guess(
         "tap_in_resolution": resolution(tap_seconds[0]),
         "tap_out_resolution": resolution(tap_seconds[1]),
     }
-    return MeasurementErrors(
-        **vars(terms) | {k: v for k, v in guesses.items() if getattr(options, k) is None}
-    )
+    return replace(terms, **{k: v for k, v in guesses.items() if getattr(options, k) is None})
 
 
 def fit_walks(
@@ -120,6 +118,6 @@ def _along_the_ridge(
         if offset in free_terms and movable[model.walks.kind == kind].all():
             median[model.walks.kind == kind] += 60
             moved[offset] = getattr(model.terms, offset) - 60
-    terms = MeasurementErrors(**vars(model.terms) | moved)
+    terms = replace(model.terms, **moved)
     other = replace(model, walks=replace(model.walks, median=median), terms=terms)
     return [model, other] if moved else [model]

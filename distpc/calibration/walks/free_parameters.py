@@ -12,7 +12,6 @@ from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 from distpc.core.clock import MINUTES
 from distpc.data.given import WALK_KINDS
 from distpc.journey.model import JourneyModel
-from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walks import ACCESS, ASSUMED_MEDIANS, Walks
 
 # How far a station's median is expected to be from the network's, by kind. In seconds, not in
@@ -171,9 +170,7 @@ class FreeParameters:
         peaks = model.peaks
         if len(peak):
             peaks = peaks._replace(log_factor=peak - self.peak_weights @ peak)
-        return replace(
-            model, walks=walks, terms=MeasurementErrors(**vars(model.terms) | named), peaks=peaks
-        )
+        return replace(model, walks=walks, terms=replace(model.terms, **named), peaks=peaks)
 
     def gradient(self, values: FloatArray, found: Gradient) -> FloatArray:
         roots, power = self._split(values)[0], self._power

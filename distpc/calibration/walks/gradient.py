@@ -44,9 +44,8 @@ def slopes(
     """A part's rounding must not depend on which others a worker holds. Along the ridge of walks
     and offsets, it would grow to another answer."""
     walks, terms, rows = model.walks, model.terms, table_rows(model, ladders=ladders)
-    alone = JourneyModel(
-        walks, terms, DeniedBoarding.none(1), model.peaks
-    )  # the rest is in the parts
+    # Denied boarding and delays are in the parts already.
+    alone = JourneyModel(walks, terms, DeniedBoarding.none(1), model.peaks)
     lookup = tabulate(alone, np.zeros((1, 2), int), HORIZON, ladders=ladders)
     kind = walks.kind[rows.walk]
     exits = kind == EGRESS

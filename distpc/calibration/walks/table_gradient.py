@@ -116,11 +116,9 @@ def _flow_forward(lookup: Lookup, graphs: Graphs, trip: int, m: _Memory) -> floa
     table, density, at = lookup.table, 0.0, 0
     for number in range(graphs.starts[trip, EDGES], graphs.starts[trip + 1, EDGES]):
         edge = graphs.edges[unsigned(number)]
-        row, after, by = (
-            m.row[edge.walk],
-            passes.column(lookup, edge.after),
-            passes.column(lookup, edge.by),
-        )
+        row = m.row[edge.walk]
+        after = passes.column(lookup, edge.after)
+        by = passes.column(lookup, edge.by)
         weight = table[row, after] - table[row, by]
         if lookup.rungs:
             above = row + unsigned(1)
@@ -174,11 +172,9 @@ def _add_entry(
     lookup: Lookup, walk: int, seconds: int, slope: float, m: _Memory, sums: TableGradient
 ) -> None:
     """Add a derivative by one value of a walk."""
-    row, upper, column = (
-        m.row[unsigned(walk)],
-        m.upper[unsigned(walk)],
-        passes.column(lookup, seconds),
-    )
+    row = m.row[unsigned(walk)]
+    upper = m.upper[unsigned(walk)]
+    column = passes.column(lookup, seconds)
     sums.by_table[row, column] += slope * (1 - upper)
     if lookup.rungs:
         sums.by_table[row + unsigned(1), column] += slope * upper

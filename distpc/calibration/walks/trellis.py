@@ -150,10 +150,8 @@ def _trace(
             legs, boards = routes.step_starts[path + 1] - routes.step_starts[path], 0
             _find_ends(p, legs, rider.tap_out + lookup.early_exit + 1, ends)
             for stage in range(1, legs + 1):
-                step, trains_left = (
-                    routes.step_starts[path] + stage - 1,
-                    ends[stage] - p.starts[stage],
-                )
+                step = routes.step_starts[path] + stage - 1
+                trains_left = ends[stage] - p.starts[stage]
                 kind = ACCESS if stage == 1 else TRANSFER
                 walk = _place_of(found, turn, lookup.before_step[step], kind)
                 _add_walks(lookup, p, ends, stage, boards, nodes, walk, found, at)

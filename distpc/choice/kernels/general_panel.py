@@ -155,10 +155,8 @@ def _cards(
                 ):
                     tilted = _tilt(panels, nodes, level, tilts, row, group)
                     store(kept, slot + 2, tilted)
-                    above, below = (
-                        above + w[at] * odds[k, row] * tilted,
-                        below + odds[k, row] * tilted,
-                    )
+                    above = above + w[at] * odds[k, row] * tilted
+                    below = below + odds[k, row] * tilted
                     a, c, at, slot = a + w[at] * odds[k, row], c + odds[k, row], at + 1, slot + 1
                 store(kept, head, above)
                 store(kept, head + 1, below)
@@ -174,12 +172,10 @@ def _cards(
 
         slot = 0
         for group in range(len(prior) * groups):
-            k, posterior, slope, at = (
-                group // groups,
-                load(running.product, group),
-                full(0.0),
-                first_w,
-            )
+            k = group // groups
+            posterior = load(running.product, group)
+            slope = full(0.0)
+            at = first_w
             for trip in range(card_starts[card], card_starts[card + 1]):
                 taken, offered = posterior / load(kept, slot), posterior / load(kept, slot + 1)
                 slot += 2

@@ -93,10 +93,8 @@ def path_sums(
     for step in range(first, end):
         lead = full(1.0)
         if is_wild:  # the first path has utility 0, so only then need the best be taken off
-            own, best = (
-                range(starts[step] - step - base, starts[step + 1] - step - 1 - base),
-                0.0 * lead,
-            )
+            own = range(starts[step] - step - base, starts[step + 1] - step - 1 - base)
+            best = 0.0 * lead
             for other in own:
                 best = maximum(best, load(odds.others, other))
             for other in own:

@@ -95,10 +95,8 @@ def pack(shard: Panels) -> Packing:
     turn = np.empty(len(card), np.int64)
     by_paths = np.argsort(card * (paths.max(initial=0) + np.int64(1)) - paths, kind="stable")
     turn[by_paths] = np.arange(len(card)) - shard.card_starts[card]
-    step, slots = (
-        pack_starts[card_places // WIDTH][card] + turn,
-        np.zeros(pack_starts[-1], np.int64),
-    )
+    step = pack_starts[card_places // WIDTH][card] + turn
+    slots = np.zeros(pack_starts[-1], np.int64)
     np.maximum.at(slots, step, paths)
     step_starts = starts_of(slots)
 

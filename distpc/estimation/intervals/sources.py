@@ -14,7 +14,8 @@ from distpc.choice.parameters import Specification
 from distpc.choice.routines import drawn_shard
 from distpc.choice.shard import Shard
 from distpc.config import Config
-from distpc.core.arrays import FloatArray, IntArray, keyed_draws
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.draws import Salt, in_sample
 from distpc.data.features import feature_matrix
 from distpc.data.tally import Tally
 from distpc.data.workspace import CARDS, StoredShard, Workspace
@@ -29,7 +30,8 @@ from distpc.network.effects import Incidence
 from distpc.network.paths import Network
 
 _JOURNEY_TRIPS = 500_000  # on which another journey model is tried
-_SAMPLE_SALT = 10
+_CUTS = 3
+PARTS = 2**_CUTS
 
 
 def errors_of(
@@ -41,6 +43,22 @@ def errors_of(
     basis = scales_of(estimates.sample).basis(estimates.model)
     days = estimates.sample.tally.busy_days
     return all_errors(estimates.model, estimates.fit, basis, parts, calibration, days)
+
+
+def network_parts(network: Network) -> IntArray:
+    """The part of each station, from cutting the network in half across its longest way."""
+    size = len(network.stations)
+    links = sparse.csr_matrix((np.ones(len(network.links)), network.links.T), (size, size))
+    stops = np.minimum(csgraph.shortest_path(links, directed=False, unweighted=True), size)
+    part = np.zeros(size, int)
+    for _ in range(_CUTS):
+        part *= 2
+        for number in np.unique(part):
+            own = np.flatnonzero(part == number)
+            apart = stops[np.ix_(own, own)]
+            one, other = np.unravel_index(apart.argmax(), apart.shape)
+            part[own[np.argsort(apart[one] - apart[other], kind="stable")[len(own) // 2 :]]] += 1
+    return part
 
 
 def without_each_part(
@@ -106,7 +124,7 @@ def _on_sample(
     """How many of the shard's cards were sampled, and their gradient under a journey model."""
     usage, trips = source.usage(stored)
     keep = np.zeros(len(trips.key), bool)
-    keep[usage.trip] = keyed_draws(trips.key[usage.trip], _SAMPLE_SALT) < share
+    keep[usage.trip] = in_sample(trips.key[usage.trip], share, Salt.INTERVALS)
     cards, metro = stored.load(CARDS), (network, journey, lookup, attributes)
     x, features = (feature_matrix(cards, own) for own in (prepared.membership, prepared.factors))
     seen = observe(
@@ -119,23 +137,3 @@ def _on_sample(
         shard, _ = drawn_shard(shard, usage.ends(trips).take(usage.has_choice))
     sums = LocalLikelihood([shard], network.incidence).evaluate(model, point[None])[0]
     return np.append(shard.cards, sums[1:])
-
-
-_CUTS = 3
-PARTS = 2**_CUTS
-
-
-def network_parts(network: Network) -> IntArray:
-    """The part of each station, from cutting the network in half across its longest way."""
-    size = len(network.stations)
-    links = sparse.csr_matrix((np.ones(len(network.links)), network.links.T), (size, size))
-    stops = np.minimum(csgraph.shortest_path(links, directed=False, unweighted=True), size)
-    part = np.zeros(size, int)
-    for _ in range(_CUTS):
-        part *= 2
-        for number in np.unique(part):
-            own = np.flatnonzero(part == number)
-            apart = stops[np.ix_(own, own)]
-            one, other = np.unravel_index(apart.argmax(), apart.shape)
-            part[own[np.argsort(apart[one] - apart[other], kind="stable")[len(own) // 2 :]]] += 1
-    return part
