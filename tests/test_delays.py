@@ -18,7 +18,7 @@ from distpc.journey.journeys import TripsWithPriors
 from distpc.journey.model import tabulate
 from distpc.journey.sampling import thinned
 from tests.helpers import LATE_TOWN, codes, estimate, simulated
-from tests.test_densities import MORNING, random_path, with_traits
+from tests.test_densities import MORNING, random_path, with_covariates
 from validation.scores import score_trains
 from validation.worlds import NOTHING_GIVEN
 
@@ -42,7 +42,7 @@ def test_delays_give_the_densities_of_trains_that_ran_then():
 
     def density(network, lookup, group):
         return tap_out_densities(
-            network, lookup, with_traits(supply, MORNING, tap_out, group=group)
+            network, lookup, with_covariates(supply, MORNING, tap_out, group=group)
         )
 
     expected = density(replace(network, departures=ran), lookup, 0)
@@ -61,7 +61,7 @@ def test_the_evidence_on_a_call_is_the_likelihood_with_its_ride_moved(legs):
     network, model = supply.network, supply.journey
     model = replace(model, crowding=model.crowding.only_at(np.zeros(len(network.platforms), bool)))
     lookup, calls = tabulate(model, network.platforms, 1500), np.arange(network.run_starts[-1])
-    candidates = [with_traits(supply, MORNING, arrival[None] + 70) for arrival in times[-1][1]]
+    candidates = [with_covariates(supply, MORNING, arrival[None] + 70) for arrival in times[-1][1]]
     journeys = max(candidates, key=lambda trip: tap_out_densities(network, lookup, trip)[0])
     trips = TripsWithPriors(journeys, np.ones(1))
     evidence = delay_evidence(network, lookup, stepped_walks(model, lookup), trips, calls)[:, 0]
@@ -179,7 +179,7 @@ def test_gaps_that_few_taps_cannot_judge_are_said_to_be_so(morning, tmp_path):
 def test_thinning_cuts_busy_half_hours_and_keeps_each_trip_whole():
     supply, rides, _ = random_path(2, 2, trains=8)
     tap_in, network = MORNING + np.arange(-2000, 0), supply.network
-    journeys = with_traits(supply, MORNING, rides[-1][1][2] + 30 + np.arange(2000) % 90)
+    journeys = with_covariates(supply, MORNING, rides[-1][1][2] + 30 + np.arange(2000) % 90)
     journeys = journeys._replace(tap_in=tap_in - network.epoch)
     journeys.covariates["entry"], journeys.covariates["card"] = 480, np.arange(2000)
     journeys.covariates["entry"][:40] = 600

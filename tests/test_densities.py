@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from distpc.calibration.denied_boarding.evidence import denial_evidence
+from distpc.calibration.denied_boarding.evidence import left_behind_evidence
 from distpc.calibration.walks.free_parameters import Detail, FreeParameters
-from distpc.calibration.walks.gradient import slopes
+from distpc.calibration.walks.gradient import gradients
 from distpc.calibration.walks.passages import Passages, with_passages
 from distpc.calibration.walks.table_gradient import table_gradient
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
@@ -156,7 +156,7 @@ def test_the_backward_pass_matches_differences():
         return np.log(tap_out_densities(network, lookup, journeys))
 
     trellis = Trellis(network, lookup, TripsWithPriors(journeys, share), SearchMargin(0, 0))
-    (total, by_stray), by_table, *_ = table_gradient(lookup, trellis)
+    (total, by_stray), d_table, *_ = table_gradient(lookup, trellis)
     assert total == pytest.approx(log_likelihoods(lookup).sum())
     wider = replace(supply.journey.walks, median=supply.journey.walks.median * (1 + 1e-7))
     moved = tabulate(
@@ -165,13 +165,13 @@ def test_the_backward_pass_matches_differences():
         lookup.table.shape[1] - lookup.lead - 1,
     )
     change = (log_likelihoods(moved) - log_likelihoods(lookup)).sum()
-    assert np.sum(by_table * (moved.table - lookup.table)) == pytest.approx(change, rel=1e-3)
+    assert np.sum(d_table * (moved.table - lookup.table)) == pytest.approx(change, rel=1e-3)
     change = (
         log_likelihoods(lookup._replace(stray_share=0.02 + 1e-8)) - log_likelihoods(lookup)
     ).sum()
     assert by_stray * 1e-8 == pytest.approx(change, rel=1e-3)
 
-    cell, _, relative = denial_evidence(network, lookup, journeys, share)
+    cell, _, relative = left_behind_evidence(network, lookup, journeys, share)
     for k in range(lookup.eta.shape[2]):
         eta = lookup.eta.copy()
         eta[1] = np.eye(eta.shape[2])[k]
@@ -180,7 +180,7 @@ def test_the_backward_pass_matches_differences():
         assert np.log(relative[cell == 2, k]).sum() == pytest.approx(np.log(ratios).sum(), abs=0.1)
 
 
-def with_traits(supply, tap_in, tap_out, **values):
+def with_covariates(supply, tap_in, tap_out, **values):
     journeys = journeys_of(supply, tap_in, tap_out)
     covariates = np.zeros(len(journeys.tap_in), COVARIATES)
     covariates["entry"], covariates["exit"] = (
@@ -211,7 +211,7 @@ def test_chances_by_departure_equal_enumeration():
         waiting[first + met, met] += joint
         left[first + met[:-1], met[:-1]] += joint
     total = (waiting - left).sum()
-    journeys = with_traits(supply, MORNING, tap_out, by_departure=True)
+    journeys = with_covariates(supply, MORNING, tap_out, by_departure=True)
     assert tap_out_densities(network, lookup, journeys)[0] == pytest.approx(total, rel=1e-6)
 
     queues = count_queues(network, lookup, TripsWithPriors(journeys, np.ones(1)), np.arange(8))
@@ -230,7 +230,9 @@ def crowded_path(legs, **covariates):
     denials = Denials(np.array([UNDATED_DAY]), len(every), every, by_group)
     crowding = replace(supply.journey.crowding, by_departure=denials)
     lookup = tabulate(replace(supply.journey, crowding=crowding), network.platforms)
-    journeys = with_traits(supply, MORNING, rides[-1][1][3:6] + 60, by_departure=True, **covariates)
+    journeys = with_covariates(
+        supply, MORNING, rides[-1][1][3:6] + 60, by_departure=True, **covariates
+    )
     return network, lookup, TripsWithPriors(journeys, np.ones(3)), rides, egress
 
 
@@ -252,7 +254,7 @@ def itineraries(rides, egress, left_once, tap_out):
 @pytest.mark.parametrize("legs", [2, 3])
 def test_riders_traced_through_transfers_equal_enumeration(legs):
     network, lookup, trips, rides, egress = crowded_path(legs)
-    left_once = lookup.denial[0, 1:, 0].reshape(legs, 8)
+    left_once = lookup.left_behind[0, 1:, 0].reshape(legs, 8)
     load, left = np.zeros((2, legs, 8))
     for tap_out in trips.journeys.tap_out + network.epoch:
         joints = dict(itineraries(rides, egress, left_once, tap_out))
@@ -269,14 +271,14 @@ def test_riders_traced_through_transfers_equal_enumeration(legs):
 
 def test_each_group_of_cards_reads_what_was_learnt_from_those_before_it():
     network, lookup, trips, *_ = crowded_path(2, group=[0, 2, 0])
-    every, heard, milder = np.arange(16), [], lookup.denial / 4
+    every, heard, milder = np.arange(16), [], lookup.left_behind / 4
 
     def learn(_, waiting, left):
         heard.append(left.sum())
         return milder
 
     before = count_queues(network, lookup, trips, every).left
-    after = count_queues(network, lookup._replace(denial=milder), trips, every).left
+    after = count_queues(network, lookup._replace(left_behind=milder), trips, every).left
     assert min(np.abs(before - after)[[0, 2]].sum(axis=(1, 2))) > 0.01
     in_turn = count_queues(network, lookup, trips, every, learn).left
     np.testing.assert_allclose(in_turn, [before[0], *after[1:]])
@@ -288,7 +290,7 @@ def test_a_pace_and_a_peak_scale_the_walks():
         2, 2, trains=8, pace_spread=0.15, peaks={"weekdays": {"8:00": 1.3}}
     )
     journey, network, tap_out = supply.journey, supply.network, plain[-1][1][1:4] + 70
-    known = with_traits(supply, MORNING, tap_out, pace=0.2, certainty=len(UNKNOWN_PACE) - 1)
+    known = with_covariates(supply, MORNING, tap_out, pace=0.2, certainty=len(UNKNOWN_PACE) - 1)
     found = tap_out_densities(network, tabulate(journey, network.platforms), known)
     walks = journey.walks
     scaled = replace(
@@ -315,7 +317,7 @@ def test_the_gradient_of_the_whole_calibration_matches_differences():
     tap_in = MORNING + rng.integers(0, 900, 80)
     covariates = {"pace": rng.uniform(-0.2, 0.2, 80), "certainty": rng.integers(1, 5, 80)}
     trips = TripsWithPriors(
-        with_traits(supply, tap_in, tap_in + rng.integers(1200, 1900, 80), **covariates),
+        with_covariates(supply, tap_in, tap_in + rng.integers(1200, 1900, 80), **covariates),
         np.ones(80),
     )
     detail = Detail(Passages.of(network, walks), 0.3, np.array([50.0, 80, 30]))
@@ -328,7 +330,7 @@ def test_the_gradient_of_the_whole_calibration_matches_differences():
 
     def objective(values):
         (found,), (penalty, pull) = (
-            slopes([trellis], problem.model_at(values)),
+            gradients([trellis], problem.model_at(values)),
             problem.prior(values),
         )
         return penalty - found.log_likelihood, pull - problem.gradient(values, found)

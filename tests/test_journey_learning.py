@@ -1,4 +1,4 @@
-"""Learning crowding and walks from the trips."""
+"""Learning denied boarding and walks from the trips."""
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,8 @@ from distpc.calibration.denied_boarding import by_window as left_behind
 from distpc.calibration.denied_boarding.by_window import (
     Evidence,
     best_eta,
+    fit_cells,
     mixture_cells,
-    settle_cells,
 )
 from distpc.calibration.denied_boarding.mixture import DirectTrips
 from distpc.calibration.walks.fit import resolution
@@ -48,14 +48,14 @@ def test_best_eta_is_where_em_ends():
 
 def test_calm_platforms_of_100_trips_a_window_show_no_crowding():
     rng = np.random.default_rng(1)
-    found = [settle_cells(evidence(rng, [100] * 8, [CALM] * 8), np.arange(1), 8) for _ in range(50)]
+    found = [fit_cells(evidence(rng, [100] * 8, [CALM] * 8), np.arange(1), 8) for _ in range(50)]
     assert np.mean([cells.eta[0, :, 0] < 0.95 for cells in found]) < 0.01
 
 
 def test_thin_and_empty_windows_borrow_and_never_pass_as_measured():
     trips = [500, 3, 500, 0, 500, 0, 0, 0, 0, 500, *[0] * 10]
     etas = [CROWDED] * 9 + [CALM] * 11
-    found = settle_cells(evidence(np.random.default_rng(2), trips, etas), np.arange(1), 20)
+    found = fit_cells(evidence(np.random.default_rng(2), trips, etas), np.arange(1), 20)
     methods = [METHODS[method] for method in found.method[0]]
     assert methods[:5] == ["refined", "borrowed", "refined", "borrowed", "refined"]
     assert methods[9:] == ["uncrowded", *["assumed"] * 10]
@@ -76,7 +76,7 @@ def test_crowding_must_be_large_to_be_kept_and_measured_to_be_counted(trips, sha
     crowding = DeniedBoarding.none(1, most=1)
     crowding.eta[0, 0], crowding.trips[0, 0] = (1 - share, share), trips
     crowding.method[0, 0] = METHODS.index("refined" if trips >= 30 else "borrowed")
-    found = left_behind.clearly_crowded(crowding)
+    found = left_behind.clearly_denied(crowding)
     assert (found.eta[0, 0, 1] > 0, found.crowded[0]) == (kept, counted)
 
 
@@ -90,7 +90,7 @@ def test_a_mixture_that_does_not_converge_is_marked(monkeypatch):
     crowded = evidence(np.random.default_rng(3), [300, 0], [CROWDED])
     monkeypatch.setattr(left_behind, "best_eta", lambda *_: np.nan)
     monkeypatch.setattr(left_behind, "_ratios", lambda _, starts: np.full(len(starts) - 1, 99.0))
-    assert METHODS[settle_cells(crowded, np.arange(1), 2).method[0, 0]] == "not_converged"
+    assert METHODS[fit_cells(crowded, np.arange(1), 2).method[0, 0]] == "not_converged"
 
 
 def test_one_cell_of_1000_trips(tmp_path):

@@ -106,8 +106,8 @@ def test_a_card_with_thousands_of_trips_is_exact(loading, sigma):
     )
     assert expected.min() < -800, "a plain product would underflow"
     assert sums[0] == pytest.approx(expected.sum(), rel=1e-12)
-    slopes = differences(lambda v: log_likelihood(shard, model, v)[0], values)
-    np.testing.assert_allclose(sums[1:], slopes, rtol=1e-5, atol=1e-4)
+    gradients = differences(lambda v: log_likelihood(shard, model, v)[0], values)
+    np.testing.assert_allclose(sums[1:], gradients, rtol=1e-5, atol=1e-4)
 
 
 def test_a_habit_that_reverses_within_a_card_is_exact():

@@ -12,7 +12,7 @@ from distpc.journey.densities import tap_out_densities
 from distpc.journey.journeys import TripsWithPriors
 from distpc.journey.model import tabulate
 from distpc.journey.terms import MeasurementErrors
-from distpc.journey.walk_tables import row_slopes, walk_tables
+from distpc.journey.walk_tables import row_gradient, walk_tables
 from distpc.journey.walks import ACCESS, EGRESS, TRANSFER
 from tests.test_densities import MORNING, journeys_of, random_path
 
@@ -28,7 +28,7 @@ def some_trips(**terms):
 @pytest.mark.parametrize(
     "moved", [{}, {"entry_offset": -25}, {"exit_offset": -30}, {"train_time_error": 2}]
 )
-def test_graphs_serve_any_terms_within_their_leeway(moved):
+def test_graphs_serve_any_terms_within_their_search_margin(moved):
     network, model, trips = some_trips()
     margin = SearchMargin.around(model.terms)
     graphs = Trellis(network, tabulate(model, network.platforms), trips, margin)
@@ -68,7 +68,7 @@ def test_pruned_graphs_still_serve_walks_a_fifth_longer():
 
 @pytest.mark.parametrize("resolution", [0, 30])
 @pytest.mark.parametrize("error", [0, 12])
-def test_slopes_of_the_tables_match_differences(resolution, error):
+def test_the_gradient_of_the_tables_matches_differences(resolution, error):
     kind, median, spread = (
         np.array([ACCESS, TRANSFER, EGRESS]),
         np.array([60.0, 120, 80]),
@@ -78,16 +78,16 @@ def test_slopes_of_the_tables_match_differences(resolution, error):
         MeasurementErrors(-8.3, 5.2, resolution, resolution, error, linger_share=0.1),
         1e-5,
     )
-    by_table = np.random.default_rng(0).normal(size=(3, 1001))
+    d_table = np.random.default_rng(0).normal(size=(3, 1001))
 
     def difference(median=median, spread=spread, **moved):
         other = walk_tables(kind, median, spread, replace(terms, **moved), 200, 800)
-        return ((other - walk_tables(kind, *plain, terms, 200, 800)) * by_table).sum(axis=1) / step
+        return ((other - walk_tables(kind, *plain, terms, 200, 800)) * d_table).sum(axis=1) / step
 
     plain = median, spread
-    found = row_slopes(kind, median, spread, terms, 200, by_table)
-    by_offsets = difference(entry_offset=-8.3 + step, exit_offset=5.2 + step)
-    np.testing.assert_allclose(found.by_offset[::2], by_offsets[::2], rtol=1e-3)
-    np.testing.assert_allclose(found.by_median, difference(median * np.exp(step)), rtol=1e-3)
-    np.testing.assert_allclose(found.by_spread, difference(spread=spread * np.exp(step)), rtol=1e-3)
-    np.testing.assert_allclose(found.by_error, difference(train_time_error=error + step), rtol=1e-3)
+    found = row_gradient(kind, median, spread, terms, 200, d_table)
+    d_offsets = difference(entry_offset=-8.3 + step, exit_offset=5.2 + step)
+    np.testing.assert_allclose(found.d_offset[::2], d_offsets[::2], rtol=1e-3)
+    np.testing.assert_allclose(found.d_median, difference(median * np.exp(step)), rtol=1e-3)
+    np.testing.assert_allclose(found.d_spread, difference(spread=spread * np.exp(step)), rtol=1e-3)
+    np.testing.assert_allclose(found.d_error, difference(train_time_error=error + step), rtol=1e-3)

@@ -1,4 +1,7 @@
-"""One service day's trips, which loads and delays need all together."""
+"""The trips, regrouped from shards of cards into service days.
+
+A train's load and its delay depend on all of a day's riders, so they are learnt a day at a time.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
@@ -31,13 +34,15 @@ _BUSIEST_TRIPS = 500_000
 
 
 class Day(NamedTuple):
+    """One service day's trips and trains."""
+
     number: int
     trips: TripsWithPriors
-    departure: IntArray  # those of the day
-    run: IntArray  # the same
+    departure: IntArray  # the numbers of the day's departures
+    run: IntArray  # and of its runs
 
     def trips_under(self, denials: Denials) -> TripsWithPriors:
-        """The trips, marked to read these chances if they are of the day."""
+        """The trips, marked to use the chances by departure if those cover this day."""
         journeys, covariates = self.trips.journeys, self.trips.journeys.covariates.copy()
         covariates["by_departure"] = self.number in denials.days
         return TripsWithPriors(journeys._replace(covariates=covariates), self.trips.share)
@@ -51,15 +56,15 @@ class _Piece(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """By day."""
+    """Where the days' trips are stored after `split_by_day`. Both fields are keyed by day."""
 
-    trips: dict[int, int]
+    trips: dict[int, int]  # how many
     apart: dict[int, list[int]]  # the shards with its pieces, until it is put together
 
 
 class Days:
-    """The `Days` of a workspace: those that have trains of their own. Each is put together when
-    it is first used, as many tests need only the busiest."""
+    """The service days that have trips and trains of their own. A day is gathered from its pieces
+    when it is first used, as many decisions need only the busiest."""
 
     def __init__(
         self,
@@ -92,14 +97,14 @@ class Days:
 
 
 def busiest(days: Days, enough: int = _BUSIEST_TRIPS) -> list[int]:
-    """Enough days to learn from what holds for all."""
+    """The busiest days that together have `enough` trips, and at least two."""
     ranked = sorted(days.trips, key=lambda day: (-days.trips[day], day))
     trips = np.cumsum([days.trips[day] for day in ranked])
     return sorted(ranked[: max(int(np.searchsorted(trips, enough)), 2)])
 
 
 def half_of(half: int | None) -> slice:
-    """Every other one of some parts or groups, or else all."""
+    """The slice of the even (0) or odd (1) parts or groups, or of all for None."""
     return slice(None) if half is None else slice(half, None, 2)
 
 
@@ -114,7 +119,7 @@ def usable(trips: Trips, network: Network, config: Config) -> Trips:
 def split_by_day(
     work: Workspace, shards: int, network: Remote[Network], model: Remote[JourneyModel]
 ) -> Pieces:
-    """Store the pieces of `Days`."""
+    """Store each shard's trips as one piece for each day."""
     split = partial(_split, config=work.config, store=work.store)
     trips, apart = Counter[int](), defaultdict(list)
     for shard, by_day in enumerate(work.shards(shards).map(split, network, model).compute()):
@@ -148,7 +153,8 @@ def _gather(
     config: Config,
     store: Store,
 ) -> None:
-    """With no shards listed, the day is together already, and only its paths' shares change."""
+    """Join a day's pieces and store the `Day`. With no shards listed it is stored already, and only
+    its paths' prior probabilities are renewed."""
     (number, shards), clock = listed, config.data.clock
     if not shards:
         day = store.load(f"days/{number}", Day)

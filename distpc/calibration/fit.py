@@ -1,5 +1,5 @@
-"""The journey model's EM: walks, paces, crowding and path shares, each refitted in turn given the
-others (docs/method.md, Calibration)."""
+"""The journey model's EM: walks, paces, denied boarding and path shares, each refitted in turn
+given the others (docs/method.md, Calibration)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,11 +13,11 @@ from distpc.calibration.chance_test import gains_over_chance
 from distpc.calibration.days import busiest
 from distpc.calibration.delays.fit import ANY_PHASE, DelayFit, Gain
 from distpc.calibration.denied_boarding.by_departure import DepartureFit
-from distpc.calibration.denied_boarding.by_window import clearly_crowded
+from distpc.calibration.denied_boarding.by_window import clearly_denied
 from distpc.calibration.path_prior import SURVEY, PathPrior, path_trips
 from distpc.calibration.samples import (
-    CROWDING_TRIPS,
-    LAST_CROWDING_TRIPS,
+    DENIED_TRIPS,
+    LAST_DENIED_TRIPS,
     NETWORK_TRIPS,
     PASSAGE_TRIPS,
     WALK_TRIPS,
@@ -27,7 +27,7 @@ from distpc.calibration.samples import (
 from distpc.calibration.walks import detail
 from distpc.calibration.walks.fit import WalkFit, fit_walks
 from distpc.calibration.walks.free_parameters import Detail
-from distpc.calibration.walks.gradient import Gradient, slopes
+from distpc.calibration.walks.gradient import Gradient, gradients
 from distpc.calibration.walks.passages import with_passages
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.config import Config
@@ -91,7 +91,7 @@ class JourneyFit:
             if self.config.journey.calibrate:
                 self._refit(PASSAGE_TRIPS, last=True)
         elif options.refine:
-            self._fit_crowding()
+            self._fit_denied_boarding()
         else:
             self._fit_mixtures()
 
@@ -115,7 +115,7 @@ class JourneyFit:
 
     def _begin(self) -> None:
         # Walks come first, and so start too long rather than too short: a long walk would otherwise
-        # pass for crowding all day, and no quiet hour would be left to show that it is a walk.
+        # pass for denied boarding all day, and no quiet hour would be left to show it is a walk.
         self.fit_stations()
         if self.config.journey.learns_detail:
             self.on_step("Learning paces, passages and peaks")
@@ -123,31 +123,32 @@ class JourneyFit:
             self._fit_detail(WALK_TRIPS, 12)
         if self.config.estimates_left_behind:
             self.on_step("Estimating who is left behind")
-            self._set_crowding(self.trips.mixtures(CROWDING_TRIPS, self.model, self.prior))
+            self._set_denied_boarding(self.trips.mixtures(DENIED_TRIPS, self.model, self.prior))
             if self.config.left_behind.refine:
-                self._refine(CROWDING_TRIPS, _DAMPING)
+                self._refine(DENIED_TRIPS, _DAMPING)
 
     def on_half(self, half: int) -> JourneyModel:
         """The model as half of the cards would have it, to show how far the estimates move."""
-        model, crowding = self.model, self.model.crowding
+        model, denied = self.model, self.model.crowding
         if self.departures:
-            crowding = self.departures.crowding(crowding, half)
+            denied = self.departures.denied_boarding(denied, half)
         elif (
             self.config.estimates_left_behind
             and self.config.left_behind.refine
-            and crowding.crowded.any()
+            and denied.crowded.any()
         ):
-            crowding = self.trips.refined(CROWDING_TRIPS, model, self.prior, half).only_at(
-                crowding.crowded
+            denied = self.trips.refined(DENIED_TRIPS, model, self.prior, half).only_at(
+                denied.crowded
             )
         if self.config.journey.calibrate:
             size = PASSAGE_TRIPS if self._detail else WALK_TRIPS
             model = self._calibrated(size, 3, half).model
-        return replace(model, crowding=crowding)
+        return replace(model, crowding=denied)
 
     def _try_delays(self, start: JourneyModel) -> bool:
-        """They are kept if they help to predict the trips of other cards. Crowding comes first,
-        or riders who were left behind would pass for a train that was held."""
+        """Learn the trains' delays, and keep them if they help to predict other cards' trips.
+        Denied boarding is fitted first, or riders who were left behind would pass for a train that
+        was held."""
         options = self.config.journey
         if self.config.data.delays or options.delays is False or not options.learns_detail:
             return False
@@ -171,12 +172,12 @@ class JourneyFit:
     def _fit_mixtures(self) -> None:
         for last in (False, False, True):
             self._refit(PASSAGE_TRIPS if last else WALK_TRIPS, last=last)
-        self._set_crowding(self.trips.mixtures(LAST_CROWDING_TRIPS, self.model, self.prior))
+        self._set_denied_boarding(self.trips.mixtures(LAST_DENIED_TRIPS, self.model, self.prior))
 
-    def _fit_crowding(self) -> None:
+    def _fit_denied_boarding(self) -> None:
         by = self.config.left_behind.by
         self._refit(WALK_TRIPS)
-        self._refine(CROWDING_TRIPS, _DAMPING)
+        self._refine(DENIED_TRIPS, _DAMPING)
         is_thin = self.trips.count < _LEAST_TRIPS_A_DEPARTURE * len(self.network.departures.time)
         if self.model.crowding.crowded.any() and (
             by == "departure" or (by == "auto" and not is_thin)
@@ -188,37 +189,37 @@ class JourneyFit:
                 return
         strict = by != "window"
         if strict:
-            self._set_crowding(clearly_crowded(self.model.crowding))
+            self._set_denied_boarding(clearly_denied(self.model.crowding))
         for last in (False, True):
             self._refit(PASSAGE_TRIPS if last else WALK_TRIPS, last=last)
-            self._refine(CROWDING_TRIPS, _DAMPING, strict=strict)
-        self._refine(LAST_CROWDING_TRIPS, 0, strict=strict)
+            self._refine(DENIED_TRIPS, _DAMPING, strict=strict)
+        self._refine(LAST_DENIED_TRIPS, 0, strict=strict)
 
     def _fit_departures(self, departures: DepartureFit) -> None:
         self.on_step("Estimating who is left behind by each departure")
         self.departures = departures
         departures.resume(self.model)
-        self._set_crowding(departures.crowding(self.model.crowding))
+        self._set_denied_boarding(departures.denied_boarding(self.model.crowding))
         self._refit(WALK_TRIPS)
         self._refit(PASSAGE_TRIPS, last=True)
         departures.days = self.trips.days(self.model, self.prior)
         departures.resume(self.model)
-        self._set_crowding(departures.crowding(self.model.crowding))
+        self._set_denied_boarding(departures.denied_boarding(self.model.crowding))
 
     def _sample(self, size: int) -> Sample[TripsWithPriors]:
         return self.trips.sample(size, self.model, self.prior)
 
-    def _set_crowding(self, crowding: DeniedBoarding) -> None:
-        self.model = replace(self.model, crowding=crowding)
+    def _set_denied_boarding(self, denied: DeniedBoarding) -> None:
+        self.model = replace(self.model, crowding=denied)
 
     def _refine(self, size: int, damping: float, *, strict: bool = False) -> None:
         found = self.trips.refined(size, self.model, self.prior)
-        found = clearly_crowded(found) if strict else found
+        found = clearly_denied(found) if strict else found
         eta = damping * self.model.crowding.eta + (1 - damping) * found.eta
-        self._set_crowding(replace(found, eta=eta))
+        self._set_denied_boarding(replace(found, eta=eta))
 
     def _refit(self, size: int, *, last: bool = False) -> None:
-        """The path prior, the delays and then the walks, given the crowding."""
+        """The path prior, the delays and then the walks, given denied boarding."""
         self.fit_prior()
         if self.delays:
             days = self.trips.days(self.model, self.prior)
@@ -260,9 +261,9 @@ class JourneyFit:
             if not margin.suits(model.terms):
                 margin = SearchMargin.around(model.terms)
                 trellises = traced(margin)
-            # The trips and the crowding stay where they are; only what is fitted goes out.
+            # Only the fitted parameters are sent: the workers have the rest of the model.
             fitted = model.walks.median, model.walks.spread, model.terms, model.peaks
-            return Gradient.sum(trellises(partial(_slopes_at, *fitted)))
+            return Gradient.sum(trellises(partial(_gradients_at, *fitted)))
 
         return fit_walks(
             self.model,
@@ -289,9 +290,9 @@ class JourneyFit:
         self.model = replace(self.model, walks=walks, peaks=peaks)
         margin = SearchMargin.around(self.model.terms)
         found = Gradient.sum(
-            self.trips.trellises(size, self.model, self.prior, margin)(_on_ladders)
+            self.trips.trellises(size, self.model, self.prior, margin)(_gradients_on_grid)
         )
-        self.model, self._detail = detail.supported(self.network, self.model, options, found, taps)
+        self.model, self._detail = detail.select(self.network, self.model, options, found, taps)
         self._fit_walks(size, iterations)
         if options.linger_share is None and self.model.terms.linger_share < _LEAST_LINGERING:
             self._set_terms(linger_share=0)
@@ -301,7 +302,7 @@ class JourneyFit:
 
 
 def _pace_spread(sample: Sample[WaysOut], model: JourneyModel) -> float:
-    """The likeliest, or 0 unless cards clearly differ."""
+    """The maximum likelihood spread of paces, or 0 unless cards clearly differ."""
     most = min(0.95 * model.walks.spread[model.walks.kind == EGRESS].max(), 1)
     if most <= _LEAST_PACE or not sum(sample(_repeats)):
         return 0.0
@@ -340,11 +341,11 @@ def _pace_evidence(
     return [pace_evidence(lookup, part, spread) for part in parts]
 
 
-def _on_ladders(parts: list[Trellis], _: Network, model: JourneyModel) -> list[Gradient]:
-    return slopes(parts, model, ladders=True)
+def _gradients_on_grid(parts: list[Trellis], _: Network, model: JourneyModel) -> list[Gradient]:
+    return gradients(parts, model, on_grid=True)
 
 
-def _slopes_at(
+def _gradients_at(
     median: FloatArray,
     spread: FloatArray,
     terms: MeasurementErrors,
@@ -354,4 +355,4 @@ def _slopes_at(
     model: JourneyModel,
 ) -> list[Gradient]:
     walks = replace(model.walks, median=median, spread=spread)
-    return slopes(parts, replace(model, walks=walks, terms=terms, peaks=peaks))
+    return gradients(parts, replace(model, walks=walks, terms=terms, peaks=peaks))

@@ -12,7 +12,7 @@ from distpc.calibration.fit import JourneyFit, Step
 from distpc.calibration.notices import (
     assumptions,
     calibration_notices,
-    crowding_notices,
+    denied_boarding_notices,
     stale_attributes,
 )
 from distpc.calibration.path_prior import SURVEY, PathPrior
@@ -141,7 +141,7 @@ def _learn_journeys(
         )
         notices.append(Notice("trains_out_of_step", message))
     if config.estimates_left_behind:
-        notices += crowding_notices(supply, fit.model, calibrated=calibrating)
+        notices += denied_boarding_notices(supply, fit.model, calibrated=calibrating)
     size = PASSAGE_TRIPS if config.journey.learns_detail else WALK_TRIPS
     said = assumptions(config, fit.model, samples.trips(size) if calibrating else 0)
     return LearntJourneys(

@@ -21,7 +21,7 @@ _CHECKED_ROWS = 200_000
 
 
 def stale_attributes(config: Config, network: Network, attributes: Attributes) -> list[Notice]:
-    """A copy of a run's path_attributes.csv overrides all that walks and crowding would give."""
+    """A copy of a run's path_attributes.csv overrides what the journey model would give."""
     data, given = config.data, attributes.given
     if not (given and (data.walks or data.left_behind)):
         return []
@@ -83,7 +83,9 @@ def assumptions(config: Config, model: JourneyModel, trips: int) -> list[str]:
     return said
 
 
-def crowding_notices(supply: Supply, model: JourneyModel, *, calibrated: bool) -> list[Notice]:
+def denied_boarding_notices(
+    supply: Supply, model: JourneyModel, *, calibrated: bool
+) -> list[Notice]:
     network, found, walks, notices = supply.network, model.crowding, model.walks, []
     station, towards = network.links[network.platforms[:, 0]].T
     never_quiet = found.crowded & ~(found.method == UNCROWDED).any(axis=1)

@@ -32,12 +32,14 @@ class PathPrior(NamedTuple):
     def without_overrides(
         cls, beta: FloatArray, correction: FloatArray | None, attributes: Attributes
     ) -> "PathPrior":
-        """The user's own values may be in any unit, and `beta` is for minutes."""
+        """A prior that ignores the user's own attribute values: they may be in any unit, and `beta`
+        is for minutes."""
         correction = np.ones(len(attributes.walk)) if correction is None else correction
         return cls(beta, replace(attributes, given=None), correction)
 
     def weigh(self, journeys: Journeys, available: BoolArray, network: Network) -> TripsWithPriors:
-        """For trips with traits. Every row that is `available` gets a share above 0."""
+        """Give each path of each trip its prior probability, above 0 if it is `available`. The
+        trips must have covariates."""
         trip = owners(journeys.starts)
         window = self.attributes.windows.of_day_minute[journeys.covariates["entry"]]
         utility = (
@@ -50,7 +52,8 @@ class PathPrior(NamedTuple):
         return TripsWithPriors(journeys, odds / group_sums(odds, journeys.starts)[trip])
 
     def corrected(self, expected: FloatArray, seen: FloatArray) -> "PathPrior":
-        """Given the trips on each path before and after their tap-outs."""
+        """A prior that is closer to the paths taken, from the expected trips on each path before
+        and after the tap-outs are seen."""
         by_logit = expected / self.correction
         return self._replace(correction=(seen + _LOGIT_TRIPS) / (by_logit + _LOGIT_TRIPS))
 

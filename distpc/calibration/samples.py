@@ -1,4 +1,4 @@
-"""Bounded samples of the trips, on which the journey model is learnt."""
+"""Samples of the trips, of bounded size, on which the journey model is learnt."""
 
 from collections.abc import Callable
 from functools import partial
@@ -49,7 +49,7 @@ Result = TypeVar("Result")
 Part = TypeVar("Part")
 # The samples are fixed, so the cost of the walks does not grow with the month.
 NETWORK_TRIPS, WALK_TRIPS, PASSAGE_TRIPS = 8_000, 60_000, 400_000
-CROWDING_TRIPS, LAST_CROWDING_TRIPS = 300_000, 1_500_000
+DENIED_TRIPS, LAST_DENIED_TRIPS = 300_000, 1_500_000
 
 
 class Sample(Protocol[Part]):
@@ -62,7 +62,11 @@ class Sample(Protocol[Part]):
 
 
 class TripSamples:
-    """The `TripSamples` of a workspace. `counts` has the trips by origin and half hour."""
+    """Draws the samples, keeps them with the workers, and runs the steps of the fit that read them.
+
+    `counts` has the trips by origin and half hour. In the methods, `size` is the most trips to use,
+    and `half` picks one half of them, 0 or 1.
+    """
 
     def __init__(
         self,
@@ -83,6 +87,7 @@ class TripSamples:
         self._paced_by: tuple[float, Delays | None] = 0, None
 
     def trips(self, size: int) -> int:
+        """How many trips the sample of this size has."""
         return self._draw(size)[1]
 
     def sample(
@@ -100,30 +105,37 @@ class TripSamples:
         *,
         pruned: bool = False,
     ) -> Sample[Trellis]:
+        """The sample as graphs of trains, under the model's denied boarding and delays. They may be
+        `pruned` if its walks will not move far."""
         samples = self._weigh(size, model, prior)[half_of(half)]
         return self._persisted(partial(_traced, margin=margin, pruned=pruned), samples, model)
 
     def ways_out(self, size: int, model: JourneyModel, prior: PathPrior) -> Sample[WaysOut]:
+        """The egress walks of the sample, from which paces are learnt."""
         return self._persisted(_ways_out, self._weigh(size, model, prior), model)
 
     def logit(self, model: JourneyModel, attributes: Attributes) -> FloatArray:
+        """Fit the coefficients of the path prior."""
         samples, trips = self._draw(WALK_TRIPS)
         task = partial(_fit_logit, samples, _CHOICE_TRIPS / max(trips, 1), self.work.config)
         shared = self._share(model), self.network, self._share(attributes)
         return self.work.workers.fetch(self.work.workers.submit(task, *shared))
 
     def mixtures(self, size: int, model: JourneyModel, prior: PathPrior) -> DeniedBoarding:
+        """Fit the paper's mixture for each platform and window."""
         samples, attributes = self._weigh(size, model, prior), self._share(prior.attributes)
         return fit_mixtures(self.work, samples, model, self.platforms, self.network, attributes)
 
     def refined(
         self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
     ) -> DeniedBoarding:
+        """Fit each cell's eta given the trains, with the other cells as they are."""
         samples = self._weigh(size, model, prior)[half_of(half)]
         return refine(self.work, samples, model, self.platforms, self.network)
 
     def days(self, model: JourneyModel, prior: PathPrior) -> Days:
-        """Paces are kept unless their spread or the delays have moved far: a month's take long."""
+        """All trips, by day. Their paces are reused unless the spread of paces or the delays have
+        moved far, as a month's take long to find."""
         spread, (old_spread, old_delays) = model.terms.pace_spread, self._paced_by
         is_stale = old_delays is None or model.delays.distance_from(old_delays) > _SAME_DELAYS
         if is_stale or abs(spread - old_spread) > _SAME_PACES * spread:
@@ -142,7 +154,8 @@ class TripSamples:
         return lambda function: parts.by_part(function, *shared)
 
     def _draw(self, size: int) -> tuple[list[StoredPart], int]:
-        """How it is split depends on its size alone, so that any workers give the same sums."""
+        """A sample's stored parts, and its number of trips. How it is split depends on its size
+        alone, so that any workers give the same sums."""
         if (size := min(size, self.count)) not in self._drawn:
             work, parts = self.work, 2 * (size // _TRIPS_IN_TWO_PARTS + 1)
             draw = partial(_draw, config=work.config, rate=rates(self.counts, size))
@@ -168,7 +181,7 @@ class TripSamples:
 
 
 def _sampling_keys(trips: Trips, config: Config) -> IntArray:
-    """Paces need a card's trips together."""
+    """The keys to sample by: whole cards if paces are needed, and else single trips."""
     by_card = config.journey.learns_detail or config.journey.pace_spread
     return trips.key if by_card else trips.trip_keys
 
@@ -217,7 +230,7 @@ def _loaded(sample: StoredPart, *_: object) -> TripsWithPriors:
 
 
 def _ways_out(sample: StoredPart, network: Network, model: JourneyModel) -> WaysOut:
-    lookup = tabulate(model, network.platforms, HORIZON, ladders=True)
+    lookup = tabulate(model, network.platforms, HORIZON, on_grid=True)
     return WaysOut.of(network, lookup, sample.load(WITH_PRIORS).journeys)
 
 

@@ -97,8 +97,8 @@ def learn_effects(
         # Each sd has a gamma prior of shape 2 and mode 1. That keeps it from sticking at 0, and
         # makes it a little larger where it rests on only a few effects.
         (gain, mean, variance), sd = posterior(log_sd), np.exp(log_sd)
-        slope = np.bincount(kind, mean**2 + variance - 1, len(KINDS))
-        return -gain - float(np.sum(log_sd - sd)), -slope - (1 - sd)
+        derivative = np.bincount(kind, mean**2 + variance - 1, len(KINDS))
+        return -gain - float(np.sum(log_sd - sd)), -derivative - (1 - sd)
 
     log_sd = optimize.minimize(
         objective,

@@ -1,5 +1,5 @@
-"""Fitting one model: race the starts, finish the best, and check that it is a maximum
-(docs/method.md, Estimation)."""
+"""Fitting one model: take the best optima of a multistart, finish them on all the data, and check
+that the winner is a maximum (docs/method.md, Estimation)."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -83,10 +83,10 @@ class Fitter:
     evaluations: int = 0
     _informed: tuple[object, FloatArray] | None = None  # the last `_information`, and where
 
-    def finish(self, model: Specification, race: list[Optimum], *, on_sample: bool) -> Fit:
-        """Take the race's winners to the optimum on all the data."""
-        finalists = distinct_optima(race, _FINALIST_MARGIN if on_sample else 0)[:_FINALISTS]
-        # On all the data, the race's iterations count towards the limit.
+    def finish(self, model: Specification, multistart: list[Optimum], *, on_sample: bool) -> Fit:
+        """Take the best optima of the multistart, its finalists, to the optimum on all the data."""
+        finalists = distinct_optima(multistart, _FINALIST_MARGIN if on_sample else 0)[:_FINALISTS]
+        # On all the data, the multistart's iterations count towards the limit.
         spent = [] if on_sample else finalists[0].trace
         effects = self.effects.values if self.effects else np.zeros(0)
         optima = [
@@ -99,12 +99,14 @@ class Fitter:
             for number, finalist in enumerate(finalists)
         ]
         winner = int(np.argmax([c.log_likelihood for c in optima]))
-        reached = np.array([c.log_likelihood for c in race]) - finalists[winner].log_likelihood
-        fit = self._settle(model, optima[winner], winner)
+        reached = (
+            np.array([c.log_likelihood for c in multistart]) - finalists[winner].log_likelihood
+        )
+        fit = self._polish(model, optima[winner], winner)
         return replace(
             fit,
-            evaluations=self.evaluations + sum(c.evaluations for c in race),
-            starts=len(race),
+            evaluations=self.evaluations + sum(c.evaluations for c in multistart),
+            starts=len(multistart),
             starts_at_best=int(np.sum(np.abs(reached) <= SAME_OPTIMUM)),
         )
 
@@ -141,7 +143,8 @@ class Fitter:
     def _with_learnt_sds(
         self, model: Specification, best: Optimum, finalist: int
     ) -> tuple[Optimum, bool]:
-        """Take turns to learn the effects' sds and to maximise under them. Says if they settled."""
+        """Learn the effects' sds and maximise under them, in turn. Also says whether the sds
+        converged."""
         damping, last = 1.0, np.zeros(1)
         for _ in range(_MOST_ROUNDS):
             best = best._replace(values=(point := _canonical(model, best.values)))
@@ -183,11 +186,11 @@ class Fitter:
         found = inference.curvature(hessian, basis, self.scales.units(model))
         return replace(found, covariance=found.covariance + root @ root.T)
 
-    def _settle(self, model: Specification, best: Optimum, finalist: int) -> Fit:
-        """Go on from a saddle, and with more nodes while that would matter."""
+    def _polish(self, model: Specification, best: Optimum, finalist: int) -> Fit:
+        """Resume from a saddle point, and with more quadrature nodes while that would matter."""
         escapes, notices = 0, []
         while True:
-            best, settled = self._with_learnt_sds(model, best, finalist)
+            best, sds_converged = self._with_learnt_sds(model, best, finalist)
             point = best.values
             log_likelihood, gradient = self._evaluate(model, point)
             curvature = self._curvature(model, point, gradient)
@@ -211,7 +214,7 @@ class Fitter:
             best = self._maximise(model, point, best.trace, finalist)
 
         information, size = self._information(model, point), len(model.names)
-        converged = settled and curvature.uphill is None and distance <= CONVERGED_WITHIN
+        converged = sds_converged and curvature.uphill is None and distance <= CONVERGED_WITHIN
         if converged and distance:  # Newton's step leaves no trace of where BFGS happened to stop
             point = _canonical(model, point + curvature.covariance @ gradient)
             log_likelihood, gradient = self._evaluate(model, point)

@@ -115,7 +115,7 @@ def information_criteria(
 
 
 def ratio_error(values: FloatArray, covariance: FloatArray, top: int, bottom: int) -> float:
-    """Of one parameter over another, by the delta method."""
-    slope = np.array([1, -values[top] / values[bottom]]) / values[bottom]
-    variance = slope @ covariance[np.ix_([top, bottom], [top, bottom])] @ slope
+    """The standard error of one parameter over another, by the delta method."""
+    derivative = np.array([1, -values[top] / values[bottom]]) / values[bottom]
+    variance = derivative @ covariance[np.ix_([top, bottom], [top, bottom])] @ derivative
     return float(np.sqrt(np.maximum(variance, 0)))

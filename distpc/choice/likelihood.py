@@ -67,10 +67,10 @@ class LocalLikelihood(Generic[Held]):
         for point, row in zip(points, sums, strict=True):
             at, values = self._split(model, point)
             found = sum(log_likelihood(shard, at, values) for shard in self.shards)
-            own, by_offset = np.split(found, [1 + len(values)])
+            own, d_offset = np.split(found, [1 + len(values)])
             row[: len(own)] = own
             if self.incidence and len(point) > len(values):
-                row[len(own) :] = by_offset @ self.incidence.matrix
+                row[len(own) :] = d_offset @ self.incidence.matrix
         return sums
 
     def score_products(self, model: Specification, point: FloatArray) -> FloatArray:
@@ -95,7 +95,7 @@ class LocalLikelihood(Generic[Held]):
         (model, values), products = self._split(model, point), np.zeros((len(point), len(point)))
         for shard in self.shards:
             sums, group = _run(shard, model, values, Detail.CARDS), 1 if by_draw else shard.draws
-            scores = sums.by_place @ model.chain
+            scores = sums.d_place @ model.chain
             scores = scores.reshape(len(scores) // group, group, len(values)).sum(axis=1)
             if self.incidence and sums.by_path and len(point) > len(values):
                 own = effect_products(scores, sums.by_path, self.incidence, group)
@@ -108,13 +108,13 @@ class LocalLikelihood(Generic[Held]):
 def log_likelihood(shard: Summable, model: Specification, values: FloatArray) -> FloatArray:
     """The log-likelihood, then its gradient by the parameters and by any offsets."""
     sums = _run(shard, model, values)
-    parts = [sums.log_likelihood], sums.by_place[0] @ model.chain, sums.by_offset
+    parts = [sums.log_likelihood], sums.d_place[0] @ model.chain, sums.d_offset
     return np.asarray(np.concatenate(parts) / shard.draws)
 
 
 def card_scores(shard: Summable, model: Specification, values: FloatArray) -> FloatArray:
     """The gradient of each card's log-likelihood."""
-    return _mean_over_draws(shard, _run(shard, model, values, Detail.CARDS).by_place @ model.chain)
+    return _mean_over_draws(shard, _run(shard, model, values, Detail.CARDS).d_place @ model.chain)
 
 
 def class_posteriors(shard: Summable, model: Specification, values: FloatArray) -> FloatArray:

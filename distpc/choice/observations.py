@@ -1,4 +1,5 @@
-"""Trips as the choice model sees them: each available path's density and terms."""
+"""From trips to a shard. `observe` finds each available path's density and terms, and `build_shard`
+packs those for the likelihood, with an index back to the trips."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -86,7 +87,8 @@ class RowIndex(NamedTuple):
         return np.diff(self.starts) > 1
 
     def ends(self, trips: Trips) -> Ends:
-        """Of each trip, from all of the shard's."""
+        """The origin, destination and set of paths of each indexed trip. `trips` are all of the
+        shard's."""
         hashes = scramble(np.arange(self.path.max(initial=0) + 1)) >> np.uint64(32)
         paths = group_sums(hashes.take(self.path), self.starts).astype(np.int64)
         return Ends(trips.origin[self.trip], trips.destination[self.trip], paths)
@@ -205,7 +207,7 @@ def observe_choices(
 
 
 def without_impossible(seen: Observations, tally: Tally) -> Observations:
-    """Less the trips whose tap-out no path can explain."""
+    """The observations less the trips whose tap-out no path can explain."""
     possible = np.ones(len(seen.trip), bool)
     tally.drop(possible, "zero_likelihood", group_sums(seen.w, starts_of(seen.sizes)) == 0)
     return seen.where(possible)
@@ -247,7 +249,7 @@ def build_shard(
 
 
 def totals_of(shard: Shard, trips: int, constant: float, attributes: list[Statistics]) -> Totals:
-    """`trips` counts those with one path too."""
+    """A shard's totals. `trips` counts those with one path too."""
     return Totals(
         cards=shard.cards,
         trips=trips,

@@ -15,12 +15,12 @@ _GRID_REACH = 4.5
 
 
 class Nodes(NamedTuple):
-    """By class and node. The slopes are derivatives by sigma."""
+    """The panel effect's nodes and weights by class and node, and their derivatives by sigma."""
 
     alpha: FloatArray
-    alpha_slope: FloatArray
+    d_alpha: FloatArray
     weight: FloatArray
-    log_weight_slope: FloatArray
+    d_log_weight: FloatArray
 
     def in_groups(self, width: int) -> "Nodes":
         """Flat, with each class's nodes filled up to a multiple of `width` by some of weight 0."""
@@ -40,8 +40,10 @@ def quadrature(panel: Panel | None, count: int, sigma: FloatArray) -> Nodes:
     alpha = ones * (panel.lower + (np.arange(steps) + 0.5) * panel.step)
     sigma = np.copysign(np.maximum(np.abs(sigma), 1e-6), sigma)
     weight = special.softmax(-((alpha / sigma) ** 2) / 2, axis=1)
-    slope = alpha**2 / sigma**3
-    return Nodes(alpha, 0 * alpha, weight, slope - np.sum(weight * slope, axis=1, keepdims=True))
+    derivative = alpha**2 / sigma**3
+    return Nodes(
+        alpha, 0 * alpha, weight, derivative - np.sum(weight * derivative, axis=1, keepdims=True)
+    )
 
 
 @cache

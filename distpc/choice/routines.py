@@ -22,7 +22,7 @@ DRAWS = 4
 
 
 class Ends(NamedTuple):
-    """Of each trip."""
+    """What makes trips a routine: each trip's origin, destination and open paths."""
 
     origin: IntArray
     destination: IntArray

@@ -85,7 +85,7 @@ class Shard:
 
     @property
     def nbytes(self) -> int:
-        """Of what `for_sums` returns."""
+        """The size of what `for_sums` returns."""
         if self.is_binary:
             return packed_bytes(self)
         return sum(np.asarray(getattr(self, name)).nbytes for name in self.__dataclass_fields__)

@@ -13,7 +13,7 @@ from distpc.core.compiler import compiled
 
 
 class ChoiceSets(NamedTuple):
-    """Each has at least one row."""
+    """Choice sets, each a group of one or more rows."""
 
     starts: IntArray
     z: FloatArray  # the model's attributes, then its loading unless that is one of them

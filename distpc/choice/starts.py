@@ -1,5 +1,5 @@
-"""Starting values, clear of the stationary points, and the race between them (docs/method.md,
-Estimation)."""
+"""Multistart: starting values that are clear of the stationary points, and a fit from each
+(docs/method.md, Estimation)."""
 
 from collections.abc import Sequence
 

@@ -1,6 +1,8 @@
-"""Time: instants, local days, and windows of the day. An *instant* is whole seconds since 1970: in
-UTC when the config names a time zone, else on the wall clock. A *day minute* is a minute of a
-weekday (0 to 1439) or of a weekend day (1440 to 2879)."""
+"""Time: the city's clock, windows of the day, and the reading of dates and times of day.
+
+An *instant* is whole seconds since 1970: in UTC when the config names a time zone, else on the wall
+clock. A *day minute* is a minute of a weekday (0 to 1439) or of a weekend day (1440 to 2879).
+"""
 
 import calendar
 import datetime as dt

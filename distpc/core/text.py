@@ -1,4 +1,4 @@
-"""Names, numbers and URLs: matching them, and showing them in messages."""
+"""Matching names as people type them, and showing names, counts and URLs in messages."""
 
 import difflib
 import re

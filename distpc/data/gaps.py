@@ -1,4 +1,5 @@
-"""Gaps: times for which train records or taps are missing (docs/inputs.md, Gaps)."""
+"""Times for which train records are missing (`Gaps`) or taps are (`Silence`), and the weights that
+make up for the missing trips (docs/inputs.md, Gaps)."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -34,7 +35,7 @@ class Gaps(NamedTuple):
 
     @classmethod
     def of(cls, gaps: Iterable[Gap]) -> "Gaps":
-        """Those at one place that overlap become one."""
+        """The gaps as arrays. Those at one place that overlap become one."""
         merged: list[Gap] = []
         for gap in sorted(gaps, key=lambda gap: (gap.line, gap.station, gap.start)):
             last = merged[-1] if merged else None
@@ -92,12 +93,13 @@ class FoundGaps:
 
     @property
     def thin_days(self) -> list[int]:
-        """Those on which the trains lack too many riders to count in a mean. Never most days."""
+        """The days that lack too many riders to count in a mean: at most half of all days."""
         worst = sorted(self.silences, key=lambda own: -own.share)[: sum(self.days_by_type) // 2]
         return [own.day for own in worst if own.share >= _THIN_DAY]
 
     def weights(self, trips: Trips, clock: Clock) -> FloatArray:
-        """The trips that each stands for: itself, and its like on days when those are missing."""
+        """How many trips each stands for: itself, and those like it on the days when their taps are
+        missing."""
         lacking = np.zeros(len(trips.tap_in))
         if not self.silences:
             return lacking + 1

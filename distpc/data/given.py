@@ -1,4 +1,4 @@
-"""The optional tables with which users say what they know: walks, crowding, paths, attributes."""
+"""The optional tables with which users say what they know, such as walks, eta and paths."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, NoReturn, Protocol, Self

@@ -1,4 +1,5 @@
-"""The trains as the user gave them, before they are laid on the days of the trips."""
+"""The trains as the user gave them, before they are laid on the days of the trips; and helpers with
+which the readers merge repeated calls, drop copied runs and join runs into trains."""
 
 import itertools
 from collections.abc import Sequence
@@ -98,14 +99,15 @@ class Schedule:
     gaps: Gaps = NO_GAPS
 
     def names_of(self, runs: IntArray) -> Array:
-        """Of runs as `around` numbers them. Runs that were given no names go by number."""
+        """The names of runs as `around` numbers them. Runs that were given no names go by
+        number."""
         names = (
             self.run_names if len(self.run_names) else np.arange(self.calls.run[-1] + 1).astype(str)
         )
         return np.asarray(names[runs % len(names)])
 
     def with_runs(self, calls: Calls, names: Sequence[str]) -> "Schedule":
-        """With some more runs, which are dated like the others."""
+        """A copy with some more runs, which are dated like the others."""
         if not names:
             return self
         run = len(self.run_names) + np.cumsum(changes(calls.run)) - 1
@@ -194,7 +196,8 @@ def merge_repeats(calls: Calls) -> Calls:
 
 
 def without_copies(calls: Calls) -> tuple[Calls, int]:
-    """Less the runs whose every hop is another's too, to the second. Returns how many went."""
+    """The calls less the runs whose every hop repeats another run's to the second, and how many
+    runs went."""
     moves = ~changes(calls.run)[1:]
     leaving = calls.take(slice(-1))
     arriving = calls.take(slice(1, None))

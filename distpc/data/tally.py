@@ -1,4 +1,5 @@
-"""The account of rows read and dropped, so that none is lost silently."""
+"""The account of rows read and dropped, so that none is lost silently, and the riders that each
+remaining trip stands for."""
 
 import re
 from collections import Counter
@@ -45,6 +46,8 @@ _BROKEN = ("tap_out_before_tap_in", "too_long", "far_outside")
 
 @dataclass
 class Tally:
+    """Counts of the rows that were read, and of those that were dropped, by reason."""
+
     read: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)  # never a card number
@@ -73,7 +76,7 @@ class Tally:
 
     @property
     def sound(self) -> int:
-        """Those that say something of their paths."""
+        """The used trips that say something of their paths: those outside gaps in the trains."""
         return self.used - self.in_train_gaps
 
     @property
@@ -162,7 +165,7 @@ class Tally:
 
 
 def unpaired_trips(taps: Mapping[str, int]) -> int:
-    """From the taps that were dropped for each reason."""
+    """The trips that the unpaired taps stand for. `taps` counts dropped taps by reason."""
     return round(sum(share * taps.get(why, 0) for why, share in _UNPAIRED.items()))
 
 

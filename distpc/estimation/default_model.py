@@ -102,7 +102,7 @@ def _with_plainer_classes(
         elif _fault_of(term, fitted, usual[term]):
             return one_class, f"the classes, with which the data does not support {term}"
     is_sharp = np.abs(model.spread(fit.values).theta * feature_sd).max() > _MOST_MEMBERSHIP
-    is_lucky = fit.starts > 1 and fit.starts_at_best == 1
-    if fit.notices or is_sharp or is_lucky:
+    is_unconfirmed = fit.starts > 1 and fit.starts_at_best == 1
+    if fit.notices or is_sharp or is_unconfirmed:
         return one_class, "the classes, as the data does not settle them"
     return None

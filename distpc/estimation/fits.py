@@ -28,7 +28,7 @@ from distpc.estimation.shared_likelihood import hold_shards
 from distpc.estimation.specification import scales_of
 from distpc.network.effects import Incidence
 
-RACE_TRIPS = 30_000
+MULTISTART_TRIPS = 30_000
 _WARM_STARTS = 3  # the earlier optimum, and two others in case a better one has appeared
 _CHECKPOINT_SECONDS = 2.0
 
@@ -49,7 +49,7 @@ class Estimation:
         self.options, self.scales = work.config.estimation, scales_of(prepared)
         self.tried = tried  # the run's fits so far, by number of classes
         self.likelihood = hold_shards(work, prepared, source, incidence)
-        wanted = prepared.used.share_for(RACE_TRIPS)
+        wanted = prepared.used.share_for(MULTISTART_TRIPS)
         self.share = wanted if wanted < 0.7 else 1.0
         self.on_sample = wanted < 0.7 * (DRAWS if source.drawn else 1)
         self.pooled: FloatArray = np.zeros(0)
@@ -76,8 +76,8 @@ class Estimation:
     def _fit(self, model: Specification, name: str) -> Fit:
         label = "Fitting one class" if model.classes == 1 else f"Fitting {model.classes} classes"
         log.info(label)
-        race = self.work.stage(f"race-{name}", list[Optimum], partial(self._race, model))
-        fit = self._finish(model, race, self.effects, label, name)
+        optima = self.work.stage(f"race-{name}", list[Optimum], partial(self._multistart, model))
+        fit = self._finish(model, optima, self.effects, label, name)
         if fit.effects or not self.incidence or model.classes > 1:
             return fit
         basis, kind = self.scales.basis(model), self.incidence.kind
@@ -92,7 +92,7 @@ class Estimation:
     def _finish(
         self,
         model: Specification,
-        race: list[Optimum],
+        optima: list[Optimum],
         effects: Effects | None,
         label: str,
         name: str,
@@ -104,9 +104,10 @@ class Estimation:
                 record(finalist, point)
 
             fitter = Fitter(self.likelihood, self.scales, self.options, on_step, resumed, effects)
-            return fitter.finish(model, race, on_sample=self.on_sample)
+            return fitter.finish(model, optima, on_sample=self.on_sample)
 
-    def _race(self, model: Specification) -> list[Optimum]:
+    def _multistart(self, model: Specification) -> list[Optimum]:
+        """The optimum from each of several starting values, on a sample of cards."""
         warm = self.work.warm_start.get(model.classes, {})
         if model.classes == 1 or not model.free.any():
             starts = neutral_start(model, self.scales)[None]
@@ -117,7 +118,7 @@ class Estimation:
             starts = dispersed_starts(model, self.pooled, self.scales, count, self.options.seed)
         starts[0] = model.assign(starts[0], self.work.config.choice_model.start)
         starts[-1] = model.assign(starts[-1], warm)
-        if self.effects and self.incidence:  # the starts race with the effects held
+        if self.effects and self.incidence:  # the multistart holds the effects fixed
             model = replace(model, offsets=self.incidence.offsets(self.effects.values))
         run = partial(
             run_start, model=model, scales=self.scales, max_iterations=self.options.max_iterations
@@ -128,7 +129,8 @@ class Estimation:
     def _journal(
         self, name: str
     ) -> Iterator[tuple[dict[str, FloatArray], Callable[[int, FloatArray], None]]]:
-        """Where BFGS had got to from each finalist, and a way to keep that up to date."""
+        """The checkpoint of where BFGS had got to from each finalist, and a function that updates
+        it."""
         store, name = self.work.store, f"bfgs-{name}"
         reached = store.load(name, dict[str, FloatArray]) if name in store else {}
         if reached:

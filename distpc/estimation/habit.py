@@ -45,13 +45,13 @@ class ShardSource:
             return drawn_shard(*self.with_ends(stored))[0]
         return stored.load(HELD_OUT if self.held_out else SHARD)
 
-    def usage(self, stored: StoredShard) -> tuple[RowIndex, Trips]:
+    def indexed_trips(self, stored: StoredShard) -> tuple[RowIndex, Trips]:
         return stored.load(HELD_OUT_INDEX if self.held_out else ROW_INDEX), stored.load(TRIPS)
 
     def with_ends(self, stored: StoredShard) -> tuple[Shard, Ends]:
-        """Of every trip."""
-        usage, trips = self.usage(stored)
-        return replace(self, drawn=False).load(stored), usage.ends(trips).take(usage.has_choice)
+        """The shard of every trip, whether or not `drawn`, and each trip's ends."""
+        index, trips = self.indexed_trips(stored)
+        return replace(self, drawn=False).load(stored), index.ends(trips).take(index.has_choice)
 
 
 def decide_habit(
@@ -71,7 +71,7 @@ def decide_habit(
 def measure_habit(
     work: Workspace, prepared: Prepared, model: Specification, values: FloatArray
 ) -> Habit:
-    """Its strength at the coefficients of the draws."""
+    """The strength of habit, at the coefficients that were fitted to one trip of each routine."""
     share = prepared.used.share_for(_STRENGTH_TRIPS)
     sample = partial(_sample, share=share, seed=work.config.estimation.seed)
     parts = work.shards(prepared.shards).map(sample)
@@ -79,7 +79,7 @@ def measure_habit(
 
 
 def with_draws(work: Workspace, prepared: Prepared) -> Prepared:
-    """With the totals of one trip a routine."""
+    """`prepared` with its totals recounted over one trip of each routine."""
 
     def total(every_trip: Totals, *, held_out: bool) -> Totals:
         task = partial(_drawn_totals, ShardSource(True, held_out))
@@ -91,12 +91,12 @@ def with_draws(work: Workspace, prepared: Prepared) -> Prepared:
 
 
 def _drawn_totals(source: ShardSource, stored: StoredShard) -> Totals:
-    (usage, trips), shard = source.usage(stored), replace(source, drawn=False).load(stored)
-    ends, choosing = usage.ends(trips), usage.has_choice
+    (index, trips), shard = source.indexed_trips(stored), replace(source, drawn=False).load(stored)
+    ends, choosing = index.ends(trips), index.has_choice
     shard, drawn = drawn_shard(shard, ends.take(choosing))
-    card = np.searchsorted(usage.cards, trips.card[usage.trip[~choosing]])
-    settled, _ = draw_trips(shard.key[::DRAWS], card, ends.take(~choosing))
-    scales = np.append(usage.log_scale[choosing][drawn], usage.log_scale[~choosing][settled])
+    card = np.searchsorted(index.cards, trips.card[index.trip[~choosing]])
+    single_path, _ = draw_trips(shard.key[::DRAWS], card, ends.take(~choosing))
+    scales = np.append(index.log_scale[choosing][drawn], index.log_scale[~choosing][single_path])
     return totals_of(shard, len(scales) // DRAWS, scales.sum(dtype=float) / DRAWS, [])
 
 
@@ -135,19 +135,19 @@ def _test_sample(
 ) -> tuple[Shard, Ends]:
     """Some cards, with the attributes of the test's model."""
     source = ShardSource(False)
-    shard, (usage, trips) = source.load(stored), source.usage(stored)
+    shard, (index, trips) = source.load(stored), source.indexed_trips(stored)
     cards = shard.sampled_cards(
         prepared.used.share_for(_TEST_TRIPS), Salt.HABIT, config.estimation.seed
     )
-    used = np.flatnonzero(usage.has_choice)[members(shard.card_starts, cards)[0]]
-    rows, starts = members(usage.starts, used)
-    usage = RowIndex(cards, usage.trip[used], starts, usage.path[rows], usage.log_scale[used])
-    shard, tap_in = shard.take(cards), trips.tap_in[usage.trip][owners(starts)]
+    used = np.flatnonzero(index.has_choice)[members(shard.card_starts, cards)[0]]
+    rows, starts = members(index.starts, used)
+    index = RowIndex(cards, index.trip[used], starts, index.path[rows], index.log_scale[used])
+    shard, tap_in = shard.take(cards), trips.tap_in[index.trip][owners(starts)]
     window = attributes.windows.of_day_minute[config.data.clock.day_minutes(tap_in)]
     by_trip = config.paths.attributes == "trip"
     names = prepared.products.attributes(model.columns)
-    z = attributes.values(network, names, usage.path, window, tap_in if by_trip else None)
-    features = feature_matrix(stored.load(CARDS), prepared.factors)[trips.card[usage.trip]]
+    z = attributes.values(network, names, index.path, window, tap_in if by_trip else None)
+    features = feature_matrix(stored.load(CARDS), prepared.factors)[trips.card[index.trip]]
     z = prepared.products.values(model.columns, z, features[owners(starts)])
     assert model.panel is not None
     loading = z[:, model.columns.index(model.panel.loading)]
@@ -155,7 +155,7 @@ def _test_sample(
     x = np.column_stack([np.ones(shard.cards), shard.x])
     card, situation = owners(shard.card_starts), np.arange(shard.trips)
     shard = Shard.build(shard.key, x, card, situation, shard.w, starts, z, loading)
-    return shard, usage.ends(trips)
+    return shard, index.ends(trips)
 
 
 def _test(options: Model, *parts: tuple[Shard, Ends]) -> Habit:

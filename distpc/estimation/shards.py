@@ -161,11 +161,11 @@ def _prepare(
     if config.estimation.holdout:
         fitted = np.ones(len(seen.trip), bool)
         tally.drop(fitted, "held_out", is_held_out(key[seen.trip], config))
-        shard, held_out, usage = build_shard(seen.where(~fitted), card, key, x, config)
+        shard, held_out, index = build_shard(seen.where(~fitted), card, key, x, config)
         stored.save(HELD_OUT, shard)
-        stored.save(HELD_OUT_INDEX, usage)
+        stored.save(HELD_OUT_INDEX, index)
         seen = seen.where(fitted)
-    shard, totals, usage = build_shard(seen, card, key, x, config)
+    shard, totals, index = build_shard(seen, card, key, x, config)
     stored.save(SHARD, shard)
-    stored.save(ROW_INDEX, usage)
+    stored.save(ROW_INDEX, index)
     return tally, totals, held_out

@@ -60,10 +60,10 @@ def load_for_sums(source: ShardSource, stored: StoredShard) -> Summable:
 
 
 def useful_workers(nbytes: float, room: float | None) -> int:
-    """How many should hold shards of this size, when each has `room` for so many bytes.
+    """How many workers should hold shards of this size, when each has `room` for so many bytes.
 
-    A step takes work / n + n * task, which is least at the root of their ratio. Using no more
-    keeps the driver's cost for a step from growing with the cluster.
+    With n workers a step takes work / n + n * overhead, which is least at n = sqrt(work /
+    overhead). Using no more keeps the driver's cost for a step from growing with the cluster.
     """
     quickest, needed = (nbytes / _BYTES_IN_A_TASKS_TIME) ** 0.5, nbytes / (room or np.inf) / 0.4
     return max(math.ceil(max(quickest, needed)), 2)

@@ -21,7 +21,7 @@ class Riders(NamedTuple):
     starts: IntArray
     step: IntArray
     walk: FloatArray  # seconds to the step's platform
-    luck: FloatArray  # uniform, for the draw from eta
+    draw: FloatArray  # a uniform random draw, which eta turns into the times left behind
     ready: FloatArray  # at the first platform
 
 
@@ -33,7 +33,8 @@ class Boarded(NamedTuple):
 
 
 class _Queues(NamedTuple):
-    """The first four are by rider. Each link's queue is a linked list."""
+    """The riders who wait on each link, as a linked list. `front` and `back` are by link, and the
+    other fields by rider."""
 
     row: IntArray
     met: IntArray  # the first train at this platform
@@ -46,14 +47,14 @@ class _Queues(NamedTuple):
 def board_trains(
     network: Network,
     riders: Riders,
-    crowding: DeniedBoarding,
+    denied: DeniedBoarding,
     capacity: FloatArray | int,
     push_in: int,
 ) -> Boarded:
     """Riders are left behind as eta says, and also by full trains. `capacity` is by line. A rider
     who has been left `push_in` times boards a full train."""
     trains, (link, line) = network.departures, network.platforms.T
-    denials = np.zeros((*crowding.eta.shape[:2], max(crowding.eta.shape[2], 11)))
+    denials = np.zeros((*denied.eta.shape[:2], max(denied.eta.shape[2], 11)))
     left = np.zeros(len(trains.time), np.int32)
     first, last = riders.ready.min(initial=np.inf), riders.ready.max(initial=0)
     met = np.flatnonzero((trains.time >= first) & (trains.time <= last + limits.JOURNEY_SECONDS))
@@ -67,8 +68,8 @@ def board_trains(
         network.routes,
         riders,
         np.argsort(riders.ready),
-        crowding.eta.cumsum(axis=2),
-        crowding.windows.of_day_minute,
+        denied.eta.cumsum(axis=2),
+        denied.windows.of_day_minute,
         np.broadcast_to(capacity, len(network.lines))[line].astype(float),
         push_in,
         _Queues(riders.starts[:-1].copy(), *lists),
@@ -94,7 +95,7 @@ def _operate(
     walking: Heap,
     found: Boarded,
 ) -> None:
-    """Fill in `found`, with its loads by call."""
+    """Run the trains in order of departure, and fill in `found`. Its `load` is by call here."""
     (row, met, missed, behind, front, back), (arrival, denials, aboard, left) = queues, found
     count, walkers, entered = len(riders.ready), 0, 0
     for train in in_order:
@@ -123,11 +124,11 @@ def _operate(
                     met[rider], missed[rider] = train, 0
                 platform = trains.platform[met[rider]]
                 window = window_of_day_minute[trains.day_minute[met[rider]]]
-                fated = missed[rider] < cumulative_eta.shape[2] - 1 and (
-                    riders.luck[row[rider]] >= cumulative_eta[platform, window, missed[rider]]
+                denied = missed[rider] < cumulative_eta.shape[2] - 1 and (
+                    riders.draw[row[rider]] >= cumulative_eta[platform, window, missed[rider]]
                 )
                 has_room = aboard[call] < capacity[trains.platform[train]]
-                boards = not fated and (has_room or missed[rider] >= push_in)
+                boards = not denied and (has_room or missed[rider] >= push_in)
                 if boards:
                     denials[platform, window, min(missed[rider], denials.shape[2] - 1)] += 1
                 missed[rider] += 1

@@ -35,7 +35,8 @@ class Delays(NamedTuple):
         return float(np.abs(ours - theirs).mean())
 
     def as_run(self, trains: Departures) -> Departures:
-        """For mean times only: the trains are not put back in order."""
+        """The departures with their delays added. They are not sorted again, so use them only for
+        mean times."""
         if not self.found:
             return trains
         late = self.seconds[ALL_CARDS]

@@ -28,27 +28,30 @@ class Denials(NamedTuple):
     chance: FloatArray  # card group, listed departure, k
 
     def indexed(self) -> tuple[IntArray, FloatArray]:
-        """Each departure's row, and the chances `under_zeros`."""
+        """A table of the chances whose row 0 leaves nobody behind, and each departure's row in
+        it."""
         row = np.zeros(self.departures, np.int32)
         row[self.departure] = np.arange(1, len(self.departure) + 1)
-        return row, under_zeros(self.chance)
+        return row, with_zero_row(self.chance)
 
 
-def under_zeros(chance: FloatArray) -> FloatArray:
-    """With a first row for the departures that leave nobody behind."""
+def with_zero_row(chance: FloatArray) -> FloatArray:
+    """The chances, with a first row of zeros for the departures that leave nobody behind."""
     return np.pad(chance, ((0, 0), (1, 0), (0, 0)))
 
 
-NO_DENIALS = Denials(np.zeros(0, int), 0, np.zeros(0, int), np.zeros((1, 0, 0), np.float32))
+NONE_BY_DEPARTURE = Denials(np.zeros(0, int), 0, np.zeros(0, int), np.zeros((1, 0, 0), np.float32))
 
 
 @dataclass(frozen=True)
 class DeniedBoarding:
+    """eta: the probability of being left behind k times, by platform and window."""
+
     windows: Windows
     eta: FloatArray  # platform, window, times left behind
     trips: FloatArray  # platform, window: the trips behind an estimate
     method: IntArray  # platform, window
-    by_departure: Denials = NO_DENIALS  # where it holds, eta only sums it up
+    by_departure: Denials = NONE_BY_DEPARTURE  # where it holds, eta only sums it up
 
     @classmethod
     def none(
@@ -65,7 +68,7 @@ class DeniedBoarding:
         return np.asarray(((self.eta[:, :, 0] < 1) & (self.method != BORROWED)).any(axis=1))
 
     def only_at(self, platforms: BoolArray) -> "DeniedBoarding":
-        """With nobody left behind at the platforms that are not marked."""
+        """A copy in which nobody is left behind at the platforms that are not marked."""
         eta = np.where(platforms[:, None, None], self.eta, np.arange(self.eta.shape[2]) == 0)
         cleared = ~platforms[:, None] & np.isin(self.method, (MIXTURE, REFINED))
         return replace(self, eta=eta, method=np.where(cleared, np.int8(UNCROWDED), self.method))
@@ -76,27 +79,27 @@ class DeniedBoarding:
         return np.ascontiguousarray(mean[:, self.windows.of_day_minute])
 
 
-def given_crowding(network: Network, given: Given) -> DeniedBoarding:
+def given_by_window(network: Network, given: Given) -> DeniedBoarding:
     """The eta of a `left_behind` table. A row for a shorter time overrides one for a longer."""
     given, platform = _at_platforms(network, given)
     frame = given.frame
     windows = Windows.every(MINUTES, np.unique(frame[["start", "end"]]))
-    crowding = DeniedBoarding.none(
+    denied = DeniedBoarding.none(
         len(network.platforms), windows, int(frame["times"].to_numpy().max(initial=0))
     )
 
     cell = frame.groupby([platform, "start", "end", "days"], sort=False).ngroup().to_numpy()
     first = np.unique(cell, return_index=True)[1]
-    eta = np.zeros((len(first), crowding.eta.shape[2]))
+    eta = np.zeros((len(first), denied.eta.shape[2]))
     eta[cell, frame["times"]] = frame["probability"]
     covered = windows.covered(*frame.loc[first, ["start", "end", "days"]].to_numpy(np.int64).T)
     for number in np.argsort(-covered.sum(axis=1), kind="stable"):
-        crowding.eta[platform[first[number]], covered[number]] = eta[number]
-        crowding.method[platform[first[number]], covered[number]] = GIVEN
-    return crowding
+        denied.eta[platform[first[number]], covered[number]] = eta[number]
+        denied.method[platform[first[number]], covered[number]] = GIVEN
+    return denied
 
 
-def given_denials(network: Network, given: Given, clock: Clock) -> Denials:
+def given_by_departure(network: Network, given: Given, clock: Clock) -> Denials:
     """The chances of a `left_behind_by_departure` table, less the rows of other days."""
     given, platform = _at_platforms(network, given)
     frame, trains = given.frame, network.departures

@@ -14,8 +14,8 @@ from distpc.journey.passes import (
     Pass,
     forward,
     gets_through,
+    prefetch_path,
     rider_of,
-    send_for,
     waited_long,
 )
 from distpc.network.paths import Network, Routes
@@ -81,7 +81,7 @@ def _densities(
         rider = rider_of(journeys, lookup, trip)
         prefetch(w, journeys.starts[trip])
         for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
-            send_for(trains, routes, lookup, journeys.path[row], rider)
+            prefetch_path(trains, routes, lookup, journeys.path[row], rider)
         for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
             path = journeys.path[row]
             density = forward(trains, routes, lookup, path, rider, p)

@@ -43,15 +43,15 @@ def count_queues(
     departure: IntArray,
     learn: Learner | None = None,
 ) -> Queues:
-    """At some departures. With `learn`, the groups of cards are counted in turn, each under the
-    chances that follow from those before it."""
+    """The expected queues at some departures. With `learn`, the groups of cards are counted in
+    turn, each under the chances that follow from those before it."""
     by_call = np.zeros((len(CALL_COUNTS), len(network.departures.arrival)))
     sums = _no_sums(network, lookup, departure, by_call)
     waiting, left = sums.waiting[:, :-1, :-1], sums.left[:, :-1, :-1]
     for group, own in enumerate(trips.by_group() if learn else [trips]):
         _add_trips(network, lookup, own, sums, given_tap_outs=False)
         if learn:
-            lookup = lookup._replace(denial=learn(group, waiting[group], left[group]))
+            lookup = lookup._replace(left_behind=learn(group, waiting[group], left[group]))
     call = network.departures.call[departure]
     runs = np.unique(np.searchsorted(network.run_starts, call, side="right") - 1)
     calls, _ = members(network.run_starts, runs)  # a day's, of a month's
@@ -82,7 +82,7 @@ def loads_of(by_call: FloatArray) -> FloatArray:
 
 
 class _Pending(NamedTuple):
-    """A ring of additions to `by_call`, which wait while their places are fetched from memory."""
+    """A ring buffer of additions to `by_call`, which wait while their addresses are prefetched."""
 
     row: IntArray
     call: IntArray
@@ -100,7 +100,7 @@ class _Sums(NamedTuple):
 
 
 def _no_sums(network: Network, lookup: Lookup, departure: IntArray, by_call: FloatArray) -> _Sums:
-    most = max(lookup.eta.shape[2] - 1, lookup.denial.shape[2])
+    most = max(lookup.eta.shape[2] - 1, lookup.left_behind.shape[2])
     # A spare row takes the other departures. With none wanted, no queue is counted.
     row = np.full(len(network.departures.time) if len(departure) else 0, len(departure), np.int32)
     row[departure] = np.arange(len(departure))
@@ -165,23 +165,23 @@ def _add_path(
     sums: _Sums,
     pending: _Pending,
 ) -> None:
-    """Trace the rider back from the tap-out, only through trains that may have been taken. Here
-    `by_board` and `by_reach` are the probabilities, given both taps, of `board` and `reach`."""
+    """Trace the rider back from the tap-out, only through trains that may have been taken. The
+    arrays `d_board` and `d_reach` are reused here, for `board` and `reach` given both taps."""
     before_first = routes.step_starts[unsigned(path)] - 1
     stage = routes.step_starts[unsigned(path + 1)] - 1 - before_first
-    rung = passes.rung_after(lookup, rider, path)
+    node = passes.node_after(lookup, rider, path)
     for train in range(*passes.trains_of(p, stage)):
         i = unsigned(train)
-        density = passes.exit_density(lookup, rung, rider.tap_out - p.time[i])
-        p.by_board[i], p.by_reach[i] = weight * p.board[i] * density, 0.0
+        density = passes.exit_density(lookup, node, rider.tap_out - p.time[i])
+        p.d_board[i], p.d_reach[i] = weight * p.board[i] * density, 0.0
     while True:
         step, (first, end) = unsigned(before_first + stage), passes.trains_of(p, stage)
         for train in range(first, end):
-            if p.by_board[unsigned(train)] > _NEGLIGIBLE:
+            if p.d_board[unsigned(train)] > _NEGLIGIBLE:
                 _add_ride(trains, routes, lookup, step, rider, p, first, train, sums, pending)
         if stage == 1:
             return
-        _trace_transfer(lookup, passes.rung_before(lookup, rider, step, stage), p, stage)
+        _trace_transfer(lookup, passes.node_before(lookup, rider, step, stage), p, stage)
         stage -= 1
 
 
@@ -200,18 +200,20 @@ def _add_ride(
 ) -> None:
     """Count those aboard a train, and share them out among the trains that they met first."""
     i = unsigned(train)
-    aboard, call = p.by_board[i], trains.call[unsigned(p.departure[i])]
+    aboard, call = p.d_board[i], trains.call[unsigned(p.departure[i])]
     stops = passes.stops_ridden(trains, routes, routes.first_stop[step], p.departure[i])
     _add_soon(sums.by_call, pending, BOARDINGS, call, aboard)
     _add_soon(sums.by_call, pending, ALIGHTINGS, call + stops, aboard)
-    most = lookup.denial.shape[2] if rider.by_departure else lookup.depth[routes.link[step]] - 1
+    most = (
+        lookup.left_behind.shape[2] if rider.by_departure else lookup.depth[routes.link[step]] - 1
+    )
     is_plain, k = p.board[i] == p.reach[i], 0  # as it is for most: nobody was left behind
     while k <= (0 if is_plain else min(most, train - first)):
         riders, met = aboard, unsigned(train - k)
         if not is_plain:
             eta = passes.eta_of(trains, lookup, rider, p, train - k, k)
             riders *= p.reach[met] * eta / p.board[i]
-        p.by_reach[met] += riders
+        p.d_reach[met] += riders
         if riders > _NEGLIGIBLE:
             _add_wait(trains, lookup, rider, p, train - k, k, riders, sums)
         k += 1
@@ -219,6 +221,7 @@ def _add_ride(
 
 @inlined
 def _add_soon(by_call: FloatArray, pending: _Pending, row: int, call: int, riders: float) -> None:
+    """Queue an addition to `by_call`, and carry out the oldest one in the buffer."""
     prefetch(by_call, row * by_call.shape[1] + call)
     oldest = unsigned(pending.made[0]) % unsigned(_PENDING)
     place = unsigned(pending.row[oldest]), unsigned(pending.call[oldest])
@@ -255,20 +258,20 @@ def _add_wait(
 
 
 @inlined
-def _trace_transfer(lookup: Lookup, rung: tuple[int, float], p: Pass, stage: int) -> None:
+def _trace_transfer(lookup: Lookup, node: tuple[int, float], p: Pass, stage: int) -> None:
     """Share out those who met each train first among the trains that they came from."""
     (first, end), (start, stop) = passes.trains_of(p, stage), passes.trains_of(p, stage - 1)
     for source in range(start, stop):
-        p.by_board[unsigned(source)] = p.by_reach[unsigned(source)] = 0.0
+        p.d_board[unsigned(source)] = p.d_reach[unsigned(source)] = 0.0
     for train in range(first, end):
         i, source = unsigned(train), start
-        if p.by_reach[i] <= _NEGLIGIBLE:
+        if p.d_reach[i] <= _NEGLIGIBLE:
             continue
-        scale = p.by_reach[i] / p.reach[i]
+        scale = p.d_reach[i] / p.reach[i]
         while source < stop:
             j, walking = unsigned(source), 1.0
             if train > first:
-                walking = passes.walk_value(lookup, rung, p.leaves[unsigned(train - 1)] - p.time[j])
-            walking -= passes.walk_value(lookup, rung, p.leaves[i] - p.time[j])
-            p.by_board[j] += scale * p.board[j] * walking
+                walking = passes.walk_value(lookup, node, p.leaves[unsigned(train - 1)] - p.time[j])
+            walking -= passes.walk_value(lookup, node, p.leaves[i] - p.time[j])
+            p.d_board[j] += scale * p.board[j] * walking
             source += 1

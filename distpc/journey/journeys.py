@@ -1,4 +1,4 @@
-"""Trips as the forward pass reads them: each with its paths, and what is its own in its walks."""
+"""Trips as the forward pass reads them: each with its paths and its covariates."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Journeys(NamedTuple):
 
     @classmethod
     def of(cls, trips: Trips, network: Network) -> "Journeys":
-        """For trips whose pairs all have a path."""
+        """The trips with all of their pairs' paths. Every pair must have one."""
         path, starts = members(
             network.pair_starts, network.pair_of(trips.origin, trips.destination)
         )
@@ -50,15 +50,16 @@ class Journeys(NamedTuple):
 
     @classmethod
     def along(cls, trips: Trips, network: Network, starts: IntArray, path: IntArray) -> "Journeys":
-        """With one or more given paths for each trip."""
+        """The trips with the given paths: one or more for each."""
         tap_in = trips.tap_in - network.epoch
         order = visiting_order(network.departures, tap_in, path[starts[:-1]])
         return cls(tap_in, tap_in + trips.duration, starts, path, order)
 
 
 def visiting_order(trains: Departures, tap_in: IntArray, first_path: IntArray) -> IntArray:
-    """By spans of time whose trains fit the processor's cache, and then by pair, so that it
-    foresees the loops. Keys of 16 bits are sorted by counting."""
+    """The order in which the passes run fastest: by spans of time whose trains fit the processor's
+    cache, and then by pair, which helps branch prediction. The keys have 16 bits, so that NumPy
+    uses a radix sort."""
     seconds = trains.bookmarks.shape[1] << trains.bookmark_shift
     span = tap_in >> (seconds * _TRAINS_IN_CACHE // len(trains.time)).bit_length()
     pair = first_path >> max(int(first_path.max(initial=0)).bit_length() - 16, 0)
@@ -80,15 +81,15 @@ class TripsWithPriors(NamedTuple):
         return self._replace(journeys=self.journeys._replace(order=order))
 
     def by_group(self) -> Iterator["TripsWithPriors"]:
-        """The trips of each group of cards, as the ones to visit."""
+        """For each group of cards, the same trips with only that group's in `order`."""
         order = self.journeys.order
         group = self.journeys.covariates["group"][order]
         for number in range(CARD_GROUPS):
             yield self._replace(journeys=self.journeys._replace(order=order[group == number]))
 
 
-def traits_of(trips: Trips, model: JourneyModel, clock: Clock) -> Array:
-    """Each trip's traits, with its pace not yet known."""
+def covariates_of(trips: Trips, model: JourneyModel, clock: Clock) -> Array:
+    """Each trip's COVARIATES, with the pace left at 0."""
     covariates = np.zeros(len(trips.key), COVARIATES)
     covariates["card"] = pd.factorize(trips.key)[0]
     covariates["entry"] = clock.day_minutes(trips.tap_in)
@@ -101,8 +102,8 @@ def traits_of(trips: Trips, model: JourneyModel, clock: Clock) -> Array:
 
 @inlined
 def next_trip(journeys: Journeys, routes: Routes, turn: int) -> int:
-    """The trip whose turn it is. Trips lie scattered in memory, so later ones are sent for: first
-    their taps, then their paths, and then those paths' steps."""
+    """The trip to visit at this turn. Trips lie scattered in memory, so it prefetches for later
+    turns: first their taps, then their paths, and then those paths' steps."""
     order, last = journeys.order, len(journeys.order) - 1
     following, nearer = order[min(turn + 1, last)], order[min(turn + 2, last)]
     soon, later = order[min(turn + 4, last)], order[min(turn + 8, last)]

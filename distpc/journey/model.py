@@ -16,9 +16,9 @@ from distpc.journey.walks import NO_PEAKS, Peaks, Walks
 # certainty. What is unknown stays in the spread of the trip's walks.
 UNKNOWN_PACE = np.array([1.0, 0.5, 0.25, 0.08, 0.0])
 PACE_REACH = 3.0  # standard deviations
-RUNGS = 16  # of a ladder, to a unit of log median
+NODES_PER_LOG = 16  # grid nodes to a unit of log median
 _TAIL = 8.5  # standard deviations: a walk is longer once in 10^17
-_LADDER_TAIL = 4.0  # beyond the top rung, which is itself far out
+_GRID_TAIL = 4.0  # beyond the top node, which is itself far out
 _LEAST_OWN_VARIANCE = 0.1  # the share of a walk's variance that no pace can take
 HORIZON = 1500  # seconds; a longer walk is left to lingering and the stray share
 
@@ -44,17 +44,17 @@ class JourneyModel:
 
 
 class TableRows(NamedTuple):
-    """The lognormals to tabulate: one for each walk, or else ladders.
+    """The lognormals to tabulate: one for each walk, or else grids of them.
 
-    Paces and peaks give every trip its own medians. Walks of one kind and spread then share a
-    *ladder* of medians, and a trip reads between two of its rungs.
+    Paces and peaks give every trip its own medians. Walks of one kind and spread then share a grid
+    of medians, and a trip interpolates between two of its nodes.
     """
 
-    walk: IntArray  # by row: the walk, or the first that uses the ladder
+    walk: IntArray  # by row: the walk, or the first that uses the grid
     median: FloatArray
     spread: FloatArray
     position: FloatArray  # certainty, walk: the row before pace and peak, with its fraction
-    rungs: int  # 0 without ladders
+    nodes_per_log: int  # 0 without grids
 
 
 class Lookup(NamedTuple):
@@ -64,7 +64,7 @@ class Lookup(NamedTuple):
     # the probability of not yet being on the platform.
     table: FloatArray
     position: FloatArray  # see `TableRows`
-    rungs: int
+    nodes_per_log: int
     peak: FloatArray  # by day minute
     lingering: FloatArray  # by seconds + lead; empty if nobody lingers
     lead: int
@@ -75,8 +75,10 @@ class Lookup(NamedTuple):
     eta: FloatArray
     window_of_day_minute: IntArray
     depth: IntArray  # by link: one more than the most times that anyone is left behind
-    denial_row: IntArray  # by departure: its row in `denial`, whose row 0 leaves nobody behind
-    denial: FloatArray  # card group, row, times left behind so far
+    left_behind_row: (
+        IntArray  # by departure: its row in `left_behind`, whose row 0 leaves nobody behind
+    )
+    left_behind: FloatArray  # card group, row, times left behind so far
     stray_share: float
     max_journey: int
     delay: IntArray = NO_DELAYS.seconds
@@ -84,9 +86,10 @@ class Lookup(NamedTuple):
     most_early: int = 0
 
     def merged(self, model: JourneyModel) -> "Lookup":
-        """With one row for all walks that are alike, so that more of the table stays in the cache.
-        Steps then name rows and not walks, so it only serves to count and to give densities."""
-        if self.rungs:
+        """A copy with one row for all walks that are alike, so that more of the table stays in the
+        cache. Steps then name rows and not walks, so it serves for counts and densities, but not
+        for gradients."""
+        if self.nodes_per_log:
             return self
         alike = np.column_stack([model.walks.kind, model.walks.median, model.walks.spread])
         _, first, row = np.unique(alike, axis=0, return_index=True, return_inverse=True)
@@ -103,25 +106,25 @@ class Lookup(NamedTuple):
 
 
 def tabulate(
-    model: JourneyModel, platforms: IntArray, horizon: int | None = None, *, ladders: bool = False
+    model: JourneyModel, platforms: IntArray, horizon: int | None = None, *, on_grid: bool = False
 ) -> Lookup:
-    """`horizon` cuts off walks of more seconds; by default, none that matters. `ladders` asks for
-    them even where the model has no need."""
-    walks, terms, crowding = model.walks, model.terms, model.crowding
-    rows = table_rows(model, ladders=ladders)
+    """The model as lookup tables. `horizon` cuts off walks of more seconds; by default, none that
+    matters. `on_grid` asks for grids of medians even if there are no paces or peaks."""
+    walks, terms, denied = model.walks, model.terms, model.crowding
+    rows = table_rows(model, on_grid=on_grid)
     lead = max(terms.early_boarding, terms.early_exit) + 1
     if horizon is None:
-        tail = _LADDER_TAIL if rows.rungs else _TAIL
+        tail = _GRID_TAIL if rows.nodes_per_log else _TAIL
         longest = np.max(rows.median * np.exp(tail * rows.spread), initial=0)
         late = max(terms.entry_offset + terms.tap_in_resolution, terms.exit_offset, 0)
         horizon = int(min(longest + late, terms.max_journey)) + lead
-    most = np.max((crowding.eta > 0).any(axis=1) * np.arange(crowding.eta.shape[2]), axis=1)
+    most = np.max((denied.eta > 0).any(axis=1) * np.arange(denied.eta.shape[2]), axis=1)
     depth = np.ones(platforms[:, 0].max() + 1, np.int64)
     np.maximum.at(depth, platforms[:, 0], most + 1)
     return Lookup(
         walk_tables(walks.kind[rows.walk], rows.median, rows.spread, terms, lead, horizon),
         rows.position,
-        rows.rungs,
+        rows.nodes_per_log,
         model.peaks.by_day_minute(),
         lingering_table(terms, lead),
         lead,
@@ -129,18 +132,18 @@ def tabulate(
         terms.early_exit,
         walks.before_step,
         walks.after_path,
-        crowding.eta,
-        crowding.windows.of_day_minute,
+        denied.eta,
+        denied.windows.of_day_minute,
         depth,
-        *crowding.by_departure.indexed(),
+        *denied.by_departure.indexed(),
         float(terms.stray_share),
         terms.max_journey,
     ).with_delays(model.delays)
 
 
-def table_rows(model: JourneyModel, *, ladders: bool = False) -> TableRows:
+def table_rows(model: JourneyModel, *, on_grid: bool = False) -> TableRows:
     walks, pace = model.walks, model.terms.pace_spread
-    if not (ladders or model.varies_by_trip):
+    if not (on_grid or model.varies_by_trip):
         every = np.arange(len(walks))
         return TableRows(every, walks.median, walks.spread, every[None].astype(float), 0)
     spread = walks.spread
@@ -149,18 +152,22 @@ def table_rows(model: JourneyModel, *, ladders: bool = False) -> TableRows:
     keys = np.column_stack([walks.kind, walks.spread_given, spread])
     family = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     unknown = UNKNOWN_PACE if pace else UNKNOWN_PACE[:1]
-    peak, centre = np.append(model.peaks.log_factor, 0), RUNGS * np.log(walks.median)
+    peak, centre = np.append(model.peaks.log_factor, 0), NODES_PER_LOG * np.log(walks.median)
     position, parts, size = np.empty((len(unknown), len(walks))), [], 0
     for number in range(family.max() + 1):
         own = np.flatnonzero(family == number)
         for certainty, share in enumerate(unknown):
             reach = PACE_REACH * pace * (share < 1)
-            lowest = np.floor(centre[own].min() + RUNGS * (peak.min() - reach) - 0.01)
-            rung = np.arange(lowest, centre[own].max() + RUNGS * (peak.max() + reach) + 1.01)
+            lowest = np.floor(centre[own].min() + NODES_PER_LOG * (peak.min() - reach) - 0.01)
+            node = np.arange(
+                lowest, centre[own].max() + NODES_PER_LOG * (peak.max() + reach) + 1.01
+            )
             total = spread[own[0]] ** 2
             variance = max(total - (1 - share) * pace**2, _LEAST_OWN_VARIANCE * total)
-            parts.append(np.broadcast_arrays(own[0], np.exp(rung / RUNGS), np.sqrt(variance)))
+            parts.append(
+                np.broadcast_arrays(own[0], np.exp(node / NODES_PER_LOG), np.sqrt(variance))
+            )
             position[certainty, own] = size + centre[own] - lowest
-            size += len(rung)
+            size += len(node)
     walk, median, spread = map(np.concatenate, zip(*parts, strict=True))
-    return TableRows(walk, median, spread, position, RUNGS)
+    return TableRows(walk, median, spread, position, NODES_PER_LOG)

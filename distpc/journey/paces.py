@@ -1,7 +1,7 @@
-"""Each card's own pace, as its ways out show it (docs/method.md, Walks).
+"""Each card's own walking pace, from its egress walks (docs/method.md, Walks).
 
-A tap-out times the egress walk directly, whichever path led to it. So a slow usual path, or a
-daily full train, cannot pass for slow walking.
+A tap-out times the egress walk directly, whichever path led to it. So a slow usual path, or a daily
+full train, cannot pass for slow walking.
 """
 
 from collections.abc import Iterable, Iterator
@@ -15,23 +15,24 @@ from distpc.core.clock import Clock
 from distpc.core.compiler import compiled, inlined, prefetch, unsigned
 from distpc.data.trips import Trips
 from distpc.journey import passes
-from distpc.journey.journeys import Journeys, next_trip, traits_of
+from distpc.journey.journeys import Journeys, covariates_of, next_trip
 from distpc.journey.model import PACE_REACH, UNKNOWN_PACE, JourneyModel, Lookup
 from distpc.journey.passes import Pass
 from distpc.network.paths import Network, Routes
 from distpc.network.timetable import Departures
 
-_NODES = np.linspace(-PACE_REACH, PACE_REACH, 17)
-_LOG_PRIOR = -(_NODES**2) / 2 - np.log(np.exp(-(_NODES**2) / 2).sum())
+_PACES = np.linspace(-PACE_REACH, PACE_REACH, 17)
+_LOG_PRIOR = -(_PACES**2) / 2 - np.log(np.exp(-(_PACES**2) / 2).sum())
 _NEGLIGIBLE = -16.0  # a log weight, which single precision would lose
-_FLOOR = 1e-7  # of a trip's density, so that no one trip settles a pace
+_FLOOR = 1e-7  # of a trip's density, so that no one trip decides a pace
 _EXITS_AT_ONCE = 1 << 18  # many times what one trip can have
 # A train that a trip may have left by, with its probability and the seconds to the tap-out.
 _EXIT = np.dtype([("trip", np.int32), ("walk", np.int32), ("seconds", np.int32), ("weight", "f4")])
 
 
 class WaysOut(NamedTuple):
-    """All that some trips say of paces. It does not depend on the paces' spread."""
+    """The egress walks that some trips may have made, which is all that they say of paces. It does
+    not depend on the paces' spread."""
 
     covariates: Array
     exits: Iterable[Array]  # in parts, each of whole trips
@@ -45,18 +46,20 @@ class WaysOut(NamedTuple):
         )
 
 
-class _Ladder(NamedTuple):
-    shifts: FloatArray  # of each node, in rungs
-    first: int  # the row of the walk tables at which the next starts
-    by_seconds: FloatArray  # those of the ways out at a known pace, with the rungs side by side
-    sums: FloatArray  # working memory, by rung from the first node's
+class _Grid(NamedTuple):
+    """The part of the walk tables that holds the egress walks at a known pace."""
+
+    shifts: FloatArray  # of each pace, in grid nodes
+    first: int  # the row of the walk tables at which `by_seconds` starts
+    by_seconds: FloatArray  # seconds, grid node: the tables transposed
+    sums: FloatArray  # working memory, by grid node from the quickest pace's
 
 
 def paced_journeys(
     trips: Trips, network: Network, model: JourneyModel, lookup: Lookup, clock: Clock
 ) -> Journeys:
     """The journeys of some trips, each with the pace that its card's other trips show."""
-    covariates = traits_of(trips, model, clock)
+    covariates = covariates_of(trips, model, clock)
     journeys = Journeys.of(trips, network)._replace(covariates=covariates)
     spread = model.terms.pace_spread
     if spread:
@@ -113,56 +116,57 @@ def _list_exits(
 
 
 def _densities(lookup: Lookup, ways_out: WaysOut, spread: float) -> FloatArray:
-    """By trip and node: of the tap-out, were the egress walked at that pace."""
-    shifts = lookup.rungs * spread * _NODES
-    rungs = -(-(int(np.ptp(shifts)) + 3) // 8) * 8  # whole vectors
+    """The density of each trip's tap-out, were its egress walked at each pace in _PACES."""
+    shifts = lookup.nodes_per_log * spread * _PACES
+    width = -(-(int(np.ptp(shifts)) + 3) // 8) * 8  # whole vectors
     rows = lookup.position[-1, np.flatnonzero(np.bincount(lookup.after_path))] + shifts[0]
-    first = max(int(rows.min() + lookup.rungs * lookup.peak.min()) - 1, 0)
-    end = int(rows.max() + lookup.rungs * lookup.peak.max()) + rungs + 1
+    first = max(int(rows.min() + lookup.nodes_per_log * lookup.peak.min()) - 1, 0)
+    end = int(rows.max() + lookup.nodes_per_log * lookup.peak.max()) + width + 1
     table = lookup.table[first:end]
     by_seconds = np.zeros((table.shape[1], end - first), np.float32)
     by_seconds[:, : len(table)] = table.T
-    ladder = _Ladder(shifts, first, by_seconds, np.zeros(rungs, np.float32))
+    grid = _Grid(shifts, first, by_seconds, np.zeros(width, np.float32))
     stray = lookup.stray_share / lookup.max_journey
     density = np.full((len(ways_out.covariates), len(shifts)), _FLOOR + stray, np.float32)
     for exits in ways_out.exits:
-        _add_exits(lookup, ways_out.covariates, exits, ladder, density)
+        _add_exits(lookup, ways_out.covariates, exits, grid, density)
     return density
 
 
 @compiled
 def _add_exits(
-    lookup: Lookup, covariates: Array, exits: Array, ladder: _Ladder, density: FloatArray
+    lookup: Lookup, covariates: Array, exits: Array, grid: _Grid, density: FloatArray
 ) -> None:
-    """The densities are summed on the rungs, and only then read at the nodes between them."""
+    """Sum each trip's densities at the grid's nodes, and then interpolate them to the paces."""
     lingering, last = 0.0, len(exits) - 1
     for number in range(len(exits)):
         own, following, later = exits[number], exits[min(number + 1, last)], min(number + 16, last)
-        prefetch(density, exits[later].trip * len(ladder.shifts))
+        prefetch(density, exits[later].trip * len(grid.shifts))
         prefetch(covariates, exits[later].trip)
         position = (
-            lookup.position[-1, own.walk] + lookup.rungs * lookup.peak[covariates[own.trip].exit]
+            lookup.position[-1, own.walk]
+            + lookup.nodes_per_log * lookup.peak[covariates[own.trip].exit]
         )
-        lowest = int(position + ladder.shifts[0])
-        column, start = passes.column(lookup, own.seconds), unsigned(lowest - ladder.first)
-        for rung in range(len(ladder.sums)):
-            ladder.sums[rung] += own.weight * ladder.by_seconds[column, start + unsigned(rung)]
+        lowest = int(position + grid.shifts[0])
+        column, start = passes.column(lookup, own.seconds), unsigned(lowest - grid.first)
+        for node in range(len(grid.sums)):
+            grid.sums[node] += own.weight * grid.by_seconds[column, start + unsigned(node)]
         if len(lookup.lingering):
             lingering += own.weight * lookup.lingering[passes.lingering_column(lookup, own.seconds)]
         if number == last or following.trip != own.trip or following.walk != own.walk:
-            _move_to_nodes(ladder, position - lowest, lingering, density[own.trip])
+            _interpolate(grid, position - lowest, lingering, density[own.trip])
             lingering = 0.0
 
 
 @inlined
-def _move_to_nodes(ladder: _Ladder, position: float, lingering: float, density: FloatArray) -> None:
-    for node in range(len(density)):
-        at = position + ladder.shifts[node]
-        rung = int(at)
-        below, above = ladder.sums[unsigned(rung)], ladder.sums[unsigned(rung + 1)]
-        density[node] += below + (at - rung) * (above - below) + lingering
-    for rung in range(len(ladder.sums)):
-        ladder.sums[rung] = 0
+def _interpolate(grid: _Grid, position: float, lingering: float, density: FloatArray) -> None:
+    for pace in range(len(density)):
+        at = position + grid.shifts[pace]
+        node = int(at)
+        below, above = grid.sums[unsigned(node)], grid.sums[unsigned(node + 1)]
+        density[pace] += below + (at - node) * (above - below) + lingering
+    for node in range(len(grid.sums)):
+        grid.sums[node] = 0
 
 
 def _by_card(by_trip: FloatArray, card: IntArray) -> FloatArray:
@@ -178,13 +182,13 @@ def _given_other_trips(
     """Fill in the mean and variance of each trip's pace, in standard deviations."""
     for trip in range(len(card)):
         best, total, first, second = -np.inf, 0.0, 0.0, 0.0
-        for node in range(len(_NODES)):
-            best = max(best, by_card[card[trip], node] - by_trip[trip, node])
-        for node in range(len(_NODES)):
-            log_weight = by_card[card[trip], node] - by_trip[trip, node] - best
+        for pace in range(len(_PACES)):
+            best = max(best, by_card[card[trip], pace] - by_trip[trip, pace])
+        for pace in range(len(_PACES)):
+            log_weight = by_card[card[trip], pace] - by_trip[trip, pace] - best
             if log_weight > _NEGLIGIBLE:
                 weight = np.exp(log_weight)
-                total, first = total + weight, first + weight * _NODES[node]
-                second += weight * _NODES[node] * _NODES[node]
+                total, first = total + weight, first + weight * _PACES[pace]
+                second += weight * _PACES[pace] * _PACES[pace]
         mean[trip] = first / total
         variance[trip] = second / total - mean[trip] * mean[trip]

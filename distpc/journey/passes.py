@@ -27,7 +27,7 @@ _STAGES = limits.TRANSFERS + 2
 
 
 class Rider(NamedTuple):
-    """One trip. The shifts are the rungs by which its walks are longer than the usual ones."""
+    """One trip. The shifts say by how many grid nodes its walks are longer than the usual ones."""
 
     tap_in: int
     tap_out: int
@@ -50,8 +50,8 @@ class Pass(NamedTuple):
     time: IntArray  # when a rider is off the train, and starts to walk
     reach: FloatArray  # the probability that this is the first train that a rider could board
     board: FloatArray
-    by_board: FloatArray  # derivatives of the density
-    by_reach: FloatArray
+    d_board: FloatArray  # derivatives of the density
+    d_reach: FloatArray
     density: FloatArray  # by path, as `forward` returns it
 
     @classmethod
@@ -67,10 +67,10 @@ def rider_of(journeys: Journeys, lookup: Lookup, trip: int) -> Rider:
     certainty, group, by_departure, entering, changing, leaving = 0, 0, False, 0.0, 0.0, 0.0
     if len(journeys.covariates):
         own = journeys.covariates[trip]
-        certainty, group, changing = own.certainty, own.group, lookup.rungs * own.pace
+        certainty, group, changing = own.certainty, own.group, lookup.nodes_per_log * own.pace
         by_departure = own.by_departure != 0
-        entering = changing + lookup.rungs * lookup.peak[own.entry]
-        leaving = changing + lookup.rungs * lookup.peak[own.exit]
+        entering = changing + lookup.nodes_per_log * lookup.peak[own.entry]
+        leaving = changing + lookup.nodes_per_log * lookup.peak[own.exit]
     taps = journeys.tap_in[trip], journeys.tap_out[trip]
     return Rider(*taps, certainty, entering, changing, leaving, group, by_departure)
 
@@ -111,28 +111,29 @@ def cell_of(trains: Departures, lookup: Lookup, departure: int) -> tuple[int, in
 
 
 @inlined
-def rung_of(lookup: Lookup, certainty: int, walk: int, shift: float) -> tuple[int, float]:
-    """The table's row for a walk, and the weight of the row after it."""
-    if not lookup.rungs:
+def node_of(lookup: Lookup, certainty: int, walk: int, shift: float) -> tuple[int, float]:
+    """The table's row at the grid node below a walk's median, and the interpolation weight of the
+    next row."""
+    if not lookup.nodes_per_log:
         return unsigned(walk), 0.0
     position = lookup.position[unsigned(certainty), unsigned(walk)] + shift
     return unsigned(position), position - unsigned(position)
 
 
 @inlined
-def rung_before(lookup: Lookup, rider: Rider, step: int, stage: int) -> tuple[int, float]:
+def node_before(lookup: Lookup, rider: Rider, step: int, stage: int) -> tuple[int, float]:
     shift = rider.entry_shift if stage == 1 else rider.transfer_shift
-    return rung_of(lookup, rider.certainty, lookup.before_step[unsigned(step)], shift)
+    return node_of(lookup, rider.certainty, lookup.before_step[unsigned(step)], shift)
 
 
 @inlined
-def rung_after(lookup: Lookup, rider: Rider, path: int) -> tuple[int, float]:
-    return rung_of(lookup, rider.certainty, lookup.after_path[unsigned(path)], rider.exit_shift)
+def node_after(lookup: Lookup, rider: Rider, path: int) -> tuple[int, float]:
+    return node_of(lookup, rider.certainty, lookup.after_path[unsigned(path)], rider.exit_shift)
 
 
 @inlined
-def walk_value(lookup: Lookup, rung: tuple[int, float], seconds: int) -> float:
-    (row, upper), at = rung, column(lookup, seconds)
+def walk_value(lookup: Lookup, node: tuple[int, float], seconds: int) -> float:
+    (row, upper), at = node, column(lookup, seconds)
     value: float = lookup.table[row, at]
     if upper:
         value += upper * (lookup.table[unsigned(row + 1), at] - value)
@@ -140,19 +141,21 @@ def walk_value(lookup: Lookup, rung: tuple[int, float], seconds: int) -> float:
 
 
 @inlined
-def exit_density(lookup: Lookup, rung: tuple[int, float], seconds: int) -> float:
-    """Of a tap-out this long after the train arrives."""
-    density = walk_value(lookup, rung, seconds)
+def exit_density(lookup: Lookup, node: tuple[int, float], seconds: int) -> float:
+    """The density of a tap-out this long after the train arrives."""
+    density = walk_value(lookup, node, seconds)
     if len(lookup.lingering):
         density += lookup.lingering[lingering_column(lookup, seconds)]
     return density
 
 
 @inlined
-def chance_of_denial(lookup: Lookup, rider: Rider, departure: int, times: int) -> float:
-    if times == lookup.denial.shape[2]:  # this rider pushes in
+def chance_left_behind(lookup: Lookup, rider: Rider, departure: int, times: int) -> float:
+    if times == lookup.left_behind.shape[2]:  # this rider pushes in
         return 0.0
-    chance: float = lookup.denial[rider.group, lookup.denial_row[unsigned(departure)], times]
+    chance: float = lookup.left_behind[
+        rider.group, lookup.left_behind_row[unsigned(departure)], times
+    ]
     return chance
 
 
@@ -186,6 +189,7 @@ def waited_long(p: Pass, legs: int) -> bool:
 
 @inlined
 def gets_through(trains: Departures, routes: Routes, path: int, time: int, latest: int) -> bool:
+    """Whether a rider who needs no time to walk can finish the path by `latest`."""
     for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
         link, first_stop = routes.link[step], routes.first_stop[step]
         at, end = next_departure(trains, link, time), trains.link_starts[link + 1]
@@ -198,8 +202,11 @@ def gets_through(trains: Departures, routes: Routes, path: int, time: int, lates
 
 
 @inlined
-def send_for(trains: Departures, routes: Routes, lookup: Lookup, path: int, rider: Rider) -> None:
-    """Fetch what `forward` will read of all steps at once. It would wait for each in turn."""
+def prefetch_path(
+    trains: Departures, routes: Routes, lookup: Lookup, path: int, rider: Rider
+) -> None:
+    """Prefetch what `forward` will read, for all steps at once, so that the cache misses
+    overlap."""
     prefetch(lookup.after_path, path)
     for step in range(routes.step_starts[unsigned(path)], routes.step_starts[unsigned(path + 1)]):
         time = rider.tap_out - routes.to_go[unsigned(step)] - _USUAL_SLACK
@@ -221,7 +228,7 @@ def forward(
     stage, earliest, on_the_way = 0, rider.tap_in - lookup.early_boarding, 1.0
     for step in range(routes.step_starts[unsigned(path)], routes.step_starts[unsigned(path + 1)]):
         link, first_stop = routes.link[unsigned(step)], routes.first_stop[unsigned(step)]
-        rung = rung_before(lookup, rider, step, stage + 1)
+        node = node_before(lookup, rider, step, stage + 1)
         latest = rider.tap_out + lookup.early_exit - routes.to_go[unsigned(step)]
         latest += _CATCH_UP if lookup.delay.shape[1] else 0
         at, before = next_departure(trains, link, earliest - lookup.most_late), earliest
@@ -234,7 +241,7 @@ def forward(
                 before = max(before, leaves)  # a train does not pass the one ahead
                 arrives = trains.arrival[unsigned(call + stops)]
                 arrives += delay_of(lookup, rider, call + stops)
-                walking = _still_walking(lookup, rung, before, p, first, end)
+                walking = _still_walking(lookup, node, before, p, first, end)
                 reach, i = max(on_the_way - walking, 0.0), unsigned(train)
                 p.reach[i], p.board[i], p.departure[i] = reach, reach, at
                 p.leaves[i], p.time[i] = before, arrives
@@ -249,10 +256,10 @@ def forward(
             on_the_way = _leave_behind_by_departure(lookup, rider, p, first, end)
         elif depth > 1:
             on_the_way = _leave_behind(trains, lookup, depth, p, first, end)
-    density, rung = 0.0, rung_after(lookup, rider, path)
+    density, node = 0.0, node_after(lookup, rider, path)
     while True:
         seconds = rider.tap_out - p.time[unsigned(first)]
-        density += p.board[unsigned(first)] * exit_density(lookup, rung, seconds)
+        density += p.board[unsigned(first)] * exit_density(lookup, node, seconds)
         first += 1
         if first >= end:
             return float(density)
@@ -260,12 +267,13 @@ def forward(
 
 @inlined
 def _still_walking(
-    lookup: Lookup, rung: tuple[int, float], time: int, p: Pass, train: int, end: int
+    lookup: Lookup, node: tuple[int, float], time: int, p: Pass, train: int, end: int
 ) -> float:
-    """Its probability at a time, summed over the one or more trains that the walk starts from."""
+    """The probability of not yet being on the platform at `time`, summed over the trains that the
+    walk may start from."""
     total = 0.0
     while True:
-        total += p.board[unsigned(train)] * walk_value(lookup, rung, time - p.time[unsigned(train)])
+        total += p.board[unsigned(train)] * walk_value(lookup, node, time - p.time[unsigned(train)])
         train += 1
         if train >= end:
             return float(total)
@@ -297,7 +305,7 @@ def _leave_behind_by_departure(
     for train in range(end - 1, first - 1, -1):  # so that `board` is not yet added to
         waiting, p.board[train] = p.reach[train], 0.0
         for times in range(end - train):
-            left = waiting * chance_of_denial(lookup, rider, p.departure[train + times], times)
+            left = waiting * chance_left_behind(lookup, rider, p.departure[train + times], times)
             p.board[train + times] += waiting - left
             boarded, waiting = boarded + waiting - left, left
             if not waiting:
@@ -313,9 +321,9 @@ def eta_of(
     if not rider.by_departure:
         eta: Array = lookup.eta[cell_of(trains, lookup, p.departure[train])]
         return float(eta[times])
-    value = 1 - chance_of_denial(lookup, rider, p.departure[train + times], times)
+    value = 1 - chance_left_behind(lookup, rider, p.departure[train + times], times)
     for k in range(times):
-        value *= chance_of_denial(lookup, rider, p.departure[train + k], k)
+        value *= chance_left_behind(lookup, rider, p.departure[train + k], k)
     return value
 
 
@@ -324,7 +332,9 @@ def depth_of(lookup: Lookup, rider: Rider, link: int, departure: int) -> int:
     """One more than the most times that a rider who meets this train first is left behind."""
     if not rider.by_departure:
         return int(lookup.depth[link])
-    return int(lookup.denial.shape[2] + 1 if chance_of_denial(lookup, rider, departure, 0) else 1)
+    return int(
+        lookup.left_behind.shape[2] + 1 if chance_left_behind(lookup, rider, departure, 0) else 1
+    )
 
 
 @inlined
@@ -333,26 +343,26 @@ def backward(
 ) -> None:
     """After `forward`, the density's derivatives by each train's `board` and `reach`."""
     legs = routes.step_starts[path + 1] - routes.step_starts[path]
-    rung = rung_after(lookup, rider, path)
+    node = node_after(lookup, rider, path)
     for i in range(*trains_of(p, legs)):
-        p.by_board[unsigned(i)] = exit_density(lookup, rung, rider.tap_out - p.time[unsigned(i)])
+        p.d_board[unsigned(i)] = exit_density(lookup, node, rider.tap_out - p.time[unsigned(i)])
     for stage in range(legs, 0, -1):
         (first, end), step = trains_of(p, stage), routes.step_starts[path] + stage - 1
         for i in range(first, end):
             depth = depth_of(lookup, rider, routes.link[step], p.departure[unsigned(i)])
-            total = p.by_board[unsigned(i)] if depth == 1 else 0.0
+            total = p.d_board[unsigned(i)] if depth == 1 else 0.0
             for k in range(min(depth, end - i) if depth > 1 else 0):
-                total += eta_of(trains, lookup, rider, p, i, k) * p.by_board[unsigned(i + k)]
-            p.by_reach[unsigned(i)] = total
-        p.by_reach[end], rung = 0.0, rung_before(lookup, rider, step, stage)
+                total += eta_of(trains, lookup, rider, p, i, k) * p.d_board[unsigned(i + k)]
+            p.d_reach[unsigned(i)] = total
+        p.d_reach[end], node = 0.0, node_before(lookup, rider, step, stage)
         for j in range(*trains_of(p, stage - 1)) if stage > 1 else range(0):
-            total, train = p.by_reach[unsigned(first)], first
+            total, train = p.d_reach[unsigned(first)], first
             while train < end:  # a `for` would be unrolled, which only pays for many trains
                 i, following = unsigned(train), unsigned(train + 1)
-                walking = walk_value(lookup, rung, p.leaves[i] - p.time[unsigned(j)])
-                total += (p.by_reach[following] - p.by_reach[i]) * walking
+                walking = walk_value(lookup, node, p.leaves[i] - p.time[unsigned(j)])
+                total += (p.d_reach[following] - p.d_reach[i]) * walking
                 train += 1
-            p.by_board[unsigned(j)] = total
+            p.d_board[unsigned(j)] = total
 
 
 @inlined
@@ -372,7 +382,7 @@ def forward_all(
     total, p.starts[0] = 0.0, 0
     for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
         if share[row] > least:
-            send_for(trains, routes, lookup, journeys.path[row], rider)
+            prefetch_path(trains, routes, lookup, journeys.path[row], rider)
     for row in range(journeys.starts[trip], journeys.starts[trip + 1]):
         place, path, density = unsigned(row - journeys.starts[trip]), journeys.path[row], -1.0
         if share[row] > least:
@@ -389,6 +399,6 @@ def forward_all(
 
 @inlined
 def recall(p: Pass, place: int) -> None:
-    """Make one of the paths of `forward_all` the present one."""
+    """Point `p.starts` back at the forward pass that `forward_all` made for one of the paths."""
     for stage in range(_STAGES + 1):
         p.starts[stage] = p.starts_by_path[unsigned(place), stage]

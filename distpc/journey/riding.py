@@ -45,7 +45,7 @@ def ride(
 
     `pace` is each rider's, in standard deviations; by default it is drawn for every trip.
     """
-    walks, terms, crowding = journey.walks, journey.terms, journey.crowding
+    walks, terms, denied = journey.walks, journey.terms, journey.crowding
     if pace is None:
         pace = rng.normal(size=len(path)) if terms.pace_spread else np.zeros(len(path))
     slowness, peak = np.exp(terms.pace_spread * pace), np.exp(journey.peaks.by_day_minute())
@@ -67,7 +67,7 @@ def ride(
     access = through_gates(walks.before_step[step[starts[:-1]]], walk[starts[:-1]], start)
     ready = start + terms.entry_offset + access
     riders = Riders(starts, step, walk, rng.random(len(step)), ready)
-    boarded = board_trains(network, riders, crowding, rules.capacity, rules.push_in)
+    boarded = board_trains(network, riders, denied, rules.capacity, rules.push_in)
     arrival = boarded.arrival
     exits = walks.after_path[path]
     out = arrival + through_gates(exits, walk_times(exits) * slowness, arrival) + terms.exit_offset

@@ -1,5 +1,8 @@
-"""Samples that save work and bias nothing. Those of trips cut busy stations and hours down to one
-size, keep thin ones whole, and never look at a tap-out's time."""
+"""Unbiased samples that save work: of trips, stratified by station and time, and of paths, by
+stochastic rounding.
+
+Busy strata are cut down to one size and thin ones kept whole. No draw looks at a tap-out's time.
+"""
 
 import numpy as np
 
@@ -21,7 +24,8 @@ def rates(counts: IntArray, most: int) -> FloatArray:
 
 
 def thinned(trips: TripsWithPriors, network: Network, most: int) -> TripsWithPriors:
-    """About so many of some trips with traits, by destination and half hour of tap-in."""
+    """A sample of about `most` trips, stratified by destination and half hour of tap-in. The trips
+    must have covariates."""
     journeys, share = trips
     if len(journeys.tap_in) <= most:
         return trips
@@ -40,15 +44,16 @@ def thinned(trips: TripsWithPriors, network: Network, most: int) -> TripsWithPri
 
 
 def without_unlikely(probability: FloatArray, starts: IntArray, keys: IntArray) -> FloatArray:
-    """The probabilities of some trips' paths, with each small one rounded by lot to 0 or up. They
-    keep their means, and each trip's still sum to 1. `keys` has a hash of each trip."""
+    """Stochastic rounding of the probabilities of some trips' paths: each small one becomes 0 or
+    _UNLIKELY. They keep their means, and each trip's still sum to 1. `keys` has a hash of each
+    trip."""
     trip, small = owners(starts), np.flatnonzero(probability < _UNLIKELY)
-    own, lots = trip[small], probability[small] / _UNLIKELY
-    before = np.bincount(own, lots, len(keys))
-    # One draw serves a trip's paths, so that their sum moves by less than one lot.
+    own, units = trip[small], probability[small] / _UNLIKELY
+    before = np.bincount(own, units, len(keys))
+    # One draw serves a trip's paths, so that their sum moves by less than _UNLIKELY.
     draw = uniform_draws(keys, Salt.STOCHASTIC_ROUNDING)
-    ends = lots.cumsum() + (draw + before - before.cumsum())[own]
-    drawn = np.floor(ends) - np.floor(ends - lots)
+    ends = units.cumsum() + (draw + before - before.cumsum())[own]
+    drawn = np.floor(ends) - np.floor(ends - units)
     left, had = (1 - _UNLIKELY * mass for mass in (np.bincount(own, drawn, len(keys)), before))
     rounded = probability * (left / np.maximum(had, 1e-9))[trip]
     rounded[small] = _UNLIKELY * drawn

@@ -15,7 +15,7 @@ from distpc.data.given import Given, GivenTables
 from distpc.data.schedule import Geography, Schedule
 from distpc.data.trips import UNDATED_DAY
 from distpc.journey.delays import NO_DELAYS, given_delays
-from distpc.journey.denied_boarding import DeniedBoarding, given_crowding, given_denials
+from distpc.journey.denied_boarding import DeniedBoarding, given_by_departure, given_by_window
 from distpc.journey.model import JourneyModel
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walks import Peaks, assign_walks, transfer_minutes, walk_table
@@ -54,14 +54,15 @@ class Supply:
         return {name: place for name, place in named if np.isfinite(place).all()}
 
     def plain_attributes(self, journey: JourneyModel) -> Attributes:
-        """In minutes for certain: without the user's overrides, which may be in any unit."""
+        """The attributes in minutes, without the user's overrides, which may be in any unit."""
         return self._attributes(journey, None, None)
 
     def attributes(self, journey: JourneyModel) -> Attributes:
         return self._attributes(journey, self.demand, self.overrides)
 
     def attributes_like(self, others: Attributes, journey: JourneyModel) -> Attributes:
-        """With the same paths as the fastest."""
+        """The attributes under another journey model, with the same fastest paths as in
+        `others`."""
         return replace(self._attributes(journey, None, self.overrides), fastest=others.fastest)
 
     def _attributes(
@@ -78,7 +79,8 @@ class Supply:
         )
 
     def _leg_times(self, journey: JourneyModel) -> FloatArray:
-        """They take a pass over every train, and often only the walks have changed."""
+        """Each leg's mean times. The last result is cached, because they take a pass over every
+        train, and often only the walks have changed."""
         sources = journey.crowding, journey.delays
         if not (self._last and all(map(operator.is_, sources, self._last))):
             as_run = replace(
@@ -152,12 +154,12 @@ def supply_on(
     walks = walk_table(
         len(network.stations), config.journey, given_tables.walks, timetable.geography
     )
-    crowding, clock = DeniedBoarding.none(len(network.platforms)), config.data.clock
+    denied, clock = DeniedBoarding.none(len(network.platforms)), config.data.clock
     if given_tables.left_behind:
-        crowding = given_crowding(network, given_tables.left_behind)
+        denied = given_by_window(network, given_tables.left_behind)
     if given_tables.left_behind_by_departure:
-        denials = given_denials(network, given_tables.left_behind_by_departure, clock)
-        crowding = replace(crowding, by_departure=denials)
+        denials = given_by_departure(network, given_tables.left_behind_by_departure, clock)
+        denied = replace(denied, by_departure=denials)
     delays, capacity = NO_DELAYS, np.full(len(network.lines), np.nan)
     if given_tables.delays:
         delays = given_delays(network, timetable.listed, given_tables.delays, clock)
@@ -171,7 +173,7 @@ def supply_on(
         JourneyModel(
             assign_walks(network, walks),
             MeasurementErrors.given(config.journey),
-            crowding,
+            denied,
             Peaks.given(config.journey.peaks),
             delays,
         ),

@@ -37,13 +37,13 @@ def _mills_coefficients() -> list[float]:
 _mills_ratio = polynomial(_mills_coefficients())
 
 
-class RowSlopes(NamedTuple):
-    """Derivatives of some sum, by row of the tables."""
+class RowGradient(NamedTuple):
+    """The derivatives of a scalar by the parameters of each row of the walk tables."""
 
-    by_offset: FloatArray  # of the gate; a transfer's has no meaning
-    by_median: FloatArray  # in logs, like the next
-    by_spread: FloatArray
-    by_error: FloatArray
+    d_offset: FloatArray  # of the gate; a transfer's has no meaning
+    d_median: FloatArray  # by its log, like the next
+    d_spread: FloatArray
+    d_error: FloatArray
 
 
 def lingering_table(terms: MeasurementErrors, lead: int) -> FloatArray:
@@ -82,44 +82,44 @@ def walk_tables(
     return table
 
 
-def row_slopes(
+def row_gradient(
     kind: IntArray,
     median: FloatArray,
     spread: FloatArray,
     terms: MeasurementErrors,
     lead: int,
-    by_table: FloatArray,
-) -> RowSlopes:
-    """Carry derivatives by the entries of `walk_tables` back through each of its steps."""
-    slopes, read = np.zeros((4, len(kind))), by_table[:, -2:0:-1] != 0
-    ends = by_table.shape[1] - 1 - read.argmax(axis=1)  # few rows are read far
+    d_table: FloatArray,
+) -> RowGradient:
+    """Backpropagate the derivatives by the entries of `walk_tables` to its arguments."""
+    gradient, read = np.zeros((4, len(kind))), d_table[:, -2:0:-1] != 0
+    ends = d_table.shape[1] - 1 - read.argmax(axis=1)  # few rows are read far
     for value, walks in _blocks(kind, read.any(axis=1)):
         end = ends[walks].max() + 1 + int(_NOISE_REACH * terms.train_time_error) * (value == EGRESS)
-        middle, width, by_row = median[walks], spread[walks], by_table[walks, :end]
-        by_row[:, 0] = by_row[:, by_table.shape[1] - 1 :] = 0
+        middle, width, d_row = median[walks], spread[walks], d_table[walks, :end]
+        d_row[:, 0] = d_row[:, d_table.shape[1] - 1 :] = 0
         first, as_density = -float(lead), False
         if value == EGRESS:
             first, resolution = first - terms.exit_offset, terms.tap_out_resolution
-            by_row *= 1 - terms.linger_share
+            d_row *= 1 - terms.linger_share
             if error := terms.train_time_error:  # the noise is symmetric, and so its own adjoint
-                seconds = first + np.arange(by_row.shape[1])
+                seconds = first + np.arange(d_row.shape[1])
                 exact = replace(terms, train_time_error=0)
-                more = _with_laplace_noise(by_row, error * (1 + _STEP))
-                more -= (by_row := _with_laplace_noise(by_row, error))
+                more = _with_laplace_noise(d_row, error * (1 + _STEP))
+                more -= (d_row := _with_laplace_noise(d_row, error))
                 more *= _exit_density(seconds, middle, width, exact)
-                slopes[3, walks] = more.sum(axis=1) / (error * _STEP)
+                gradient[3, walks] = more.sum(axis=1) / (error * _STEP)
             if not (as_density := not resolution):
-                by_row = np.pad(by_row / resolution, ((0, 0), (resolution, resolution)))
-                by_row = by_row[:, resolution:] - by_row[:, :-resolution]
+                d_row = np.pad(d_row / resolution, ((0, 0), (resolution, resolution)))
+                d_row = d_row[:, resolution:] - d_row[:, :-resolution]
         elif value == ACCESS:
             first -= terms.entry_offset
             if resolution := terms.tap_in_resolution:
                 first -= resolution - 0.5
-                by_row = _moving_mean(np.pad(by_row, ((0, 0), (resolution - 1,) * 2)), resolution)
-        seconds, own = first + np.arange(by_row.shape[1]), np.empty((3, len(walks)))
-        _sum_slopes(*_after_zero(seconds), middle, width, as_density, by_row, own)
-        slopes[:3, walks] = own
-    return RowSlopes(*slopes)
+                d_row = _moving_mean(np.pad(d_row, ((0, 0), (resolution - 1,) * 2)), resolution)
+        seconds, own = first + np.arange(d_row.shape[1]), np.empty((3, len(walks)))
+        _sum_gradient(*_after_zero(seconds), middle, width, as_density, d_row, own)
+        gradient[:3, walks] = own
+    return RowGradient(*gradient)
 
 
 def _blocks(kind: IntArray, wanted: BoolArray) -> Iterator[tuple[int, IntArray]]:
@@ -137,28 +137,28 @@ def _after_zero(seconds: FloatArray) -> tuple[FloatArray, FloatArray]:
 
 
 @compiled
-def _sum_slopes(
+def _sum_gradient(
     logs: FloatArray,
     rates: FloatArray,
     median: FloatArray,
     spread: FloatArray,
     as_density: bool,
-    by_table: FloatArray,
-    slopes: FloatArray,
+    d_table: FloatArray,
+    gradient: FloatArray,
 ) -> None:
     """The adjoint of `_fill_lognormal`: by a delay, the log median and the log spread."""
     for walk in range(len(median)):
         centre, precision = np.log(median[walk]), 1 / spread[walk]
-        by_row = by_table[walk, by_table.shape[1] - len(logs) :]
-        by_delay = by_median = by_spread = 0.0
+        d_row = d_table[walk, d_table.shape[1] - len(logs) :]
+        d_delay = d_median = d_spread = 0.0
         for column in range(len(logs)):
             z, rate = (logs[column] - centre) * precision, rates[column]
-            bell = by_row[column] * _bell(z)
+            bell = d_row[column] * _bell(z)
             density = bell * precision * rate
-            by_delay += density * (z * precision + 1) * rate if as_density else density
-            by_median += (density * z if as_density else bell) * precision
-            by_spread += density * (z * z - 1) if as_density else bell * z
-        slopes[0, walk], slopes[1, walk], slopes[2, walk] = by_delay, by_median, by_spread
+            d_delay += density * (z * precision + 1) * rate if as_density else density
+            d_median += (density * z if as_density else bell) * precision
+            d_spread += density * (z * z - 1) if as_density else bell * z
+        gradient[0, walk], gradient[1, walk], gradient[2, walk] = d_delay, d_median, d_spread
 
 
 @inlined
@@ -186,7 +186,8 @@ def _fill_lognormal(
     as_density: bool,
     table: FloatArray,
 ) -> None:
-    """Its last columns. Calibration needs millions of values at every step, and erfc is slow."""
+    """Fill the columns of `table` that are for positive times. It uses a polynomial, because
+    calibration needs millions of values at every step, and erfc is slow."""
     for walk in range(len(median)):
         centre, precision = np.log(median[walk]), 1 / spread[walk]
         row = table[walk, table.shape[1] - len(logs) :]

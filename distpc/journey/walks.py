@@ -1,4 +1,5 @@
-"""Lognormal walk times, and which one each step of each path takes."""
+"""Lognormal walk times, which one each step of each path takes, and how much longer they are in the
+peaks (docs/method.md, Walks)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -58,7 +59,8 @@ class Walks:
 
 
 class Peaks(NamedTuple):
-    """Log factors at some day minutes, joined by straight lines around each type of day."""
+    """Factors on the access and egress walks by time of day. Their logs are given at knots, and
+    interpolated linearly around each type of day."""
 
     day_minute: IntArray  # ascending
     log_factor: FloatArray

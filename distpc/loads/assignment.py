@@ -27,8 +27,8 @@ from distpc.estimation.class_evidence import (
     ClassEvidence,
     class_evidence,
     halves_by_routine,
-    separation_slopes,
-    share_slopes,
+    separation_gradient,
+    share_gradient,
 )
 from distpc.estimation.intervals.covariance import WithoutParts
 from distpc.estimation.intervals.sources import network_parts, without_each_part
@@ -51,7 +51,7 @@ class Assignment:
     """Posterior sums, given the taps."""
 
     profiles: FloatArray  # class, feature: the sum of the members' values
-    slopes: FloatArray  # see `share_slopes`
+    slopes: FloatArray  # see `share_gradient`
     flows: Flows | None = None  # a `choices` table has none, nor the next
     parts: WithoutParts | None = None
 
@@ -102,7 +102,7 @@ def assign(work: Workspace, estimates: Estimates, metro: Metro | None, keep: Kee
         config=work.config,
         model=estimates.model,
         point=estimates.fit.point,
-        separation=separation_slopes(estimates.model, estimates.fit, *estimates.candidates[0]),
+        separation=separation_gradient(estimates.model, estimates.fit, *estimates.candidates[0]),
         habit=estimates.habit,
         factors=estimates.sample.factors,
         windows=metro.supply.windows if metro else None,
@@ -129,31 +129,36 @@ def _assign(
     gaps: FoundGaps,
     keep: Keeper,
 ) -> Assignment:
-    shard, usage, cards = stored.load(SHARD), stored.load(ROW_INDEX), stored.load(CARDS)
+    shard, index, cards = stored.load(SHARD), stored.load(ROW_INDEX), stored.load(CARDS)
     values = point[: len(model.names)]
-    counted, half = shard, np.arange(shard.trips) % 2 == 0  # a `choices` table has no routines
+    in_likelihood, half = (
+        shard,
+        np.arange(shard.trips) % 2 == 0,
+    )  # a `choices` table has no routines
     if network is not None:
         trips = stored.load(TRIPS)
-        ends = usage.ends(trips).take(usage.has_choice)
+        ends = index.ends(trips).take(index.has_choice)
         half = halves_by_routine(shard, ends, network.stations.names)
     drawn: IntArray | slice = slice(None)
     if habit.found:
-        counted, drawn = drawn_shard(shard, ends)
-        classes, half = class_posteriors(counted, model, values), half[drawn]
+        in_likelihood, drawn = drawn_shard(shard, ends)
+        classes, half = class_posteriors(in_likelihood, model, values), half[drawn]
         chosen = habit_posteriors(shard, Routines.of(shard, ends), model, values, habit.share or 0)
     else:
         classes, chosen = posteriors(shard, model, values)
     numbers = pa.array(cards["card"], pa.string())
     evidence = (
-        class_evidence(counted, half, model, values, separation) if model.classes > 1 else None
+        class_evidence(in_likelihood, half, model, values, separation)
+        if model.classes > 1
+        else None
     )
     parts = None
     if network is not None and part is not None:  # for the intervals, while the shard is packed
         own = part[ends.origin[drawn]]
-        parts = without_each_part(counted, own, network.incidence, model, point)
-    del counted
-    found = Posteriors(stored.number, numbers, usage.cards, classes, evidence, None)
-    sums = classes.T @ shard.x, share_slopes(shard.x, model, values)
+        parts = without_each_part(in_likelihood, own, network.incidence, model, point)
+    del in_likelihood
+    found = Posteriors(stored.number, numbers, index.cards, classes, evidence, None)
+    sums = classes.T @ shard.x, share_gradient(shard.x, model, values)
     if network is None or windows is None:
         keep(found, None)
         return Assignment(*sums)
@@ -163,18 +168,18 @@ def _assign(
     cell = pair * len(windows) + windows.of_day_minute[clock.day_minutes(trips.tap_in)]
     travelled = np.zeros(len(network.pairs) * len(windows), bool)
     travelled[cell[trips.selected & (pair >= 0)]] = True
-    trips, cell, row_trip = trips.take(usage.trip), cell[usage.trip], owners(usage.starts)
-    probability = np.ones(len(usage.path))
-    probability[usage.has_choice[row_trip]] = chosen
+    trips, cell, row_trip = trips.take(index.trip), cell[index.trip], owners(index.starts)
+    probability = np.ones(len(index.path))
+    probability[index.has_choice[row_trip]] = chosen
     stored.save(PATH_POSTERIORS, probability)
     features = {factor.name: factor.values(cards)[trips.card] for factor in factors}
     weight = gaps.weights(trips, clock)
-    by_class = classes[np.searchsorted(usage.cards, trips.card)] * weight[:, None]
+    by_class = classes[np.searchsorted(index.cards, trips.card)] * weight[:, None]
     demand = _by_cell(windows, cell, features, by_class)
-    paths = PathPosteriors(trips, usage.starts, usage.path, probability, demand)
+    paths = PathPosteriors(trips, index.starts, index.path, probability, demand)
     keep(found._replace(paths=paths), network)
     window = divided(cell, len(windows))[1][row_trip]
-    loads = Loads.of(network, len(windows), usage.path, window, probability * weight[row_trip])
+    loads = Loads.of(network, len(windows), index.path, window, probability * weight[row_trip])
     return Assignment(*sums, Flows(loads, np.packbits(travelled)), parts)
 
 

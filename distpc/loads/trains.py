@@ -28,7 +28,7 @@ from distpc.network.occupancy import Capacity, PlatformLoads, read_off_capacity
 from distpc.network.paths import Network
 
 ENTRY_SECONDS = 300  # the step in which tap-ins are counted
-_MANY_TRIPS = 1_000_000  # with more, unlikely paths are drawn by lot
+_MANY_TRIPS = 1_000_000  # with more, unlikely paths are rounded stochastically
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def needs_loads(config: Config, supply: Supply) -> bool:
 
 
 def with_crowding(work: Workspace, shards: int, metro: Metro) -> Metro:
-    """With that attribute, from the loads before any choice model is fitted."""
+    """The metro with the `crowding` attribute, from the loads before any choice model is fitted."""
     supply = metro.supply
 
     def count() -> LoadSummary:
@@ -145,20 +145,20 @@ def _count(
         trips = stored.load(TRIPS)
         counted, on_record = np.zeros(len(trips.key), bool), ~in_train_gaps(trips, network)
         if fitted:
-            usage = stored.load(ROW_INDEX)
-            counted[usage.trip] = on_record[usage.trip]
-            used = trips.take(usage.trip)
-            journeys = Journeys.along(used, network, usage.starts, usage.path)
+            index = stored.load(ROW_INDEX)
+            counted[index.trip] = on_record[index.trip]
+            used = trips.take(index.trip)
+            journeys = Journeys.along(used, network, index.starts, index.path)
             if journey.needs_covariates:
-                covariates = usage.covariates
+                covariates = index.covariates
                 if covariates is None:
                     covariates = paced_journeys(used, network, journey, lookup, clock).covariates
                 journeys = journeys._replace(covariates=covariates)
             posterior = stored.load(PATH_POSTERIORS)
             if is_large:
-                posterior = without_unlikely(posterior, usage.starts, used.trip_keys)
+                posterior = without_unlikely(posterior, index.starts, used.trip_keys)
             if not on_record.all():
-                posterior = posterior * np.repeat(on_record[usage.trip], np.diff(usage.starts))
+                posterior = posterior * np.repeat(on_record[index.trip], np.diff(index.starts))
             placed += add_riders(
                 network, lookup, TripsWithPriors(journeys, posterior), by_call, given_tap_outs=True
             )

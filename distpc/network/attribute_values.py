@@ -262,7 +262,7 @@ def _period_times(
     """Sum the legs' mean times, each for the window in which riders get to it."""
     last = len(path) - 1
     for row in range(len(path)):
-        # Paths and legs lie scattered in memory, so those of later rows are sent for.
+        # Paths and legs lie scattered in memory, so those of later rows are prefetched.
         prefetch(step_starts, path[min(row + 24, last)])
         prefetch(step_leg, step_starts[path[min(row + 16, last)]])
         prefetch(step_walk, step_starts[path[min(row + 16, last)]])

@@ -42,7 +42,7 @@ class ListedCalls(NamedTuple):
 
     @property
     def run(self) -> IntArray:
-        """Of each call."""
+        """The run of each call."""
         return owners(self.run_starts)
 
     def of_runs(self, runs: IntArray) -> "ListedCalls":

@@ -31,7 +31,7 @@ class Incidence:
 
     @property
     def matrix(self) -> sparse.csr_array:
-        """By pattern and effect."""
+        """The incidence matrix, with a row for each pattern and a column for each effect."""
         shape = len(self.starts) - 1, len(self.keys)
         return sparse.csr_array((self.weight, self.effect, self.starts), shape)
 

@@ -189,7 +189,7 @@ def leg_service(
 
 
 class _Memory(NamedTuple):
-    """For some legs that start on one link."""
+    """Working memory for some legs that start on one link."""
 
     sums: FloatArray  # leg, bin, column
     previous: IntArray  # by leg: when its last train left

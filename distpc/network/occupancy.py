@@ -19,7 +19,7 @@ _NEAR_THE_TOP, _TOP = 0.75, 0.998  # a ceiling is at least this share of that qu
 
 
 class Capacity(NamedTuple):
-    """By line."""
+    """Each line's riders a train, and how that was found: an index into SOURCES."""
 
     riders: FloatArray
     source: IntArray
@@ -55,7 +55,7 @@ class PlatformLoads(NamedTuple):
     def of(
         cls, network: Network, departure: IntArray, load: Array, left_behind: Array
     ) -> "PlatformLoads":
-        """Over some departures. `load` and `left_behind` are of all."""
+        """The sums over some departures. `load` and `left_behind` cover all of the network's."""
         trains, size = network.departures, len(network.platforms) * 2 * BINS
         cell = trains.platform[departure].astype(int) * 2 * BINS
         cell += trains.day_minute[departure] // BIN_MINUTES

@@ -61,8 +61,9 @@ def existence(
     return if_it_ran - group_sums(np.log(pooled[:, ABSENT]), run_starts), mean
 
 
-def improved(lateness: Lateness, evidence: FloatArray, run_starts: IntArray) -> Lateness:
-    """One scoring step towards the likeliest, with the information from the runs' own scores."""
+def m_step(lateness: Lateness, evidence: FloatArray, run_starts: IntArray) -> Lateness:
+    """The M step for how delays start and grow: one step of Fisher scoring, with the information
+    from the runs' own scores."""
     every = -(-run_starts[-1] // _FITTED_CALLS)
     rows, starts = members(run_starts, np.arange(0, len(run_starts) - 1, every))
     pooled, values = _pooled(evidence[rows], CARD_GROUPS), np.array(lateness)

@@ -105,7 +105,7 @@ def _add_leg(
     """A train that leaves late arrives late, so each ride is moved as a whole. Its evidence goes
     to the call of alighting, which a tap-out times most closely."""
     stage, caught, onward = step - routes.step_starts[path] + 1, sums.caught, sums.onward
-    rung, (first, end) = passes.rung_before(lookup, rider, step, stage), passes.trains_of(p, stage)
+    node, (first, end) = passes.node_before(lookup, rider, step, stage), passes.trains_of(p, stage)
     walking = 0.0
     for j in range(*passes.trains_of(p, stage - 1)):
         walking += p.board[j]
@@ -122,21 +122,21 @@ def _add_leg(
         late = passes.delay_of(lookup, rider, alights)
         for j in range(*passes.trains_of(p, stage - 1)):
             seconds = p.leaves[i] - p.time[j]
-            _add_walk(sums.walks, lookup, rung, seconds, late, 1, -p.board[j], caught)
+            _add_walk(sums.walks, lookup, node, seconds, late, 1, -p.board[j], caught)
         if step + 1 == routes.step_starts[path + 1]:
-            way_out, seconds = passes.rung_after(lookup, rider, path), rider.tap_out - p.time[i]
+            way_out, seconds = passes.node_after(lookup, rider, path), rider.tap_out - p.time[i]
             sharp = _add_walk(sums.walks, lookup, way_out, seconds, late, -1, 1.0, onward)
             sharper = np.float32(sharp - passes.walk_value(lookup, way_out, seconds))
         else:
-            transfer, sharper = passes.rung_before(lookup, rider, step + 1, stage + 1), _ZERO
+            transfer, sharper = passes.node_before(lookup, rider, step + 1, stage + 1), _ZERO
             for k in range(*passes.trains_of(p, stage + 1)):
-                loss, seconds = p.by_reach[k + 1] - p.by_reach[k], p.leaves[k] - p.time[i]
+                loss, seconds = p.d_reach[k + 1] - p.d_reach[k], p.leaves[k] - p.time[i]
                 if abs(loss) * at_stake > _TELLING:
                     _add_walk(sums.walks, lookup, transfer, seconds, late, -1, loss, onward)
 
         aboard = np.float32(weight * p.board[i])
         gets_on = np.float32(weight * passes.eta_of(trains, lookup, rider, p, i, 0))
-        gain = np.float32(weight * (p.by_reach[i] - p.by_reach[i + 1]))
+        gain = np.float32(weight * (p.d_reach[i] - p.d_reach[i + 1]))
         low, high = np.float32(-p.reach[i]), np.float32(most)
         caught[ABSENT], onward[ABSENT] = low, -sharper
         evidence = sums.evidence[sums.row[alights], rider.group]
@@ -150,7 +150,7 @@ def _add_leg(
 def _add_walk(
     walks: FloatArray,
     lookup: Lookup,
-    rung: tuple[int, float],
+    node: tuple[int, float],
     seconds: int,
     late: int,
     sign: int,
@@ -159,7 +159,7 @@ def _add_walk(
 ) -> float:
     """Add how a walk's table changes from its value now, which is returned. A second of delay
     gives the walk `sign` seconds more."""
-    row, last = unsigned(rung[0] + (rung[1] > 0.5)), STEP * walks.shape[2] - _MARGIN - 1
+    row, last = unsigned(node[0] + (node[1] > 0.5)), STEP * walks.shape[2] - _MARGIN - 1
     now = min(max(seconds + lookup.lead + 2 * _MARGIN, _MARGIN), last)
     start = min(max(now + sign * (EARLIEST - late), _MARGIN), last)
     value: float = walks[row, now % STEP, now // STEP]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distpc.calibration.days import Day, Days
-from distpc.calibration.delays.chain import Lateness, improved, mean_delays
+from distpc.calibration.delays.chain import Lateness, m_step, mean_delays
 from distpc.calibration.delays.evidence import GRID, delay_evidence, stepped_walks
 from distpc.core.arrays import FloatArray, IntArray, keyed_draws, members, owners
 from distpc.journey.delays import Delays
@@ -26,7 +26,7 @@ _EARLY_SHARE = 0.05  # of runs, that are taken to start before their time
 
 
 class Gain(NamedTuple):
-    """In a trip's mean log density, from the delays that other cards' trips show."""
+    """The rise in a trip's mean log density from the delays that other cards' trips show."""
 
     mean: float
     std_error: float
@@ -52,20 +52,20 @@ class DelayFit:
         self, model: JourneyModel, days: Days, count: int, *, last: bool = False
     ) -> JourneyModel:
         """The model with the delays after some more rounds."""
-        return self._settle(model, days, sorted(days.trips), rounds=count, last=last)[0]
+        return self._em_steps(model, days, sorted(days.trips), rounds=count, last=last)[0]
 
     def trial(self, model: JourneyModel, days: Days, only: list[int]) -> tuple[JourneyModel, Gain]:
         """The model after one round on some days, and what that gained."""
-        model, found = self._settle(model, days, only, rounds=1, trial=True)
+        model, found = self._em_steps(model, days, only, rounds=1, trial=True)
         trips, total, squares = np.sum([own.gains for own in found], axis=0)
         error = max(squares - total**2 / trips, 0) ** 0.5 / trips
         return model, Gain(float(total / trips), float(error))
 
-    def _settle(
+    def _em_steps(
         self, model: JourneyModel, days: Days, only: list[int], **how: Any
     ) -> tuple[JourneyModel, list[DayDelays]]:
         so_far = {day: self.lateness.get(day, Lateness()) for day in only}
-        found = days.map(partial(settle_delays, **how), model, so_far)
+        found = days.map(partial(delay_em_steps, **how), model, so_far)
         delays = Delays.zero(self.calls)
         if model.delays.found:
             delays.seconds[:] = model.delays.seconds
@@ -84,7 +84,7 @@ class DelayFit:
         return Delays(delays.seconds + np.int16(late))
 
 
-def settle_delays(
+def delay_em_steps(
     day: Day,
     lateness: Lateness,
     network: Network,
@@ -94,8 +94,8 @@ def settle_delays(
     trial: bool = False,
     last: bool = False,
 ) -> DayDelays:
-    """Rounds on one day, from the model's delays. A `trial` also finds their gain. Only the `last`
-    reads all of a busy day's trips."""
+    """EM steps on one day, from the model's delays. A `trial` also measures their gain. A busy
+    day's trips are thinned, unless this is the `last` fit."""
     lookup = tabulate(model, network.platforms, HORIZON)
     walks, (call, starts) = stepped_walks(model, lookup), members(network.run_starts, day.run)
     trips = day.trips_under(model.crowding.by_departure)
@@ -106,7 +106,7 @@ def settle_delays(
     before = posterior_paths(network, lookup, trips)[0] if trial else np.zeros(0)
     for _ in range(rounds):
         evidence = delay_evidence(network, lookup, walks, trips, call)
-        lateness = improved(lateness, evidence, starts)
+        lateness = m_step(lateness, evidence, starts)
         found, now = mean_delays(evidence, starts, lateness).round(), seconds[:, call]
         # Two neighbours that both leapt would take the same riders, and then both leap back.
         leaps = np.maximum.reduceat(np.abs(found - now).max(axis=0), starts[:-1]) > _LEAP

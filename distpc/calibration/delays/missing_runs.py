@@ -1,4 +1,8 @@
-"""Whether a train ran in a gap of the records, and when (docs/method.md, Missing runs)."""
+"""Finding runs that the train records lack (docs/method.md, Missing runs).
+
+A trial run is put into each gap between trains. Those for which the tap-outs give clear odds are
+added to the schedule, at the times that the taps suggest.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -35,6 +39,8 @@ _LEAST_TRIPS_A_RUN = 2  # with fewer, the taps could show no train
 
 @dataclass(frozen=True)
 class AddedRuns:
+    """The calls of the runs that were found, and what to tell the user about them."""
+
     calls: Calls
     notices: list[Notice]
 
@@ -52,7 +58,7 @@ class Verdicts(NamedTuple):
 
 
 def looks_for_runs(work: Workspace, given: MetroTables) -> bool:
-    """A timetable in times of day has no gaps but those that were planned."""
+    """Whether to search at all. A timetable in times of day has only planned gaps."""
     data, options = work.config.data, work.config.journey
     wanted = options.learns_detail and options.delays is not False
     return wanted and given.schedule.dated and not (data.added_runs or data.delays)
@@ -77,7 +83,7 @@ def _find(work: Workspace, counts: TripCounts, given: MetroTables) -> AddedRuns:
     late: IntArray = np.zeros(len(calls.run), int)
     if len(headway) and traffic.by_origin.sum() >= _LEAST_TRIPS_A_RUN * runs:
         log.info("Asking the taps about %s gaps between trains", f"{len(headway):,}")
-        odds, late = _ask_the_taps(work, counts, given, calls)
+        odds, late = _weigh_trial_runs(work, counts, given, calls)
         # One that has slid up to its neighbour only shares that train's riders.
         mean_late = group_sums(late, calls.run_starts) / np.diff(calls.run_starts)
         odds = np.where(np.abs(mean_late) > headway / 2, np.minimum(odds, 0), odds)
@@ -85,7 +91,7 @@ def _find(work: Workspace, counts: TripCounts, given: MetroTables) -> AddedRuns:
     return AddedRuns(calls.take((odds > CLEAR_ODDS)[owners(calls.run_starts)]), notices(odds, runs))
 
 
-def _ask_the_taps(
+def _weigh_trial_runs(
     work: Workspace, counts: TripCounts, given: MetroTables, possible: Calls
 ) -> tuple[FloatArray, IntArray]:
     """The log odds that each run ran, and if so each call's delay, under each station's walks."""
@@ -123,7 +129,7 @@ def _ask_the_taps(
 def weigh_runs(
     network: Network, model: JourneyModel, days: Days, doubtful: Mapping[int, IntArray]
 ) -> Verdicts:
-    """`doubtful` has the trains to try on each day."""
+    """The evidence that each trial run ran. `doubtful` has the trains to try on each day."""
     starts = network.run_starts
     verdicts = Verdicts(np.zeros(len(starts) - 1), np.zeros(starts[-1]))
     tried = {day: trains for day, trains in doubtful.items() if day in days.trips}
@@ -141,7 +147,8 @@ def _weigh_day(day: Day, trains: IntArray, network: Network, model: JourneyModel
 
 
 def notices(log_odds: FloatArray, runs: int) -> list[Notice]:
-    """Given the odds on each possible run, and how many the records have."""
+    """A notice if runs were added or many are in doubt, from the log odds on each trial run and the
+    number of recorded runs."""
     ran, did_not = int((log_odds > CLEAR_ODDS).sum()), int((log_odds < -CLEAR_ODDS).sum())
     untold = len(log_odds) - ran - did_not
     if not ran and untold <= _FEW_GAPS * runs:

@@ -10,10 +10,10 @@ import numpy as np
 from distpc.calibration.denied_boarding.by_window import (
     Cells,
     Evidence,
+    fit_cells,
     mixture_cells,
-    settle_cells,
 )
-from distpc.calibration.denied_boarding.evidence import denial_evidence
+from distpc.calibration.denied_boarding.evidence import left_behind_evidence
 from distpc.calibration.denied_boarding.mixture import DirectTrips
 from distpc.calibration.path_prior import WITH_PRIORS
 from distpc.config import Config
@@ -58,7 +58,7 @@ def refine(
 ) -> DeniedBoarding:
     """Step 2: each cell's best eta given the trains, with the other cells as they are."""
     evidence = work.workers.partition(samples).map(partial(_evidence, model=model), network)
-    fit = partial(settle_cells, windows=len(model.crowding.windows))
+    fit = partial(fit_cells, windows=len(model.crowding.windows))
     return _in_batches(work, fit, evidence, model.crowding, platforms)
 
 
@@ -66,11 +66,11 @@ def _in_batches(
     work: Workspace,
     fit: Callable[..., Cells],
     parts: Partitioned[Rows],
-    crowding: DeniedBoarding,
+    denied: DeniedBoarding,
     platforms: IntArray,
 ) -> DeniedBoarding:
     """A few tasks for each worker, however many cells there are. Lines on one link share an eta."""
-    link, windows = platforms[:, 0], len(crowding.windows)
+    link, windows = platforms[:, 0], len(denied.windows)
     batches = np.array_split(np.arange(link.max() + 1), min(2 * work.workers.count, _MOST_BATCHES))
     task = partial(_batch, fit=fit, windows=windows)
     found = (
@@ -79,9 +79,7 @@ def _in_batches(
         .compute("Left behind")
     )
     cells = Cells(*map(np.concatenate, zip(*found, strict=True)))
-    return replace(
-        crowding, eta=cells.eta[link], trips=cells.trips[link], method=cells.method[link]
-    )
+    return replace(denied, eta=cells.eta[link], trips=cells.trips[link], method=cells.method[link])
 
 
 def _batch(links: IntArray, *parts: Rows, fit: Callable[..., Cells], windows: int) -> Cells:
@@ -98,7 +96,7 @@ def _batch(links: IntArray, *parts: Rows, fit: Callable[..., Cells], windows: in
 
 def _evidence(sample: StoredPart, network: Network, model: JourneyModel) -> Evidence:
     lookup = tabulate(model, network.platforms, HORIZON)
-    return Evidence(*denial_evidence(network, lookup, *sample.load(WITH_PRIORS)))
+    return Evidence(*left_behind_evidence(network, lookup, *sample.load(WITH_PRIORS)))
 
 
 def _direct_trips(

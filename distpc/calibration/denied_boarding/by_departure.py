@@ -1,4 +1,8 @@
-"""Being left behind by departure: only full trains do it (docs/method.md, Left behind)."""
+"""Denied boarding by departure: only full trains leave riders behind (docs/method.md, Left behind).
+
+`DepartureFit` runs the EM. The E step counts who waits for and is left by each departure of a day.
+The M step fits a `Ceiling` to all days' counts, which is the prior for each departure's own chance.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -13,12 +17,12 @@ from distpc.core.arrays import FloatArray, IntArray
 from distpc.journey.denied_boarding import (
     ASSUMED,
     BORROWED,
-    NO_DENIALS,
+    NONE_BY_DEPARTURE,
     REFINED,
     UNCROWDED,
     Denials,
     DeniedBoarding,
-    under_zeros,
+    with_zero_row,
 )
 from distpc.journey.departures import Queues, count_queues
 from distpc.journey.model import HORIZON, JourneyModel, Lookup, tabulate
@@ -38,7 +42,8 @@ _LEAST_LEFT_WHEN_FULL = 0.15
 
 
 class Ceiling(NamedTuple):
-    """What departures of each load do. Loads are estimates, so the step at capacity is soft."""
+    """The chance of being left behind, as a function of a train's load. Loads are estimates, so it
+    rises smoothly at capacity."""
 
     capacity: FloatArray  # by line
     softness: float  # as a share of the capacity
@@ -87,6 +92,8 @@ class DayCounts(NamedTuple):
 
 @dataclass
 class DepartureFit:
+    """The state of the EM: the ceiling, and each day's latest counts."""
+
     days: Days
     ceiling: Ceiling | None = None
     counts: dict[int, DayCounts] = field(default_factory=dict)
@@ -104,34 +111,35 @@ class DepartureFit:
         return self._log_likelihood() > by_window and left >= _LEAST_LEFT_WHEN_FULL
 
     def resume(self, model: JourneyModel) -> None:
+        """More EM steps: on the busiest days, which refit the ceiling, and then on the others."""
         for _ in range(_LATER_ROUNDS):
             self._round(model, busiest(self.days))
         others = self.days.trips.keys() - busiest(self.days)
-        self._settle(model, sorted(others), _ROUNDS_OF_OTHER_DAYS[others <= self.counts.keys()])
+        self._em_steps(model, sorted(others), _ROUNDS_OF_OTHER_DAYS[others <= self.counts.keys()])
 
-    def crowding(self, start: DeniedBoarding, half: int | None = None) -> DeniedBoarding:
-        """With eta summed over all cards, or over half of them."""
+    def denied_boarding(self, start: DeniedBoarding, half: int | None = None) -> DeniedBoarding:
+        """The fitted chances, with eta summed over all cards or over one half of them."""
         days = [self.counts[day] for day in sorted(self.counts)]
         by_window = reduce(np.add, (day.by_window[half_of(half)].sum(0, float) for day in days))
         by_departure = joined([day.denials for day in days])
         return replace(summed_up(start, by_window), by_departure=by_departure)
 
-    def _settle(self, model: JourneyModel, days: list[int], rounds: int) -> None:
+    def _em_steps(self, model: JourneyModel, days: list[int], rounds: int) -> None:
         so_far = {day: self.counts[day].full if day in self.counts else None for day in days}
         # Each task is sent its own day's chances.
-        model = replace(model, crowding=replace(model.crowding, by_departure=NO_DENIALS))
-        settle = partial(settle_day, ceiling=self.ceiling, rounds=rounds)
-        self.counts |= self.days.map(settle, model, so_far)
+        model = replace(model, crowding=replace(model.crowding, by_departure=NONE_BY_DEPARTURE))
+        steps = partial(departure_em_steps, ceiling=self.ceiling, rounds=rounds)
+        self.counts |= self.days.map(steps, model, so_far)
 
     def _round(self, model: JourneyModel, days: list[int]) -> None:
-        self._settle(model, days, 1)
+        self._em_steps(model, days, 1)
         self.ceiling = fit_ceiling(np.sum([self.counts[day].by_load for day in days], axis=0))
 
     def _log_likelihood(self) -> float:
         return sum(self.counts[day].log_likelihood for day in busiest(self.days))
 
 
-def settle_day(
+def departure_em_steps(
     day: Day,
     full: FullTrains | None,
     network: Network,
@@ -139,15 +147,17 @@ def settle_day(
     ceiling: Ceiling | None,
     rounds: int,
 ) -> DayCounts:
-    """Rounds of EM on one day's chances. Without `full` it starts from the model's windows, and
-    without a `ceiling` from the day's own."""
+    """EM steps on one day's chances. Without `full` it starts from the model's eta by window, and
+    without a `ceiling` it fits one to the day."""
     lookup = tabulate(model, network.platforms, HORIZON)
     line = network.platforms[network.departures.platform[day.departure], 1]
     for _ in range(rounds):
         if full:
             queues = _count_and_learn(day, full, network, lookup)
         else:
-            queues = count_queues(network, lookup, day.trips_under(NO_DENIALS), day.departure)
+            queues = count_queues(
+                network, lookup, day.trips_under(NONE_BY_DEPARTURE), day.departure
+            )
         by_load = _by_load(queues, line, len(network.lines))
         full = FullTrains.of(queues, (ceiling or fit_ceiling(by_load)).chance(line, queues.load))
     assert full is not None
@@ -163,10 +173,10 @@ def _count_and_learn(day: Day, full: FullTrains, network: Network, lookup: Looku
 
     def learn(group: int, waiting: FloatArray, left: FloatArray) -> FloatArray:
         full.waiting[group], full.left[group] = waiting[full.place], left[full.place]
-        return under_zeros(full.chances())
+        return with_zero_row(full.chances())
 
     row, chance = denials.indexed()
-    lookup = lookup._replace(denial_row=row, denial=chance)
+    lookup = lookup._replace(left_behind_row=row, left_behind=chance)
     return count_queues(network, lookup, day.trips_under(denials), day.departure, learn)
 
 
@@ -196,13 +206,13 @@ def fit_ceiling(by_load: FloatArray) -> Ceiling:
         ceiling = ceiling_at(values)
         chance, ratio = ceiling.chance(line, load), load / ceiling.capacity[line]
         likely = chance + 1e-3  # so that stray counts at low loads do not bend the curve
-        by_log_chance = chance * (left / likely - (waiting - left) / (1 - likely))
-        by_step = by_log_chance.sum(axis=1) * special.expit((1 - ratio) / ceiling.softness)
+        d_log_chance = chance * (left / likely - (waiting - left) / (1 - likely))
+        d_step = d_log_chance.sum(axis=1) * special.expit((1 - ratio) / ceiling.softness)
         apart = (values[:lines] - values[:lines].mean()) / _CAPACITY_SD
         gradient = [
-            np.bincount(line, -by_step * ratio / ceiling.softness, lines) - apart / _CAPACITY_SD,
-            [by_step @ (1 - ratio) / ceiling.softness],
-            by_log_chance.sum(axis=0) * (1 - ceiling.when_full) - values[lines + 1 :],
+            np.bincount(line, -d_step * ratio / ceiling.softness, lines) - apart / _CAPACITY_SD,
+            [d_step @ (1 - ratio) / ceiling.softness],
+            d_log_chance.sum(axis=0) * (1 - ceiling.when_full) - values[lines + 1 :],
         ]
         total = np.sum(left * np.log(likely) + (waiting - left) * np.log1p(-likely))
         total -= (apart @ apart + values[lines + 1 :] @ values[lines + 1 :]) / 2
@@ -227,7 +237,7 @@ def joined(days: list[Denials]) -> Denials:
     )
 
 
-def summed_up(crowding: DeniedBoarding, by_window: FloatArray) -> DeniedBoarding:
+def summed_up(denied: DeniedBoarding, by_window: FloatArray) -> DeniedBoarding:
     """Eta by platform and window, from the expected riders who were left behind k times."""
     trips = by_window.sum(axis=2)
     eta = by_window / np.maximum(trips, 1e-9)[:, :, None]
@@ -237,7 +247,7 @@ def summed_up(crowding: DeniedBoarding, by_window: FloatArray) -> DeniedBoarding
         [trips < 1, trips < ENOUGH_TRIPS, crowded], [ASSUMED, BORROWED, REFINED], UNCROWDED
     )
     return replace(
-        crowding,
+        denied,
         eta=eta / eta.sum(axis=2, keepdims=True),
         trips=trips,
         method=method.astype(np.int8),

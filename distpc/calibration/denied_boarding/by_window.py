@@ -1,7 +1,7 @@
 """Estimating eta for the windows of a link, from what each trip says about it (docs/method.md, By
 window).
 
-A trip's evidence is its likelihood for exactly 0, 1, ... denials. The mixture and the
+A trip's evidence is its likelihood if left behind 0, 1, ... times. The mixture and the
 train-aware refinement both come down to that, and share the tests and the shrinkage here.
 """
 
@@ -23,11 +23,11 @@ from distpc.journey.denied_boarding import (
 )
 
 ENOUGH_TRIPS = 30  # fewer never pass as a measurement
-# Likelihood ratios against no crowding, at about p = 0.01, 0.001 and 0.00001 on 2 degrees of
-# freedom. A platform has dozens of windows in which to be lucky, hence the last.
+# Likelihood ratios against no denied boarding, at about p = 0.01, 0.001 and 0.00001 on 2 degrees of
+# freedom. A platform has dozens of windows that could pass by chance, hence the last.
 _CELL, _PLATFORM, _BEST_CELL = 9.2, 13.8, 23.0
 LEAST_DENIED = 0.03  # on a large sample, a walk that is a few seconds off would show as less
-_NEIGHBOURS_WEIGH = 8.0  # as many trips whose denials were seen for certain
+_NEIGHBOURS_WEIGH = 8.0  # as many trips whose times left behind were seen for certain
 _FURTHEST_NEIGHBOUR = 2
 _MOST_ITERATIONS = 60
 # Where no loads show that trains are full, a queue at the gates explains a smaller effect as well.
@@ -65,13 +65,13 @@ def mixture_cells(
     evidence = Evidence(
         cell[keep], np.ones(keep.sum()), density[keep] / density[keep].max(axis=1, keepdims=True)
     )
-    found = settle_cells(evidence, links, windows, MIXTURE)
+    found = fit_cells(evidence, links, windows, MIXTURE)
     link, window = np.divmod(np.array(failed, int), windows)
     found.method[np.searchsorted(links, link), window] = NOT_CONVERGED
     return found
 
 
-def settle_cells(evidence: Evidence, links: IntArray, windows: int, method: int = REFINED) -> Cells:
+def fit_cells(evidence: Evidence, links: IntArray, windows: int, method: int = REFINED) -> Cells:
     """Test, fit and shrink every cell of some links, given in ascending order."""
     local = np.searchsorted(links, evidence.cell // windows) * windows + evidence.cell % windows
     likelihood = np.ascontiguousarray(
@@ -85,19 +85,19 @@ def settle_cells(evidence: Evidence, links: IntArray, windows: int, method: int 
     found = Cells(links, eta, trips, np.full(trips.shape, ASSUMED, np.int8))
     for link in np.flatnonzero(trips.sum(axis=1) >= ENOUGH_TRIPS):
         own = starts[link * windows : (link + 1) * windows + 1]
-        _settle_link(likelihood, own, trips[link], method, eta[link], found.method[link])
+        _fit_link(likelihood, own, trips[link], method, eta[link], found.method[link])
     return found
 
 
-def clearly_crowded(crowding: DeniedBoarding) -> DeniedBoarding:
-    """Without the crowding that was measured and is small. Where every window is thin, only a
-    large effect could have passed the test."""
-    share = (1 - crowding.eta[:, :, 0]) * np.isin(crowding.method, (MIXTURE, REFINED))
-    riders = (share * crowding.trips).sum(axis=1, where=share >= _CLEAR_SHARE)
-    return crowding.only_at((riders >= _CLEAR_RIDERS) | ~crowding.crowded)
+def clearly_denied(denied: DeniedBoarding) -> DeniedBoarding:
+    """A copy without the platforms whose measured denied boarding is small. Where every window is
+    thin, only a large effect could have passed the test."""
+    share = (1 - denied.eta[:, :, 0]) * np.isin(denied.method, (MIXTURE, REFINED))
+    riders = (share * denied.trips).sum(axis=1, where=share >= _CLEAR_SHARE)
+    return denied.only_at((riders >= _CLEAR_RIDERS) | ~denied.crowded)
 
 
-def _settle_link(
+def _fit_link(
     likelihood: FloatArray,
     starts: IntArray,
     trips: FloatArray,
@@ -105,7 +105,7 @@ def _settle_link(
     eta: FloatArray,
     method: IntArray,
 ) -> None:
-    """Fill `eta` and `method`, which start as no crowding, assumed."""
+    """Fill `eta` and `method`, which start as nobody left behind, by assumption."""
     method[trips > 0] = BORROWED
     method[trips >= ENOUGH_TRIPS] = UNCROWDED
     none = np.zeros(eta.shape[1])
@@ -157,7 +157,7 @@ def _ratios(likelihood: FloatArray, starts: IntArray) -> FloatArray:
 def best_eta(likelihood: FloatArray, pseudo_trips: FloatArray, eta: FloatArray) -> float:
     """Fill `eta` with the mixing weights that best explain some trips.
 
-    Returns the likelihood ratio against no crowding, or NaN for want of convergence. This is
+    Returns the likelihood ratio against no denied boarding, or NaN for want of convergence. This is
     EM's fixed point, reached by Newton's method: most trips say little about any one platform,
     and EM would take hundreds of passes over them.
     """

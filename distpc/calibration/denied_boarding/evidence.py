@@ -15,25 +15,25 @@ _MOST_CELLS = 256  # of one trip
 _TELLING = 0.02  # a trip whose likelihood moves less with a cell's eta says nothing about it
 
 
-def denial_evidence(
+def left_behind_evidence(
     network: Network, lookup: Lookup, journeys: Journeys, share: FloatArray
 ) -> tuple[IntArray, FloatArray, FloatArray]:
     """What each trip says about each cell (link * windows + window) that it may have passed.
 
-    Returns the cells, the probability of having passed them, and the trip's likelihood for
-    exactly k denials there, relative to its likelihood now.
+    Returns the cells, the probability of having passed them, and the trip's likelihood if
+    left behind k times there, relative to its likelihood now.
     """
     room, depth = 12 * len(journeys.tap_in) + 1024, lookup.eta.shape[2]  # a trip tells of about 4
     cell, passed = np.empty(room, np.int32), np.empty(room, np.float32)
     found = cell, passed, np.empty((room, depth), np.float32)
     own = np.empty(_MOST_CELLS, np.int64), np.empty(_MOST_CELLS), np.empty((_MOST_CELLS, depth))
     trains = network.departures, network.routes
-    rows = _denial_evidence(*trains, lookup, journeys, share, Pass.empty(), own, found)
+    rows = _list_evidence(*trains, lookup, journeys, share, Pass.empty(), own, found)
     return cell[:rows], passed[:rows], found[2][:rows]
 
 
 @compiled
-def _denial_evidence(
+def _list_evidence(
     trains: Departures,
     routes: Routes,
     lookup: Lookup,
@@ -44,7 +44,7 @@ def _denial_evidence(
     found: tuple[IntArray, FloatArray, FloatArray],
 ) -> int:
     """Returns the rows filled in. `own` is working memory: the present trip's cells, with its
-    density through each as it is, and for exactly k denials."""
+    density through each as it is, and if left behind k times."""
     (cells, through, exactly), (cell, passed, relative) = own, found
     windows, depth, room, rows = lookup.eta.shape[1], lookup.eta.shape[2], len(cell), 0
     for turn in range(len(journeys.order)):
@@ -72,9 +72,9 @@ def _denial_evidence(
                             exactly[slot, k] = 0.0
                     if slot >= 0:
                         reach = weight * p.reach[i]
-                        through[slot] += reach * p.by_reach[i]
+                        through[slot] += reach * p.d_reach[i]
                         for k in range(min(depth, end - i)):
-                            exactly[slot, k] += reach * p.by_board[i + k]
+                            exactly[slot, k] += reach * p.d_board[i + k]
         for slot in range(met):
             if rows < room:
                 telling = False

@@ -31,18 +31,19 @@ def with_knots(peaks: Peaks, taps: FloatArray) -> Peaks:
     return Peaks(day_minute, peaks.by_day_minute()[day_minute])
 
 
-def supported(
+def select(
     network: Network,
     model: JourneyModel,
     options: config.Journey,
     found: Gradient,
     taps: FloatArray,
 ) -> tuple[JourneyModel, Detail]:
-    """The model less the passages or peaks that the slopes give no ground for."""
+    """Select the detail to fit: the model less the passages or peaks for which the gradient gives
+    no ground."""
     passages = Passages.of(network, model.walks)
     passage_sd = true_spread(
         passages.deviations(np.log(model.walks.median)),
-        found.by_median[passages.walk],
+        found.d_median[passages.walk],
         found.median_information[passages.walk],
     )
     if passage_sd < _LEAST_PASSAGE_SD:
@@ -51,7 +52,7 @@ def supported(
     knot_taps = np.zeros(0)
     if options.peaks is None:
         basis = model.peaks.basis()
-        measured = model.peaks.log_factor, basis @ found.by_peak, basis @ found.peak_information
+        measured = model.peaks.log_factor, basis @ found.d_peak, basis @ found.peak_information
         if true_spread(*measured) < _LEAST_PEAK_SD:
             model = replace(model, peaks=NO_PEAKS)
         else:

@@ -1,5 +1,5 @@
 """Fitting the walks and the real-data terms by maximum likelihood, given path shares, paces and
-crowding (docs/method.md, Calibration)."""
+denied boarding (docs/method.md, Calibration)."""
 
 from collections.abc import Callable
 from dataclasses import replace

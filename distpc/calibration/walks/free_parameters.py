@@ -174,24 +174,24 @@ class FreeParameters:
 
     def gradient(self, values: FloatArray, found: Gradient) -> FloatArray:
         roots, power = self._split(values)[0], self._power
-        by_roots = (
-            found.by_terms[[name in self.terms for name in TERMS]] * power * roots ** (power - 1)
+        d_roots = (
+            found.d_terms[[name in self.terms for name in TERMS]] * power * roots ** (power - 1)
         )
-        by_peak = self.peak_basis @ found.by_peak
-        by_walks = self.medians.sum(found.by_median), self.spreads.sum(found.by_spread)
-        return np.concatenate([by_roots, *by_walks, by_peak - self.peak_weights * by_peak.sum()])
+        d_peak = self.peak_basis @ found.d_peak
+        d_walks = self.medians.sum(found.d_median), self.spreads.sum(found.d_spread)
+        return np.concatenate([d_roots, *d_walks, d_peak - self.peak_weights * d_peak.sum()])
 
     def prior(self, values: FloatArray) -> tuple[float, FloatArray]:
         """Its negative log, and the gradient of that."""
-        off, slope = (values - self.centre) / self.prior_sd, 1 / self.prior_sd
+        off, derivative = (values - self.centre) / self.prior_sd, 1 / self.prior_sd
         _, log_median, _, peak = self._split(values)
         if self.by_station:
             own = ~self.model.walks.is_passage[self.medians.walk]
             median, kind = np.exp(log_median), self.medians.kind
             mean = np.bincount(kind, median * own)[kind] / np.bincount(kind, own)[kind]
             self._split(off)[1][:] = own * (median - mean) / STATION_SD[kind]
-            self._split(slope)[1][:] = median / STATION_SD[kind]
-        penalty, pull = off @ off / 2, off * slope
+            self._split(derivative)[1][:] = median / STATION_SD[kind]
+        penalty, pull = off @ off / 2, off * derivative
         if self.detail:
             passages, by_walk = self.detail.passages, np.zeros(len(self.model.walks))
             deviations = passages.deviations(self.medians.spread(log_median, by_walk))
@@ -202,8 +202,8 @@ class FreeParameters:
             stiffness = (
                 (np.diff(day_minute // MINUTES) == 0) * 30 / np.diff(day_minute) / _PEAK_STEP_SD**2
             )
-            by_peak = np.diff(stiffness * np.diff(peak), prepend=0, append=0)
-            self._split(pull)[3] -= by_peak[: len(peak)]
+            d_peak = np.diff(stiffness * np.diff(peak), prepend=0, append=0)
+            self._split(pull)[3] -= d_peak[: len(peak)]
             penalty += (deviations @ tension + stiffness @ np.diff(peak) ** 2) / 2
         return float(penalty), pull
 

@@ -72,7 +72,8 @@ def without_passages(network: Network, walks: Walks) -> Walks:
 
 
 def _assigned(network: Network, walks: Walks, passages: pd.DataFrame) -> Walks:
-    """By the rule that reads a `walks` table, so that the one written gives the same again."""
+    """Assign the walks to steps by the rule that reads a `walks` table, so that the table that a
+    run writes gives the same walks when it is read back."""
     size: Array = np.arange(3 * len(network.stations))
     kind, station = np.divmod(size, len(network.stations))
     kept = walks.table()[~walks.is_passage]

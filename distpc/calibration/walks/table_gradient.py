@@ -16,24 +16,25 @@ _NEVER_TAKEN = 1e-8
 
 
 class TableGradient(NamedTuple):
-    """Sums over trips. The last two are only filled when the tables are ladders. Each has the sum
-    of the trips' derivatives, and then the sum of their squares, which is the information."""
+    """Sums over trips. The last two are only filled when the walks are tabulated on grids. Each has
+    the sum of the trips' derivatives, and then the sum of their squares, which is the
+    information."""
 
     totals: FloatArray  # the log-likelihood, and its derivative by the stray share
-    by_table: FloatArray
-    by_lingering: FloatArray
-    by_median: FloatArray  # by each walk's log median
-    by_peak: FloatArray  # by each day minute's log factor
+    d_table: FloatArray
+    d_lingering: FloatArray
+    d_median: FloatArray  # by each walk's log median
+    d_peak: FloatArray  # by each day minute's log factor
 
 
 class _Memory(NamedTuple):
-    """For one trip."""
+    """Working memory for one trip."""
 
-    row: IntArray  # by walk: its rung, the weight of the next, and the derivative by that weight
+    row: IntArray  # by walk: its grid node, the next one's weight, and the derivative by that
     upper: FloatArray
     score: FloatArray
     flow: FloatArray  # by node: its probability, and the log-likelihood's derivative by that
-    by_flow: FloatArray
+    d_flow: FloatArray
     weight: FloatArray  # by edge; and by edge and then exit, its derivative by `upper`
     rise: FloatArray
 
@@ -46,8 +47,8 @@ def table_gradient(lookup: Lookup, trellis: Trellis) -> TableGradient:
 
 
 def pruner(lookup: Lookup) -> Callable[[Graphs], Graphs]:
-    """What drops the edges that trips all but certainly did not take, under walks that are near
-    their final values."""
+    """A function that drops the edges that trips all but certainly did not take. The walks in
+    `lookup` must be near their final values."""
     unused = _no_sums(lookup)
 
     def pruned(graphs: Graphs) -> Graphs:
@@ -61,9 +62,9 @@ def pruner(lookup: Lookup) -> Callable[[Graphs], Graphs]:
 
 
 def _no_sums(lookup: Lookup) -> TableGradient:
-    by_shift = (np.zeros((2, size)) for size in (lookup.position.shape[1], len(lookup.peak)))
-    by_entry = np.zeros(lookup.table.shape), np.zeros_like(lookup.lingering)
-    return TableGradient(np.zeros(2), *by_entry, *by_shift)
+    d_shift = (np.zeros((2, size)) for size in (lookup.position.shape[1], len(lookup.peak)))
+    d_entry = np.zeros(lookup.table.shape), np.zeros_like(lookup.lingering)
+    return TableGradient(np.zeros(2), *d_entry, *d_shift)
 
 
 def _memory_for(graphs: Graphs) -> _Memory:
@@ -84,10 +85,10 @@ def _add_trips(
             walk = graphs.walks[first[WALKS] + place]
             shift = rider.entry_shift if walk.kind == ACCESS else rider.transfer_shift
             shift = rider.exit_shift if walk.kind == EGRESS else shift
-            row, upper = passes.rung_of(lookup, rider.certainty, walk.number, shift)
+            row, upper = passes.node_of(lookup, rider.certainty, walk.number, shift)
             m.row[place], m.upper[place], m.score[place] = row, upper, 0.0
         for node in range(end[NODES] - first[NODES]):
-            m.flow[node] = m.by_flow[node] = 0.0
+            m.flow[node] = m.d_flow[node] = 0.0
         m.flow[0] = 1.0
 
         density = _flow_forward(lookup, graphs, trip, m)
@@ -98,16 +99,19 @@ def _add_trips(
         _flow_back(lookup, graphs, trip, (1 - lookup.stray_share) / likelihood, m, sums)
         for number in range(first[EDGES], end[EDGES] if len(taken) else 0):
             edge, weight = graphs.edges[number], m.weight[number - first[EDGES]]
-            taken[number] = m.flow[edge.source] * weight * m.by_flow[edge.target] / likelihood
-        if lookup.rungs:
+            taken[number] = m.flow[edge.source] * weight * m.d_flow[edge.target] / likelihood
+        if lookup.nodes_per_log:
             entering = leaving = 0.0
             for place in range(end[WALKS] - first[WALKS]):
-                walk, score = graphs.walks[first[WALKS] + place], lookup.rungs * m.score[place]
-                _add_score(sums.by_median, walk.number, score)
+                walk, score = (
+                    graphs.walks[first[WALKS] + place],
+                    lookup.nodes_per_log * m.score[place],
+                )
+                _add_score(sums.d_median, walk.number, score)
                 entering += score * (walk.kind == ACCESS)
                 leaving += score * (walk.kind == EGRESS)
-            _add_score(sums.by_peak, graphs.trips.covariates[trip].entry, entering)
-            _add_score(sums.by_peak, graphs.trips.covariates[trip].exit, leaving)
+            _add_score(sums.d_peak, graphs.trips.covariates[trip].entry, entering)
+            _add_score(sums.d_peak, graphs.trips.covariates[trip].exit, leaving)
 
 
 @inlined
@@ -120,7 +124,7 @@ def _flow_forward(lookup: Lookup, graphs: Graphs, trip: int, m: _Memory) -> floa
         after = passes.column(lookup, edge.after)
         by = passes.column(lookup, edge.by)
         weight = table[row, after] - table[row, by]
-        if lookup.rungs:
+        if lookup.nodes_per_log:
             above = row + unsigned(1)
             rise = m.rise[unsigned(at)] = table[above, after] - table[above, by] - weight
             weight += m.upper[edge.walk] * rise
@@ -131,12 +135,12 @@ def _flow_forward(lookup: Lookup, graphs: Graphs, trip: int, m: _Memory) -> floa
         way_out = graphs.exits[unsigned(number)]
         row, column = m.row[way_out.walk], passes.column(lookup, way_out.seconds)
         weight = table[row, column]
-        if lookup.rungs:
+        if lookup.nodes_per_log:
             rise = m.rise[unsigned(at)] = table[row + unsigned(1), column] - weight
             weight += m.upper[way_out.walk] * rise
         if len(lookup.lingering):
             weight += lookup.lingering[passes.lingering_column(lookup, way_out.seconds)]
-        m.by_flow[way_out.source] = way_out.share * weight
+        m.d_flow[way_out.source] = way_out.share * weight
         density += way_out.share * weight * m.flow[way_out.source]
         at += 1
     return max(density, 0.0)
@@ -144,40 +148,43 @@ def _flow_forward(lookup: Lookup, graphs: Graphs, trip: int, m: _Memory) -> floa
 
 @inlined
 def _flow_back(
-    lookup: Lookup, graphs: Graphs, trip: int, by_density: float, m: _Memory, sums: TableGradient
+    lookup: Lookup, graphs: Graphs, trip: int, d_density: float, m: _Memory, sums: TableGradient
 ) -> None:
+    """The backward pass over one trip's graph, which adds its derivatives to `sums`."""
     first, end = graphs.starts[trip, EDGES], graphs.starts[trip + 1, EDGES]
     at = end - first
     for number in range(graphs.starts[trip, EXITS], graphs.starts[trip + 1, EXITS]):
         way_out = graphs.exits[unsigned(number)]
-        slope = by_density * way_out.share * m.flow[way_out.source]
-        _add_entry(lookup, way_out.walk, way_out.seconds, slope, m, sums)
-        if lookup.rungs:
-            m.score[way_out.walk] += slope * m.rise[unsigned(at)]
+        derivative = d_density * way_out.share * m.flow[way_out.source]
+        _add_entry(lookup, way_out.walk, way_out.seconds, derivative, m, sums)
+        if lookup.nodes_per_log:
+            m.score[way_out.walk] += derivative * m.rise[unsigned(at)]
         if len(lookup.lingering):
-            sums.by_lingering[passes.lingering_column(lookup, way_out.seconds)] += slope
+            sums.d_lingering[passes.lingering_column(lookup, way_out.seconds)] += derivative
         at += 1
     for number in range(end - 1, first - 1, -1):
         edge, place = graphs.edges[unsigned(number)], unsigned(number - first)
-        m.by_flow[edge.source] += m.weight[place] * m.by_flow[edge.target]
-        slope = by_density * m.flow[edge.source] * m.by_flow[edge.target] * (edge.after < edge.by)
-        _add_entry(lookup, edge.walk, edge.after, slope, m, sums)
-        _add_entry(lookup, edge.walk, edge.by, -slope, m, sums)
-        if lookup.rungs:
-            m.score[edge.walk] += slope * m.rise[place]
+        m.d_flow[edge.source] += m.weight[place] * m.d_flow[edge.target]
+        derivative = (
+            d_density * m.flow[edge.source] * m.d_flow[edge.target] * (edge.after < edge.by)
+        )
+        _add_entry(lookup, edge.walk, edge.after, derivative, m, sums)
+        _add_entry(lookup, edge.walk, edge.by, -derivative, m, sums)
+        if lookup.nodes_per_log:
+            m.score[edge.walk] += derivative * m.rise[place]
 
 
 @inlined
 def _add_entry(
-    lookup: Lookup, walk: int, seconds: int, slope: float, m: _Memory, sums: TableGradient
+    lookup: Lookup, walk: int, seconds: int, derivative: float, m: _Memory, sums: TableGradient
 ) -> None:
     """Add a derivative by one value of a walk."""
     row = m.row[unsigned(walk)]
     upper = m.upper[unsigned(walk)]
     column = passes.column(lookup, seconds)
-    sums.by_table[row, column] += slope * (1 - upper)
-    if lookup.rungs:
-        sums.by_table[row + unsigned(1), column] += slope * upper
+    sums.d_table[row, column] += derivative * (1 - upper)
+    if lookup.nodes_per_log:
+        sums.d_table[row + unsigned(1), column] += derivative * upper
 
 
 @inlined

@@ -59,9 +59,9 @@ class SearchMargin(NamedTuple):
 
 
 class Graphs(NamedTuple):
-    """Of some trips. Each one's edges are in an order in which probability can flow."""
+    """The graphs of some trips, each with its edges in topological order."""
 
-    trips: Journeys  # with their taps and traits alone
+    trips: Journeys  # with their taps and covariates alone
     starts: IntArray  # by trip: of its EDGES, EXITS, WALKS and NODES
     edges: Array
     exits: Array
@@ -69,7 +69,8 @@ class Graphs(NamedTuple):
 
 
 class Trellis:
-    """The `Graphs` of all of some trips. Those past a limit on memory are made anew each time."""
+    """The `Graphs` of a sample of trips, in chunks. Chunks past a limit on memory are not kept, but
+    rebuilt on each pass."""
 
     def __init__(
         self,
@@ -156,7 +157,7 @@ def _trace(
                 walk = _place_of(found, turn, lookup.before_step[step], kind)
                 _add_walks(lookup, p, ends, stage, boards, nodes, walk, found, at)
                 boards = nodes
-                if _add_denials(
+                if _add_left_behind(
                     trains, lookup, rider, routes.link[step], p, ends, stage, nodes, found, at
                 ):
                     boards += trains_left
@@ -186,7 +187,7 @@ def _find_ends(p: Pass, legs: int, before: int, ends: IntArray) -> None:
 
 @inlined
 def _place_of(found: Graphs, turn: int, number: int, kind: int) -> int:
-    """Of a walk among its trip's, to which it is added if it is new."""
+    """The index of a walk among its trip's walks, to which it is added if it is new."""
     first, last = found.starts[turn, WALKS], len(found.walks) - 1
     place = first
     while place < found.starts[turn + 1, WALKS] and found.walks[min(place, last)].number != number:
@@ -226,8 +227,8 @@ def _add_walks(
     found: Graphs,
     at: IntArray,
 ) -> None:
-    """From the trains of the stage before to the first that can be caught. `sources` and `targets`
-    are the nodes of the stages' first trains."""
+    """Add the edges from the trains of the stage before to the first train that can be caught.
+    `sources` and `targets` are the nodes of the two stages' first trains."""
     least = -lookup.early_boarding if stage == 1 else 0
     horizon = lookup.table.shape[1] - lookup.lead - 1
     for j in range(p.starts[stage - 1], ends[stage - 1]):
@@ -242,7 +243,7 @@ def _add_walks(
 
 
 @inlined
-def _add_denials(
+def _add_left_behind(
     trains: Departures,
     lookup: Lookup,
     rider: Rider,
@@ -254,8 +255,8 @@ def _add_denials(
     found: Graphs,
     at: IntArray,
 ) -> bool:
-    """From the nodes of the first train met to those, right after them, of the train boarded.
-    Returns False, and adds none, if these trains leave nobody behind."""
+    """Add the edges from the first train met to the train boarded, whose nodes come next. Returns
+    False, and adds none, if these trains leave nobody behind."""
     if not rider.by_departure and lookup.depth[link] == 1:
         return False
     first, end, before, is_crowded = p.starts[stage], ends[stage], at[EDGES], False

@@ -40,9 +40,9 @@ class Sides(NamedTuple):
 
     starts: IntArray
     kappa: FloatArray
-    kappa_slope: FloatArray
+    d_kappa_d_sigma: FloatArray
     weight: FloatArray
-    log_weight_slope: FloatArray
+    d_log_weight: FloatArray
     worst: float  # no kappa + x, and no ratio of two, is below this or above its inverse
 
 
@@ -58,17 +58,17 @@ class Memory(NamedTuple):
     running: RunningProducts  # by node; later their posterior
     prior: FloatArray  # by class, as are the next two
     posterior: FloatArray
-    by_sigma: FloatArray
+    d_sigma: FloatArray
     likelihood: FloatArray
 
 
 class _Totals(NamedTuple):
     """In groups of lanes. The first two are by pack, or else have one row for all packs."""
 
-    by_place: FloatArray
+    d_place: FloatArray
     posterior: FloatArray  # class
-    by_slot: FloatArray  # see `by_utility`: for all packs, for one at a time, or empty
-    by_offset: FloatArray  # empty unless `by_slot` is for one pack at a time
+    d_slot: FloatArray  # see `d_utility`: for all packs, for one at a time, or empty
+    d_offset: FloatArray  # empty unless `d_slot` is for one pack at a time
     # The posterior of a path is the derivative by its utility, but for what the model expects.
     expected: float
 
@@ -105,24 +105,24 @@ def binary_panel(
     )
     log_likelihood = _packs(packing, beta, theta, offsets, sides, memory, totals)
     if not detail:
-        by_place, posterior = (table.sum(axis=2) for table in totals[:2])
-        return Sums(log_likelihood, by_place, posterior, by_offset=totals.by_offset)
-    (pack, lane), by_slot = np.divmod(packing.card_places, WIDTH), totals.by_slot.reshape(-1)
-    by_place, posterior = (table[pack, :, lane] for table in totals[:2])
+        d_place, posterior = (table.sum(axis=2) for table in totals[:2])
+        return Sums(log_likelihood, d_place, posterior, d_offset=totals.d_offset)
+    (pack, lane), d_slot = np.divmod(packing.card_places, WIDTH), totals.d_slot.reshape(-1)
+    d_place, posterior = (table[pack, :, lane] for table in totals[:2])
     if detail is Detail.PATHS:
-        return Sums(log_likelihood, by_place, posterior, by_slot[packing.w_places])
+        return Sums(log_likelihood, d_place, posterior, d_slot[packing.w_places])
     starts = packing.step_starts[packing.pack_starts]
     entries = starts[pack] * WIDTH + lane, np.diff(starts)[pack], WIDTH
-    by_path = ByPath(*entries, packing.pattern.reshape(-1), by_slot) if len(offsets) else None
-    return Sums(log_likelihood, by_place, posterior, by_path=by_path)
+    by_path = ByPath(*entries, packing.pattern.reshape(-1), d_slot) if len(offsets) else None
+    return Sums(log_likelihood, d_place, posterior, by_path=by_path)
 
 
 def _sides(nodes: Nodes) -> Sides:
     classes, count = nodes.alpha.shape
     starts, table = np.zeros(2 * classes + 1, np.int64), np.zeros((4, classes * (count + 2)))
     worst = _list_sides(nodes, starts, table)
-    kappa, kappa_slope, weight, log_weight_slope = table[:, : starts[-1]]
-    return Sides(starts, kappa, kappa_slope, weight, log_weight_slope, worst)
+    kappa, d_kappa_d_sigma, weight, d_log_weight = table[:, : starts[-1]]
+    return Sides(starts, kappa, d_kappa_d_sigma, weight, d_log_weight, worst)
 
 
 @compiled
@@ -134,9 +134,9 @@ def _list_sides(nodes: Nodes, starts: IntArray, table: FloatArray) -> float:
                 if (nodes.alpha[k, node] >= 0) == side:
                     size = min(max(abs(nodes.alpha[k, node]), _LEAST_ALPHA), MOST_ALPHA)
                     kappa = table[0, at] = 1 / np.expm1(size)
-                    table[1, at] = (1 - 2 * side) * kappa * (1 + kappa) * nodes.alpha_slope[k, node]
+                    table[1, at] = (1 - 2 * side) * kappa * (1 + kappa) * nodes.d_alpha[k, node]
                     table[2, at] = nodes.weight[k, node]
-                    table[3, at] = nodes.log_weight_slope[k, node]
+                    table[3, at] = nodes.d_log_weight[k, node]
                     at, worst = at + 1, min(worst, min(kappa, 1.0) / (1 + kappa))
             if at % 2:
                 table[0, at], at = 1.0, at + 1
@@ -171,18 +171,18 @@ def _packs(
             log_likelihood += unfold(memory.running, sides.weight, lane, WIDTH) * (lane < cards)
         _weigh(memory, sides, classes)
 
-        row = min(pack, len(totals.by_place) - 1)
-        scores, posterior = totals.by_place[row], totals.posterior[row]
-        by_slot = totals.by_slot[0 if len(totals.by_offset) else packing.step_starts[first] :]
+        row = min(pack, len(totals.d_place) - 1)
+        scores, posterior = totals.d_place[row], totals.posterior[row]
+        d_slot = totals.d_slot[0 if len(totals.d_offset) else packing.step_starts[first] :]
         for k in range(classes):
             odds, terms = Odds(memory.first_odds[k], memory.other_odds[k]), memory.terms[k]
-            slope = load(memory.by_sigma, k)
+            derivative = load(memory.d_sigma, k)
             for step in range(end - first):
-                slope += _differentiate(terms, memory, sides, k, step, totals.expected)
-            packed_logit.by_utility(packing, first, end, terms, odds, by_slot)
+                derivative += _differentiate(terms, memory, sides, k, step, totals.expected)
+            packed_logit.d_utility(packing, first, end, terms, odds, d_slot)
             packed_logit.add_by_beta(packing, first, end, odds, scores, k * columns)
             at = classes * columns + k
-            store(scores, at, load(scores, at) + slope)
+            store(scores, at, load(scores, at) + derivative)
             excess = load(memory.posterior, k) - load(memory.prior, k)
             for feature in range(features):
                 at = classes * (columns + 1) + k * features + feature
@@ -190,8 +190,8 @@ def _packs(
                 store(scores, at, load(scores, at) + excess * x)
             for lane in range(cards):
                 posterior[k, lane] += memory.posterior[k * WIDTH + lane]
-        if len(totals.by_offset):
-            packed_logit.add_by_offset(packing, first, end, by_slot, totals.by_offset)
+        if len(totals.d_offset):
+            packed_logit.add_d_offset(packing, first, end, d_slot, totals.d_offset)
         joint = 1.0  # the cards share a log, but for those that might make it underflow
         for lane in range(cards):
             if memory.likelihood[lane] > 1e-30:
@@ -249,19 +249,22 @@ def _weigh(memory: Memory, sides: Sides, classes: int) -> None:
     """Turn the products into the likelihood, and the posterior of each class and node."""
     product, likelihood = memory.running.product, full(0.0)
     for k in range(classes):
-        mass, slope = full(0.0), full(0.0)
+        mass, derivative = full(0.0), full(0.0)
         for node in range(sides.starts[2 * k], sides.starts[2 * k + 2]):
             weighted = load(product, node) * sides.weight[unsigned(node)]
-            mass, slope = mass + weighted, slope + weighted * sides.log_weight_slope[unsigned(node)]
+            mass, derivative = (
+                mass + weighted,
+                derivative + weighted * sides.d_log_weight[unsigned(node)],
+            )
             store(product, node, weighted)
         store(memory.posterior, k, mass)
-        store(memory.by_sigma, k, slope)
+        store(memory.d_sigma, k, derivative)
         likelihood += mass * load(memory.prior, k)
     store(memory.likelihood, 0, likelihood)
     for k in range(classes):
         share = load(memory.prior, k) / likelihood
         store(memory.posterior, k, load(memory.posterior, k) * share)
-        store(memory.by_sigma, k, load(memory.by_sigma, k) * share)
+        store(memory.d_sigma, k, load(memory.d_sigma, k) * share)
         for node in range(sides.starts[2 * k], sides.starts[2 * k + 2]):
             store(product, node, load(product, node) * share)
 
@@ -272,10 +275,10 @@ def _differentiate(
 ) -> Any:
     """Replace a step's terms by the derivatives by a, b, c and d, and return the one by sigma."""
     posterior, at = memory.running.product, step * TERMS
-    by_x, by_y, by_sigma = full(0.0), full(0.0), full(0.0)  # loaded side less plain side
+    d_x, d_y, d_sigma = full(0.0), full(0.0), full(0.0)  # loaded side less plain side
     for side in range(2):
         x, y = load(terms, at + side), load(terms, at + side + 2)
-        total, by_kappa, slope, both, product = full(0.0), full(0.0), full(0.0), x + y, x * y
+        total, d_kappa, derivative, both, product = full(0.0), full(0.0), full(0.0), x + y, x * y
         for node in range(sides.starts[2 * k + side], sides.starts[2 * k + side + 1], 2):
             left, right = unsigned(node), unsigned(node + 1)
             one, two = sides.kappa[left], sides.kappa[right]
@@ -283,19 +286,21 @@ def _differentiate(
             inverse = 1.0 / (below_one * below_two)  # divisions are slow, so two nodes share one
             first, second = load(posterior, node) * below_two, load(posterior, node + 1) * below_one
             total += (first + second) * inverse
-            by_kappa += (first * one + second * two) * inverse
-            slope += (first * sides.kappa_slope[left] + second * sides.kappa_slope[right]) * inverse
-        by_x, by_y = by_kappa + y * total - by_x, by_kappa + x * total - by_y
-        by_sigma += (y - x) * slope
+            d_kappa += (first * one + second * two) * inverse
+            derivative += (
+                first * sides.d_kappa_d_sigma[left] + second * sides.d_kappa_d_sigma[right]
+            ) * inverse
+        d_x, d_y = d_kappa + y * total - d_x, d_kappa + x * total - d_y
+        d_sigma += (y - x) * derivative
     mass = load(memory.posterior, k)
-    _through_shares(terms, at, mass, by_x, load(terms, at + 4))
-    _through_shares(terms, at + 2, mass, by_y, load(terms, at + 5) * -expected)
-    return by_sigma
+    _through_shares(terms, at, mass, d_x, load(terms, at + 4))
+    _through_shares(terms, at + 2, mass, d_y, load(terms, at + 5) * -expected)
+    return d_sigma
 
 
 @inlined
-def _through_shares(terms: FloatArray, at: int, by_log_sum: Any, by_share: Any, scale: Any) -> None:
+def _through_shares(terms: FloatArray, at: int, d_log_sum: Any, d_share: Any, scale: Any) -> None:
     """The chain rule, from a sum and its loaded share to its plain and loaded parts."""
     plain, loaded = load(terms, at), load(terms, at + 1)
-    store(terms, at, (by_log_sum - loaded * by_share) * scale)
-    store(terms, at + 1, (by_log_sum + plain * by_share) * scale)
+    store(terms, at, (d_log_sum - loaded * d_share) * scale)
+    store(terms, at + 1, (d_log_sum + plain * d_share) * scale)

@@ -58,11 +58,11 @@ def _add_cards(
         for card in range(row * group, (row + 1) * group):
             for path in range(by_path.paths[card]):
                 at = unsigned(by_path.first[card] + path * by_path.stride)
-                pattern, slope = unsigned(by_path.pattern[at]), by_path.slope[at]
+                pattern, derivative = unsigned(by_path.pattern[at]), by_path.derivative[at]
                 for entry in range(rows.starts[pattern], rows.starts[pattern + unsigned(1)]):
                     effect = unsigned(rows.effect[unsigned(entry)])
-                    score[effect] += slope * rows.weight[unsigned(entry)]
-                    if slope and not is_met[effect]:
+                    score[effect] += derivative * rows.weight[unsigned(entry)]
+                    if derivative and not is_met[effect]:
                         is_met[effect], met[count], count = True, effect, count + 1
         for i in range(count):
             effect = unsigned(met[i])

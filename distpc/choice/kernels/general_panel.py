@@ -41,7 +41,7 @@ class _Counts(NamedTuple):
     """What the loop over cards fills in."""
 
     posterior: FloatArray  # class, card
-    by_sigma: FloatArray  # class, card
+    d_sigma: FloatArray  # class, card
     # Class, row. Times `odds`, it is the posterior count of trips on the row, less `expected`
     # times the count that the model expects: with 1, that is the derivative by its utility.
     surplus: FloatArray
@@ -64,24 +64,24 @@ def general_panel(
     counts = _Counts(np.empty(prior.shape), np.zeros(prior.shape), surplus, expected, bool(detail))
     total, excess = _count(shard, odds, prior, nodes, counts), counts.posterior - prior
     if not detail:
-        by_beta = np.zeros(beta.shape)
-        logit.by_beta(surplus, odds, z, by_beta)
-        blocks = by_beta.ravel(), counts.by_sigma.sum(axis=1), (excess @ shard.x).ravel()
+        d_beta = np.zeros(beta.shape)
+        logit.d_beta(surplus, odds, z, d_beta)
+        blocks = d_beta.ravel(), counts.d_sigma.sum(axis=1), (excess @ shard.x).ravel()
         sums = Sums(total, np.concatenate(blocks)[None], counts.posterior.sum(axis=1)[None])
         if not len(offsets):
             return sums
         by_row = np.einsum("kr,kr->r", surplus, odds)
-        by_offset = np.bincount(shard.pattern, by_row, len(offsets))
-        return sums._replace(by_offset=by_offset.astype(float))
+        d_offset = np.bincount(shard.pattern, by_row, len(offsets))
+        return sums._replace(d_offset=d_offset.astype(float))
     rows, starts = members(shard.situation_starts, shard.situation)
     by_w, starts = np.einsum("kr,kr->r", surplus, odds[:, rows]), starts[shard.card_starts]
     if detail is Detail.PATHS:
         return Sums(total, np.zeros(0), counts.posterior.T, by_w)
-    by_card = logit.by_card_and_beta(surplus, odds, z, rows, starts)
-    by_theta = [own[:, None] * shard.x for own in excess]
-    by_place = np.hstack([*by_card.swapaxes(0, 1), counts.by_sigma.T, *by_theta])
+    by_card = logit.d_beta_by_card(surplus, odds, z, rows, starts)
+    d_theta = [own[:, None] * shard.x for own in excess]
+    d_place = np.hstack([*by_card.swapaxes(0, 1), counts.d_sigma.T, *d_theta])
     by_path = ByPath(starts[:-1], np.diff(starts), 1, shard.pattern[rows], by_w)
-    return Sums(total, by_place, counts.posterior.T, by_path=by_path)
+    return Sums(total, d_place, counts.posterior.T, by_path=by_path)
 
 
 def _count(shard: Shard, odds: FloatArray, prior: FloatArray, nodes: Nodes, sums: _Counts) -> float:
@@ -174,7 +174,7 @@ def _cards(
         for group in range(len(prior) * groups):
             k = group // groups
             posterior = load(running.product, group)
-            slope = full(0.0)
+            derivative = full(0.0)
             at = first_w
             for trip in range(card_starts[card], card_starts[card + 1]):
                 taken, offered = posterior / load(kept, slot), posterior / load(kept, slot + 1)
@@ -186,9 +186,9 @@ def _cards(
                     sums.surplus[k, at if sums.by_trip else row] += dot(
                         tilted, chosen - sums.expected * offered
                     )
-                    slope += odds[k, row] * loading[row] * tilted * (chosen - offered)
+                    derivative += odds[k, row] * loading[row] * tilted * (chosen - offered)
                     at, slot = at + 1, slot + 1
-            sums.by_sigma[k, card] += dot(slope, load(nodes.alpha_slope, group))
-            sums.by_sigma[k, card] += dot(posterior, load(nodes.log_weight_slope, group))
+            sums.d_sigma[k, card] += dot(derivative, load(nodes.d_alpha, group))
+            sums.d_sigma[k, card] += dot(posterior, load(nodes.d_log_weight, group))
         first_w = at
     return log_likelihood

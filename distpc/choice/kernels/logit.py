@@ -61,7 +61,7 @@ def _fill_odds(
 
 
 @compiled
-def by_beta(surplus: FloatArray, odds: FloatArray, z: FloatArray, gradient: FloatArray) -> None:
+def d_beta(surplus: FloatArray, odds: FloatArray, z: FloatArray, gradient: FloatArray) -> None:
     """Add to `gradient`, by class and attribute, the sum over rows of surplus * odds * z."""
     for first in range(0, z.shape[1], _TILE):
         for k in range(len(odds)):
@@ -73,10 +73,10 @@ def by_beta(surplus: FloatArray, odds: FloatArray, z: FloatArray, gradient: Floa
                 gradient[k, column] += total
 
 
-def by_card_and_beta(
+def d_beta_by_card(
     surplus: FloatArray, odds: FloatArray, z: FloatArray, rows: IntArray, starts: IntArray
 ) -> FloatArray:
-    """`by_beta` for each card, from the `surplus` and row of each of its w."""
+    """`d_beta` for each card, from the `surplus` and row of each of its w."""
     scores = np.zeros((len(starts) - 1, len(odds), len(z)))
     _add_by_card(surplus, odds, z, rows, starts, scores)
     return scores

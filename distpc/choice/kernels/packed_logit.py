@@ -57,16 +57,16 @@ def gather_offsets(
 
 
 @inlined
-def add_by_offset(
-    packing: Packing, first: int, end: int, by_slot: FloatArray, by_pattern: FloatArray
+def add_d_offset(
+    packing: Packing, first: int, end: int, d_slot: FloatArray, by_pattern: FloatArray
 ) -> None:
-    """Move the derivatives in `by_slot` to their patterns."""
+    """Move the derivatives in `d_slot` to their patterns."""
     base = packing.step_starts[first]
     for slot in range(packing.step_starts[end] - base):
         for lane in range(WIDTH):
             pattern = unsigned(packing.pattern[unsigned(base + slot), lane])
-            by_pattern[pattern] += by_slot[slot, lane]
-        store(by_slot, slot, 0.0)
+            by_pattern[pattern] += d_slot[slot, lane]
+        store(d_slot, slot, 0.0)
 
 
 @inlined
@@ -120,37 +120,39 @@ def path_sums(
 
 
 @inlined
-def by_utility(
-    packing: Packing, first: int, end: int, slopes: FloatArray, odds: Odds, by_slot: FloatArray
+def d_utility(
+    packing: Packing, first: int, end: int, derivatives: FloatArray, odds: Odds, d_slot: FloatArray
 ) -> None:
     """From the derivatives by a, b, c and d to those by the paths' utilities, which replace the
-    other paths' odds. Every path's is added to `by_slot`, which starts at the pack's first slot,
+    other paths' odds. Every path's is added to `d_slot`, which starts at the pack's first slot,
     unless that is empty."""
     starts = packing.step_starts
-    base, skipped = starts[first] - first, 0 if len(by_slot) else 1
+    base, skipped = starts[first] - first, 0 if len(d_slot) else 1
     for step in range(first, end):
         at, leading = (step - first) * TERMS, starts[unsigned(step)]
         for slot in range(leading + skipped, starts[unsigned(step + 1)]):
             w, other = load(packing.w, slot), slot - step - 1 - base
-            slope = (w * load(slopes, at) + load(slopes, at + 2)) * load(packing.side, 2 * slot)
-            slope += (w * load(slopes, at + 1) + load(slopes, at + 3)) * load(
+            derivative = (w * load(derivatives, at) + load(derivatives, at + 2)) * load(
+                packing.side, 2 * slot
+            )
+            derivative += (w * load(derivatives, at + 1) + load(derivatives, at + 3)) * load(
                 packing.side, 2 * slot + 1
             )
             if slot == leading:
-                slope *= load(odds.first, step - first)
+                derivative *= load(odds.first, step - first)
             else:
-                slope *= load(odds.others, other)
-                store(odds.others, other, slope)
-            if len(by_slot):
+                derivative *= load(odds.others, other)
+                store(odds.others, other, derivative)
+            if len(d_slot):
                 own = slot - first - base
-                store(by_slot, own, load(by_slot, own) + slope)
+                store(d_slot, own, load(d_slot, own) + derivative)
 
 
 @inlined
 def add_by_beta(
     packing: Packing, first: int, end: int, odds: Odds, scores: FloatArray, at: int
 ) -> None:
-    """After `by_utility`: add each card's derivatives by the coefficients, from group `at` on."""
+    """After `d_utility`: add each card's derivatives by the coefficients, from group `at` on."""
     starts, columns = packing.step_starts, packing.z.shape[1]
     base, count = starts[first] - first, starts[end] - starts[first] - (end - first)
     for column in range(columns):

@@ -76,9 +76,9 @@ class Packing(NamedTuple):
 def packed_bytes(shard: Panels) -> int:
     """About how many `pack(shard).for_sums()` takes."""
     others, features = len(shard.w) - len(shard.situation), shard.x.shape[1]
-    by_slot = 16 * len(shard.w) + 4 * shard.z.shape[1] * others
+    d_slot = 16 * len(shard.w) + 4 * shard.z.shape[1] * others
     return int(
-        _WITH_EMPTY_LANES * by_slot + len(shard.situation) + len(shard.x) * 8 * (features + 1)
+        _WITH_EMPTY_LANES * d_slot + len(shard.situation) + len(shard.x) * 8 * (features + 1)
     )
 
 

@@ -24,23 +24,23 @@ class Detail(IntEnum):
 
 class ByPath(NamedTuple):
     """The derivative by the utility of each of a card's paths. A card's entries in `pattern` and
-    `slope` are `stride` apart."""
+    `derivative` are `stride` apart."""
 
     first: IntArray  # by card, as is the next
     paths: IntArray
     stride: int
     pattern: IntArray
-    slope: FloatArray
+    derivative: FloatArray
 
 
 class Sums(NamedTuple):
     """What a kernel finds. The tables have a row for each card, or one for their sum."""
 
     log_likelihood: float
-    by_place: FloatArray  # the derivatives by beta, sigma and theta
+    d_place: FloatArray  # the derivatives by beta, sigma and theta
     classes: FloatArray  # posterior probabilities
     paths: FloatArray = np.zeros(0)  # the same, for each w
-    by_offset: FloatArray = np.zeros(0)  # the derivatives, summed over all cards
+    d_offset: FloatArray = np.zeros(0)  # the derivatives, summed over all cards
     by_path: ByPath | None = None  # with offsets, at `Detail.CARDS`
 
 

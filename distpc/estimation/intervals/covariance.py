@@ -19,7 +19,7 @@ from distpc.core.arrays import FloatArray
 # little over what `python -m validation allowance` finds, in cities where coverage is not tested.
 _ALLOWANCE = {"in_vehicle": 0.015, "denied_wait": 0.05, "sigma": 0.05, "membership": 0.13}
 _OTHER_ALLOWANCE = 0.035
-# Riders go by the usual crowding, and one day shows it so noisily that `denied_wait` shrinks.
+# Riders go by the usual denied boarding, which one day shows so noisily that `denied_wait` shrinks.
 _FROM_ONE_DAY = 0.2
 # An sd in their own units, for the coefficients that are biased even where they are 0.
 _LEAST_ALLOWANCE = {"log_path_size": 0.1, "sigma": 0.03, "crowding": 0.01}
@@ -57,7 +57,7 @@ def all_errors(
     days: int,
 ) -> Errors:
     """`calibration` has how far the estimates move with each half of the cards' journey model.
-    `days` are those from which the crowding was measured."""
+    `days` are those from which denied boarding was measured."""
     size = len(model.names)
     moves = np.reshape([_by_name(model, half) for half in calibration], (-1, size))
     moves *= np.isfinite(np.diag(fit.covariance))

@@ -1,4 +1,5 @@
-"""The sums over shards from which the intervals follow (docs/method.md, Intervals)."""
+"""What the intervals need from the shards (docs/method.md, Intervals): the sums for a jackknife
+over parts of the network, and how far the estimates move with the journey model."""
 
 from dataclasses import replace
 from functools import partial
@@ -37,7 +38,8 @@ PARTS = 2**_CUTS
 def errors_of(
     estimates: Estimates, parts: WithoutParts | None, calibration: list[dict[str, float]]
 ) -> Errors:
-    """There are no `parts` for a table of choices."""
+    """The covariances of the estimates. A table of choices has no `parts`, and so only sampling
+    errors."""
     if parts is None:
         return sampling_errors(estimates.fit)
     basis = scales_of(estimates.sample).basis(estimates.model)
@@ -64,7 +66,8 @@ def network_parts(network: Network) -> IntArray:
 def without_each_part(
     shard: Shard, part: IntArray, incidence: Incidence, model: Specification, point: FloatArray
 ) -> WithoutParts:
-    """`part` is that in which each of the shard's trips starts."""
+    """A shard's gradient and information with each part of the network left out in turn. `part` is
+    that in which each trip starts."""
     gradient, information = [], []
     for rest in shard.ignoring_each(part, PARTS):
         likelihood = LocalLikelihood([rest], incidence)
@@ -122,18 +125,18 @@ def _on_sample(
     point: FloatArray,
 ) -> FloatArray:
     """How many of the shard's cards were sampled, and their gradient under a journey model."""
-    usage, trips = source.usage(stored)
+    index, trips = source.indexed_trips(stored)
     keep = np.zeros(len(trips.key), bool)
-    keep[usage.trip] = in_sample(trips.key[usage.trip], share, Salt.INTERVALS)
+    keep[index.trip] = in_sample(trips.key[index.trip], share, Salt.INTERVALS)
     cards, metro = stored.load(CARDS), (network, journey, lookup, attributes)
     x, features = (feature_matrix(cards, own) for own in (prepared.membership, prepared.factors))
     seen = observe(
         trips, keep, config, Tally(), *metro, products=prepared.products, features=features
     )
-    shard, _, usage = build_shard(
+    shard, _, index = build_shard(
         without_impossible(seen, Tally()), trips.card, trips.key, x, config
     )
     if source.drawn:
-        shard, _ = drawn_shard(shard, usage.ends(trips).take(usage.has_choice))
+        shard, _ = drawn_shard(shard, index.ends(trips).take(index.has_choice))
     sums = LocalLikelihood([shard], network.incidence).evaluate(model, point[None])[0]
     return np.append(shard.cards, sums[1:])
