@@ -12,9 +12,8 @@ from scipy import integrate, stats
 
 from distpc.calibration.denied_boarding.evidence import left_behind_evidence
 from distpc.calibration.walks.free_parameters import Detail, FreeParameters
-from distpc.calibration.walks.gradient import gradients
+from distpc.calibration.walks.gradient import gradients, table_gradient
 from distpc.calibration.walks.passages import Passages, with_passages
-from distpc.calibration.walks.table_gradient import table_gradient
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.config import Journey
 from distpc.core.clock import DAY, Clock
@@ -99,7 +98,7 @@ def density(supply, tap_in, tap_out):
 @given(st.integers(0, 10**6), st.integers(1, 3), ERRORS)
 def test_the_forward_pass_equals_the_reference(seed, legs, terms):
     supply, plain, _ = random_path(seed, legs, trains=6, **terms)
-    tap_outs = plain[-1][1] + 90
+    tap_outs = np.add.outer(plain[-1][1], [30, 60, 120]).ravel()
     trips = journeys_of(supply, MORNING, tap_outs)
     expected = [
         tap_out_density(supply.network, supply.journey, *trip)

@@ -275,7 +275,7 @@ def test_posteriors_of_cards_and_trips(town):
 def test_a_large_sample_gets_the_same_errors_from_half_the_differences(monkeypatch):
     table = choices()
     central = fit(table, TWO)
-    monkeypatch.setattr("distpc.choice.fit._MANY_CARDS", 1)
+    monkeypatch.setattr("distpc.choice.fit.MANY_CARDS", 1)
     one_sided = fit(table, TWO)
     assert not one_sided.estimates["std_error"].equals(central.estimates["std_error"])
     np.testing.assert_allclose(*(r.estimates["std_error"] for r in (one_sided, central)), rtol=1e-4)

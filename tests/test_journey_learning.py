@@ -89,7 +89,6 @@ def test_a_mixture_that_does_not_converge_is_marked(monkeypatch):
 
     crowded = evidence(np.random.default_rng(3), [300, 0], [CROWDED])
     monkeypatch.setattr(left_behind, "best_eta", lambda *_: np.nan)
-    monkeypatch.setattr(left_behind, "_ratios", lambda _, starts: np.full(len(starts) - 1, 99.0))
     assert METHODS[fit_cells(crowded, np.arange(1), 2).method[0, 0]] == "not_converged"
 
 

@@ -53,13 +53,13 @@ def test_paths_drawn_by_lot_keep_their_means_and_each_trip_its_rider(shares):
     assert set(found[np.tile(shares, trips) < 0.2]) <= {0, 0.2}
     np.testing.assert_allclose(group_sums(found, starts), 1)
     np.testing.assert_allclose(found.reshape(trips, -1).mean(axis=0), shares, atol=0.002)
-    # A trip's lot does not depend on the others in its shard.
+    # A trip's draw does not depend on the others in its shard.
     rest = without_unlikely(np.tile(shares, trips - 7), starts[:-7], keys[7:])
     np.testing.assert_allclose(rest, found[starts[7] :])
 
 
-def test_loads_drawn_by_lot_are_near_those_of_every_path(town, town_run, monkeypatch):
-    monkeypatch.setattr("distpc.loads.trains._MANY_TRIPS", 0)
+def test_stochastically_rounded_loads_are_near_those_of_every_path(town, town_run, monkeypatch):
+    monkeypatch.setattr("distpc.loads.trains.MANY_TRIPS", 0)
     ours, theirs = (run.train_loads["load"] for run in (estimate(town), town_run))
     assert ours.sum() == pytest.approx(theirs.sum(), rel=2e-3)
     assert 1e-3 < (ours - theirs).abs().sum() / theirs.sum() < 0.03

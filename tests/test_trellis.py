@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from distpc.calibration.walks import trellis
-from distpc.calibration.walks.table_gradient import pruner, table_gradient
+from distpc.calibration.walks.gradient import pruner, table_gradient
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.journey.densities import tap_out_densities
 from distpc.journey.journeys import TripsWithPriors
@@ -40,13 +39,12 @@ def test_graphs_serve_any_terms_within_their_search_margin(moved):
     assert not margin.suits(replace(model.terms, entry_offset=-60))
 
 
-def test_trips_past_the_limit_on_memory_count_all_the_same(monkeypatch):
+def test_trips_past_the_limit_on_memory_count_all_the_same():
     network, model, trips = some_trips()
     lookup = tabulate(model, network.platforms)
     whole = table_gradient(lookup, Trellis(network, lookup, trips, SearchMargin(0, 0)))
-    monkeypatch.setattr(trellis, "_EDGES_AT_ONCE", 32)  # fewer than some trips have
-    monkeypatch.setattr(trellis, "_MOST_BYTES", 5000)
-    in_pieces = Trellis(network, lookup, trips, SearchMargin(0, 0))
+    # Some trips have more edges than fit into one chunk.
+    in_pieces = Trellis(network, lookup, trips, SearchMargin(0, 0), most_bytes=5000, chunk_edges=32)
     assert sum(len(graphs.starts) - 1 for graphs in in_pieces) == 200
     assert len(list(in_pieces)) > 20
     for ours, theirs in zip(table_gradient(lookup, in_pieces), whole, strict=True):

@@ -24,9 +24,8 @@ from distpc.calibration.samples import (
     Sample,
     TripSamples,
 )
-from distpc.calibration.walks import detail
 from distpc.calibration.walks.fit import WalkFit, fit_walks
-from distpc.calibration.walks.free_parameters import Detail
+from distpc.calibration.walks.free_parameters import Detail, select_detail, with_knots
 from distpc.calibration.walks.gradient import Gradient, gradients
 from distpc.calibration.walks.passages import with_passages
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
@@ -285,14 +284,14 @@ class JourneyFit:
         sample = self._sample(size)
         expected, seen = _total(sample(path_trips))
         taps, self.prior = _total(sample(_taps)), self.prior.corrected(expected, seen)
-        peaks = self.model.peaks if options.peaks else detail.with_knots(self.model.peaks, taps)
+        peaks = self.model.peaks if options.peaks else with_knots(self.model.peaks, taps)
         walks = with_passages(self.network, self.model.walks, seen)
         self.model = replace(self.model, walks=walks, peaks=peaks)
         margin = SearchMargin.around(self.model.terms)
         found = Gradient.sum(
             self.trips.trellises(size, self.model, self.prior, margin)(_gradients_on_grid)
         )
-        self.model, self._detail = detail.select(self.network, self.model, options, found, taps)
+        self.model, self._detail = select_detail(self.network, self.model, options, found, taps)
         self._fit_walks(size, iterations)
         if options.linger_share is None and self.model.terms.linger_share < _LEAST_LINGERING:
             self._set_terms(linger_share=0)

@@ -14,7 +14,7 @@ from distpc.calibration.path_prior import (
     WITH_PRIORS,
     PathPrior,
 )
-from distpc.calibration.walks.table_gradient import pruner
+from distpc.calibration.walks.gradient import pruner
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.choice.bfgs import maximise
 from distpc.choice.likelihood import LocalLikelihood

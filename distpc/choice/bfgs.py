@@ -66,5 +66,5 @@ def whitened(basis: FloatArray, score_products: FloatArray, cards: int) -> Float
     if not basis.size:
         return basis
     sizes, directions = np.linalg.eigh(basis.T @ score_products @ basis / cards)
-    # A flat direction, as at sigma = 0, must not be taken for leave to jump.
+    # A flat direction, as at sigma = 0, must not be stretched into a huge step.
     return np.asarray(basis @ directions / np.sqrt(np.maximum(sizes, 1e-4)))

@@ -28,7 +28,7 @@ _TOLERANCE_A_CARD = 5e-6  # on a small sample, the Hessian changes within a stan
 _FINALISTS, _FINALIST_MARGIN = 3, 5.0
 _ESCAPES = 3
 _SAME_SD, _MOST_ROUNDS = 0.005, 20  # of learning the effects' sds; the first is a share
-_MANY_CARDS = 100_000  # with fewer, a Hessian takes no time worth saving
+MANY_CARDS = 100_000  # with fewer, a Hessian takes no time worth saving
 _EMPTY_SHARE, _DUPLICATE_WITHIN = 1e-3, 0.02
 
 
@@ -176,7 +176,7 @@ class Fitter:
         basis, root = Profile.of(information, self.scales.basis(model))
         size, by_gradient = basis.shape[1], self.options.hessian == "gradient"
         hessian: FloatArray | None = None if size else np.zeros((0, 0))
-        if size and by_gradient and self.likelihood.cards >= _MANY_CARDS and not self.effects:
+        if size and by_gradient and self.likelihood.cards >= MANY_CARDS and not self.effects:
             hessian = inference.one_sided_hessian(penalised, model, point, gradient, basis)
             self.evaluations += size
         if hessian is None:

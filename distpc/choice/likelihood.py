@@ -45,7 +45,8 @@ class Likelihood(Objective, Protocol):
         """The sum over cards of the outer product of their scores."""
 
     def information(self, model: Specification, point: FloatArray) -> FloatArray:
-        """The same for each draw by itself, which near the optimum is about minus the Hessian."""
+        """`score_products` with each draw as a card of its own, which near the optimum is about
+        minus the Hessian."""
 
     def class_sizes(self, model: Specification, point: FloatArray) -> FloatArray:
         """The sum over cards of their posterior class probabilities."""
@@ -137,8 +138,8 @@ def posteriors(
 def habit_log_likelihood(
     shard: Shard, routines: Routines, model: Specification, values: FloatArray, share: float
 ) -> float:
-    """When each trip keeps its routine's usual path with probability `share`, and else chooses
-    afresh. At 0 it is the likelihood of every trip."""
+    """The log-likelihood when each trip keeps its routine's usual path with probability `share`,
+    and else chooses afresh. At 0 it is that of every trip."""
     return _run_habit(shard, routines, model, values, share, np.zeros(0))
 
 

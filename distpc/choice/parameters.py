@@ -14,7 +14,7 @@ from distpc.data.products import Products
 
 
 class Blocks(NamedTuple):
-    """Something for each place of a parameter. Shared parameters stand in several places."""
+    """Values laid out as the likelihood reads them. A shared parameter stands in several places."""
 
     beta: Array  # class, attribute
     sigma: Array  # class
@@ -44,7 +44,7 @@ class Specification:
 
     @property
     def path_attributes(self) -> list[str]:
-        """Those that the terms are made of."""
+        """The path attributes that the terms are made of."""
         return self.products.attributes(self.terms)
 
     @cached_property

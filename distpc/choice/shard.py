@@ -53,7 +53,8 @@ class Shard:
         loading: FloatArray,
         pattern: IntArray | None = None,
     ) -> "Shard":
-        """From trips in order of card, whose `w` and `z` are not yet normalised."""
+        """A shard of trips that are in order of card, and whose `w` and `z` are not yet
+        normalised."""
         starts = starts_of(np.diff(situation_starts)[situation])
         largest = np.maximum.reduceat(w, starts[:-1]) if len(w) else w
         first_row = np.repeat(situation_starts[:-1], np.diff(situation_starts))
@@ -76,7 +77,7 @@ class Shard:
 
     @property
     def cards(self) -> int:
-        """Real ones."""
+        """The number of real cards, however many draws each has."""
         return len(self.key) // self.draws
 
     @property
@@ -103,7 +104,7 @@ class Shard:
 
     @cached_property
     def packing(self) -> Packing:
-        """Only if it `is_binary`."""
+        """The shard as the binary kernel reads it. It must be one that `is_binary`."""
         return pack(self)
 
     @cached_property
@@ -122,7 +123,7 @@ class Shard:
         return level.astype(np.int32), values.astype(float)
 
     def null_log_likelihood(self) -> float:
-        """With every parameter 0, all paths are equally likely."""
+        """The log-likelihood with every parameter 0, so that all paths are equally likely."""
         starts = self.w_starts
         return float(np.log(group_sums(self.w, starts) / np.diff(starts)).sum()) / self.draws
 
@@ -162,15 +163,15 @@ class Shard:
         )
 
     def ignoring_each(self, group: Array, groups: int) -> Iterator["Shard | Packing"]:
-        """With the trips of each group in turn made to say nothing: every path explains them
-        equally well."""
+        """A copy for each group of trips, in which that group says nothing: every path explains its
+        trips equally well."""
         by_w = np.repeat(group.astype(np.int8), np.diff(self.situation_starts)[self.situation])
         if self.is_binary:
             return self.packing.ignoring_each(by_w, groups)
         return (replace(self, w=np.where(by_w == own, 1, self.w)) for own in range(groups))
 
     def for_sums(self) -> "Shard | Packing":
-        """No more than a worker must hold to evaluate the likelihood."""
+        """The smallest form that a worker can hold to evaluate the likelihood."""
         return self.packing.for_sums() if self.is_binary else self
 
     @classmethod

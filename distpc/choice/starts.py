@@ -13,7 +13,7 @@ from distpc.choice.shard import Shard
 from distpc.core.arrays import FloatArray
 
 SAME_OPTIMUM = 0.02  # log-likelihoods this close count as one
-_RACE_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3
 _FIRST_STEPS = 5  # after which the scores say enough about the curvature to halve the rest
 _TRIPS_IN_ALL_STARTS = 400_000
 
@@ -59,12 +59,10 @@ def run_start(
 ) -> Optimum:
     """Maximise from one start, in one process."""
     likelihood, basis = LocalLikelihood([sample]), scales.basis(model)
-    first = maximise(
-        likelihood, model, start, basis, _RACE_TOLERANCE, min(_FIRST_STEPS, max_iterations)
-    )
+    first = maximise(likelihood, model, start, basis, _TOLERANCE, min(_FIRST_STEPS, max_iterations))
     basis = whitened(basis, likelihood.score_products(model, first.values), likelihood.cards)
     rest = maximise(
-        likelihood, model, first.values, basis, _RACE_TOLERANCE, max_iterations - len(first.trace)
+        likelihood, model, first.values, basis, _TOLERANCE, max_iterations - len(first.trace)
     )
     return rest._replace(
         trace=first.trace + rest.trace, evaluations=first.evaluations + rest.evaluations

@@ -28,7 +28,7 @@ from distpc.network.occupancy import Capacity, PlatformLoads, read_off_capacity
 from distpc.network.paths import Network
 
 ENTRY_SECONDS = 300  # the step in which tap-ins are counted
-_MANY_TRIPS = 1_000_000  # with more, unlikely paths are rounded stochastically
+MANY_TRIPS = 1_000_000  # with more, unlikely paths are rounded stochastically
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def count_riders(
     assert metro.ridership is not None
     workers, stored, ridership = work.workers, work.shards(shards).sources, metro.ridership
     shared = work.share_once(metro.journey), work.share_once(metro.attributes)
-    is_large = metro.supply.demand.sum() > _MANY_TRIPS
+    is_large = metro.supply.demand.sum() > MANY_TRIPS
     count = partial(
         _count,
         prior_at=ridership.prior,

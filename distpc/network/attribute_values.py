@@ -134,7 +134,8 @@ class Attributes:
 def _column(
     rows_with: Callable[..., PathRows], overrides: dict[str, FloatArray], name: str
 ) -> FloatArray:
-    """Not a closure: one that calls itself would keep its arrays until Python looked for cycles."""
+    """One attribute, with the user's values in place. A recursive closure would do, but its
+    reference cycle would keep the arrays alive until garbage collection."""
     known, rows = ATTRIBUTES.get(name), rows_with(partial(_column, rows_with, overrides))
     computed = known.formula(rows) if known else np.full(len(rows.path), np.nan)
     if name in overrides:
@@ -192,7 +193,7 @@ def build_attributes(
         np.zeros(network.paths),
         given,
     )
-    if demand is None:  # and no use for `fastest`
+    if demand is None:  # `fastest` needs it, and stays 0
         return attributes
     return replace(attributes, fastest=_fastest(network, attributes, demand))
 
@@ -229,7 +230,7 @@ def _fastest(network: Network, attributes: Attributes, demand: FloatArray) -> Fl
         if len(some):
             parts = np.array_split(some, len(some) * len(windows) // IN_CACHE + 1)
             summed = np.concatenate(list(on_threads(minutes, parts)))
-            total[some] = np.round(summed / demand.sum(), 9)  # so that a tie is one
+            total[some] = np.round(summed / demand.sum(), 9)  # so that ties are exact
 
     # Most paths are slower at their best than the pair's first path is on average.
     first, rivals = network.pair_starts[:-1], np.diff(network.pair_starts) > 1
@@ -241,7 +242,7 @@ def _fastest(network: Network, attributes: Attributes, demand: FloatArray) -> Fl
 
 
 def _least_minutes(network: Network, attributes: Attributes) -> FloatArray:
-    """Each path's in-vehicle and out-of-vehicle time is above this at any time of day."""
+    """A lower bound on each path's in-vehicle and out-of-vehicle time, at any time of day."""
     if attributes.given is not None:
         return np.full(network.paths, -np.inf)
     by_leg = (attributes.service[:, :, 0] + attributes.service[:, :, 1]).min(axis=1)

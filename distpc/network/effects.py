@@ -53,7 +53,7 @@ def incidence_of(
     boarding = (group[step_leg] * len(links) + link) * (first_line.max() + 2) + from_line + 1
     boarding = pd.factorize(boarding)[0]
 
-    # A boarding is a step less where it ends. There are few of them, so a plain loop will do.
+    # A boarding is a step without its last station. There are few, so a plain loop will do.
     entries = []
     for number, step in enumerate(examples_of(boarding).tolist()):
         lines, (station, towards) = legs.lines[step_leg[step]], links[link[step]]

@@ -106,8 +106,8 @@ def all_rides(timetable: Timetable) -> list[Ride]:
 def _services(
     counts: Counter[tuple[int, ...]], seconds: Mapping[tuple[int, ...], float]
 ) -> list[tuple[tuple[int, ...], tuple[int, int]]]:
-    """Of one line's routes to a station: the usual one, or the local and the express, each with
-    the numbers of stops that it stands for."""
+    """The services that one line's routes to a station make: the usual route, or a local and an
+    express. Each comes with the range of stop counts that it stands for."""
     if len(counts) > 1:
         regular = [route for route in counts if counts[route] >= _EXPRESS_SHARE * counts.total()]
         took = {

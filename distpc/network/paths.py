@@ -105,7 +105,7 @@ class Network:
         return origin, destination
 
     def effect_names(self) -> pd.DataFrame:
-        """What each effect of the `incidence` is of."""
+        """The kind, line and stations of each effect of the `incidence`."""
         kind, line, station, from_line, towards = self.incidence.keys.T
         lines, stations = self.lines.text, self.stations.text
         names = {"kind": np.array(KINDS)[kind], "line": lines(line), "station": stations(station)}

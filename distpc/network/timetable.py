@@ -82,7 +82,7 @@ class Timetable:
 
 @inlined
 def bookmark(departures: Departures, link: int, time: int) -> int:
-    """`next_departure`, or one shortly before it."""
+    """A departure at or shortly before `next_departure`, from an index and without a search."""
     mark = min(max(time, 0) >> departures.bookmark_shift, departures.bookmarks.shape[1] - 1)
     departure: int = departures.bookmarks[unsigned(link), unsigned(mark)]
     return departure

@@ -1,4 +1,5 @@
-"""The parameters that calibration is free to move, as one vector, with their priors and bounds."""
+"""The parameters that calibration is free to move, as one vector, with their priors and bounds; and
+whether passages and peaks are among them (docs/method.md, Walks)."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,12 +8,13 @@ import numpy as np
 
 from distpc import config
 from distpc.calibration.walks.gradient import TERMS, Gradient
-from distpc.calibration.walks.passages import Passages
+from distpc.calibration.walks.passages import Passages, without_passages
 from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 from distpc.core.clock import MINUTES
 from distpc.data.given import WALK_KINDS
 from distpc.journey.model import JourneyModel
-from distpc.journey.walks import ACCESS, ASSUMED_MEDIANS, Walks
+from distpc.journey.walks import ACCESS, ASSUMED_MEDIANS, NO_PEAKS, Peaks, Walks
+from distpc.network.paths import Network
 
 # How far a station's median is expected to be from the network's, by kind. In seconds, not in
 # proportion: else longer walks and a negative offset would buy looser shrinkage.
@@ -21,6 +23,10 @@ _PEAK_SD, _PEAK_STEP_SD = 0.3, 0.05  # of a log factor, and of its change in hal
 _WALK_INFORMATION = np.array([1.5, 1.5, 4.0])  # of a log median, by kind
 _MEDIANS, _SPREADS, _PEAKS = np.log([5, 900]), np.log([0.1, 1.5]), np.log([0.5, 2.2])
 _FEW_TRIPS = 0.02  # a share; medians on a bound that touch fewer do not put the run in doubt
+_KNOT_MINUTES, _KNOT_TAPS = 30, 30
+_SIZES = np.geomspace(0.01, 0.6, 60)
+_SIGNIFICANT = 15.0  # a likelihood ratio
+_LEAST_PASSAGE_SD, _LEAST_PEAK_SD = 0.08, 0.025
 
 
 class _Term(NamedTuple):
@@ -49,6 +55,61 @@ class Detail(NamedTuple):
     passages: Passages
     passage_sd: float  # of their log medians about their stations'
     peak_trips: FloatArray  # the taps at each knot; empty unless the peaks are fitted
+
+
+def with_knots(peaks: Peaks, taps: FloatArray) -> Peaks:
+    """The same peaks, with a knot at each half hour that has enough of the `taps` by day minute."""
+    near = np.roll(taps, _KNOT_MINUTES // 2).reshape(-1, _KNOT_MINUTES).sum(axis=1)
+    day_minute = np.arange(0, 2 * MINUTES, _KNOT_MINUTES)[near >= _KNOT_TAPS]
+    return Peaks(day_minute, peaks.by_day_minute()[day_minute])
+
+
+def select_detail(
+    network: Network,
+    model: JourneyModel,
+    options: config.Journey,
+    found: Gradient,
+    taps: FloatArray,
+) -> tuple[JourneyModel, Detail]:
+    """The model less the passages or peaks that the trips do not show.
+
+    Each is first read off the gradient, as a noisy measurement. Leaving out what is not there
+    spares a network without it the noise of fitting it.
+    """
+    passages = Passages.of(network, model.walks)
+    passage_sd = true_spread(
+        passages.deviations(np.log(model.walks.median)),
+        found.d_median[passages.walk],
+        found.median_information[passages.walk],
+    )
+    if passage_sd < _LEAST_PASSAGE_SD:
+        model = replace(model, walks=without_passages(network, model.walks))
+        passages, passage_sd = Passages.of(network, model.walks), _LEAST_PASSAGE_SD
+    knot_taps = np.zeros(0)
+    if options.peaks is None:
+        basis = model.peaks.basis()
+        measured = model.peaks.log_factor, basis @ found.d_peak, basis @ found.peak_information
+        if true_spread(*measured) < _LEAST_PEAK_SD:
+            model = replace(model, peaks=NO_PEAKS)
+        else:
+            knot_taps = basis @ taps
+    return model, Detail(passages, passage_sd, knot_taps)
+
+
+def true_spread(values: FloatArray, score: FloatArray, information: FloatArray) -> float:
+    """The likeliest sd of some effects, each measured by one Newton step from its present value.
+    It is 0 unless it is significant."""
+    known = information > 1
+    if known.sum() < 2:
+        return 0.0
+    noise = 1 / information[known]
+    measured = values[known] + score[known] * noise
+    variance = noise + np.append(0, _SIZES)[:, None] ** 2
+    mean = (measured / variance).sum(axis=1) / (1 / variance).sum(axis=1)
+    deviance = (np.log(variance) + (measured - mean[:, None]) ** 2 / variance).sum(axis=1)
+    return (
+        float(_SIZES[deviance[1:].argmin()]) if deviance[0] - deviance.min() > _SIGNIFICANT else 0.0
+    )
 
 
 class Groups(NamedTuple):

@@ -79,19 +79,22 @@ class Trellis:
         trips: TripsWithPriors,
         margin: SearchMargin,
         prune: Callable[[Graphs], Graphs] | None = None,
+        *,
+        most_bytes: float = _MOST_BYTES,
+        chunk_edges: int = _EDGES_AT_ONCE,
     ) -> None:
         wider = lookup._replace(early_boarding=margin.boarding, early_exit=margin.exit)
         trips = trips.by_certainty()  # each has its own rows of the tables, which then stay cached
         self._kept: list[Graphs] = []
         self._rest: Callable[[], Iterator[Graphs]] | None = None
-        size, done = 0, 0
-        for graphs in _graphs(network, wider, trips):
+        graphs_of, size, done = partial(_graphs, network, wider, chunk_edges), 0, 0
+        for graphs in graphs_of(trips):
             kept = prune(graphs) if prune else graphs
             self._kept.append(kept)
             size, done = size + kept.edges.nbytes, done + len(kept.starts) - 1
-            if size > _MOST_BYTES:
+            if size > most_bytes:
                 rest = trips.journeys._replace(order=trips.journeys.order[done:])
-                self._rest = partial(_graphs, network, wider, TripsWithPriors(rest, trips.share))
+                self._rest = partial(graphs_of, TripsWithPriors(rest, trips.share))
                 break
 
     def __iter__(self) -> Iterator[Graphs]:
@@ -100,8 +103,10 @@ class Trellis:
             yield from self._rest()
 
 
-def _graphs(network: Network, lookup: Lookup, trips: TripsWithPriors) -> Iterator[Graphs]:
-    (journeys, share), room, trains = trips, _EDGES_AT_ONCE, (network.departures, network.routes)
+def _graphs(
+    network: Network, lookup: Lookup, room: int, trips: TripsWithPriors
+) -> Iterator[Graphs]:
+    (journeys, share), trains = trips, (network.departures, network.routes)
     memory = Pass.empty(), np.zeros(limits.TRANSFERS + 2, np.int64)
     while len(journeys.order):
         starts = np.zeros((room // 16, 4), np.int64)

@@ -63,7 +63,8 @@ class Memory(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    """In groups of lanes. The first two are by pack, or else have one row for all packs."""
+    """What the kernel sums, in groups of lanes. The first two have a row for each pack, or one for
+    all packs."""
 
     d_place: FloatArray
     posterior: FloatArray  # class
@@ -180,7 +181,7 @@ def _packs(
             for step in range(end - first):
                 derivative += _differentiate(terms, memory, sides, k, step, totals.expected)
             packed_logit.d_utility(packing, first, end, terms, odds, d_slot)
-            packed_logit.add_by_beta(packing, first, end, odds, scores, k * columns)
+            packed_logit.add_d_beta(packing, first, end, odds, scores, k * columns)
             at = classes * columns + k
             store(scores, at, load(scores, at) + derivative)
             excess = load(memory.posterior, k) - load(memory.prior, k)

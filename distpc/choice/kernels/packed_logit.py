@@ -149,7 +149,7 @@ def d_utility(
 
 
 @inlined
-def add_by_beta(
+def add_d_beta(
     packing: Packing, first: int, end: int, odds: Odds, scores: FloatArray, at: int
 ) -> None:
     """After `d_utility`: add each card's derivatives by the coefficients, from group `at` on."""

@@ -63,7 +63,7 @@ class Packing(NamedTuple):
         return len(self.card_places) // self.draws
 
     def ignoring_each(self, group: IntArray, groups: int) -> Iterator["Packing"]:
-        """With the shard's w of each group in turn set to 1."""
+        """A copy for each group, in which that group's w are 1."""
         packed = np.full(self.w.shape, -1, np.int8)
         packed.reshape(-1)[self.w_places] = group
         # No w is above 1.

@@ -58,7 +58,7 @@ class RunningProducts(NamedTuple):
 
 @inlined
 def fold(running: RunningProducts, first: int, end: int) -> None:
-    """Put some products by, before they underflow."""
+    """Move some products into `kept` and `power`, before they underflow."""
     for i in range(first, end):
         running.kept[i], power = math.frexp(running.kept[i] * running.product[i])
         running.product[i], running.power[i] = 1.0, running.power[i] + power
