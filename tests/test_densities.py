@@ -19,7 +19,7 @@ from distpc.config import Journey
 from distpc.core.clock import DAY, Clock
 from distpc.data.given import CARD_GROUPS
 from distpc.data.trips import UNDATED_DAY
-from distpc.journey.denied_boarding import Denials
+from distpc.journey.denied_boarding import DeniedByDeparture
 from distpc.journey.densities import NOT_COVERED, tap_out_densities
 from distpc.journey.departures import count_queues
 from distpc.journey.journeys import COVARIATES, Journeys, TripsWithPriors
@@ -194,7 +194,7 @@ def test_chances_by_departure_equal_enumeration():
     supply, ((departures, arrivals, _, access),), egress = random_path(1, 1, trains=8)
     network, chance = supply.network, np.random.default_rng(0).random((1, 8, 2), np.float32)
     chance[0, 2] = 0
-    by_departure = Denials(
+    by_departure = DeniedByDeparture(
         np.array([UNDATED_DAY]), len(network.departures.time), np.arange(8), chance
     )
     crowding = replace(supply.journey.crowding, by_departure=by_departure, eta=np.ones((1, 2, 3)))
@@ -226,7 +226,7 @@ def crowded_path(legs, **covariates):
     network, every = supply.network, np.arange(8 * legs)
     chance = np.random.default_rng(0).random(len(every), np.float32) * (every % 3 > 0)
     by_group = np.tile(chance[:, None], (CARD_GROUPS, 1, 1))
-    denials = Denials(np.array([UNDATED_DAY]), len(every), every, by_group)
+    denials = DeniedByDeparture(np.array([UNDATED_DAY]), len(every), every, by_group)
     crowding = replace(supply.journey.crowding, by_departure=denials)
     lookup = tabulate(replace(supply.journey, crowding=crowding), network.platforms)
     journeys = with_covariates(

@@ -45,7 +45,7 @@ def test_an_unfinished_run_finishes_and_only_redoes_an_earlier_formats_stages(sa
         with np.load(file, allow_pickle=False) as arrays:
             assert all(array.dtype != object for array in arrays.values())
     result = command("run", saved / "inputs/config.yaml", "--out", tmp_path)
-    for stage in ("after reading", "after densities", "after fit-1", "after race-2", "BFGS"):
+    for stage in ("after reading", "after densities", "after fit-1", "after multistart-2", "BFGS"):
         assert (f"Resuming {stage}" in result.stderr) == (saved == VERSIONS[-1])
     resumed, whole = (distpc.Results.load(folder) for folder in (tmp_path, saved / "run"))
     if saved != VERSIONS[-1]:

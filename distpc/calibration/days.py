@@ -20,7 +20,7 @@ from distpc.core.workers import Remote
 from distpc.data.trip_counts import is_held_out
 from distpc.data.trips import Trips
 from distpc.data.workspace import TRIPS, StoredShard, Workspace
-from distpc.journey.denied_boarding import Denials
+from distpc.journey.denied_boarding import DeniedByDeparture
 from distpc.journey.densities import any_covered, covered
 from distpc.journey.journeys import Journeys, TripsWithPriors
 from distpc.journey.model import HORIZON, JourneyModel, tabulate
@@ -41,7 +41,7 @@ class Day(NamedTuple):
     departure: IntArray  # the numbers of the day's departures
     run: IntArray  # and of its runs
 
-    def trips_under(self, denials: Denials) -> TripsWithPriors:
+    def trips_under(self, denials: DeniedByDeparture) -> TripsWithPriors:
         """The trips, marked to use the chances by departure if those cover this day."""
         journeys, covariates = self.trips.journeys, self.trips.journeys.covariates.copy()
         covariates["by_departure"] = self.number in denials.days

@@ -76,7 +76,9 @@ class Estimation:
     def _fit(self, model: Specification, name: str) -> Fit:
         label = "Fitting one class" if model.classes == 1 else f"Fitting {model.classes} classes"
         log.info(label)
-        optima = self.work.stage(f"race-{name}", list[Optimum], partial(self._multistart, model))
+        optima = self.work.stage(
+            f"multistart-{name}", list[Optimum], partial(self._multistart, model)
+        )
         fit = self._finish(model, optima, self.effects, label, name)
         if fit.effects or not self.incidence or model.classes > 1:
             return fit

@@ -15,7 +15,7 @@ METHODS = ("assumed", "given", "mixture", "refined", "uncrowded", "borrowed", "n
 ASSUMED, GIVEN, MIXTURE, REFINED, UNCROWDED, BORROWED, NOT_CONVERGED = range(len(METHODS))
 
 
-class Denials(NamedTuple):
+class DeniedByDeparture(NamedTuple):
     """The chance that a departure leaves behind a rider who has already been left k times.
 
     It holds on `days`, where a departure that is not listed leaves nobody behind. Each group of
@@ -40,7 +40,9 @@ def with_zero_row(chance: FloatArray) -> FloatArray:
     return np.pad(chance, ((0, 0), (1, 0), (0, 0)))
 
 
-NONE_BY_DEPARTURE = Denials(np.zeros(0, int), 0, np.zeros(0, int), np.zeros((1, 0, 0), np.float32))
+NONE_BY_DEPARTURE = DeniedByDeparture(
+    np.zeros(0, int), 0, np.zeros(0, int), np.zeros((1, 0, 0), np.float32)
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class DeniedBoarding:
     eta: FloatArray  # platform, window, times left behind
     trips: FloatArray  # platform, window: the trips behind an estimate
     method: IntArray  # platform, window
-    by_departure: Denials = NONE_BY_DEPARTURE  # where it holds, eta only sums it up
+    by_departure: DeniedByDeparture = NONE_BY_DEPARTURE  # where it holds, eta only sums it up
 
     @classmethod
     def none(
@@ -99,7 +101,7 @@ def given_by_window(network: Network, given: Given) -> DeniedBoarding:
     return denied
 
 
-def given_by_departure(network: Network, given: Given, clock: Clock) -> Denials:
+def given_by_departure(network: Network, given: Given, clock: Clock) -> DeniedByDeparture:
     """The chances of a `left_behind_by_departure` table, less the rows of other days."""
     given, platform = _at_platforms(network, given)
     frame, trains = given.frame, network.departures
@@ -126,7 +128,7 @@ def given_by_departure(network: Network, given: Given, clock: Clock) -> Denials:
             own = (frame["card_group"] == named).to_numpy()
             chance[group, row[own], frame["times"][own]] = frame["probability"][own]
     days = np.unique(clock.service_days(frame["departure"].to_numpy()))
-    return Denials(days, len(trains.time), departure, chance)
+    return DeniedByDeparture(days, len(trains.time), departure, chance)
 
 
 def _at_platforms(network: Network, given: Given) -> tuple[Given, IntArray]:

@@ -23,8 +23,11 @@ COVARIATES = np.dtype(
         ("entry", np.int16),  # the day minutes of the taps
         ("exit", np.int16),
         ("certainty", np.int8),  # of the pace: an index into UNKNOWN_PACE
-        ("group", np.int8),  # of the card, for `Denials` and `Delays`
-        ("by_departure", np.int16),  # whether its day has `Denials`; this width fills 16 bytes
+        ("group", np.int8),  # of the card, for `DeniedByDeparture` and `Delays`
+        (
+            "by_departure",
+            np.int16,
+        ),  # whether its day has `DeniedByDeparture`; this width fills 16 bytes
     ]
 )
 _TRAINS_IN_CACHE = 20_000  # departures, to within a factor of two

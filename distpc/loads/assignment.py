@@ -51,12 +51,12 @@ class Assignment:
     """Posterior sums, given the taps."""
 
     profiles: FloatArray  # class, feature: the sum of the members' values
-    slopes: FloatArray  # see `share_gradient`
+    share_gradient: FloatArray  # see the function of that name
     flows: Flows | None = None  # a `choices` table has none, nor the next
     parts: WithoutParts | None = None
 
     def __add__(self, other: "Assignment") -> "Assignment":
-        sums = self.profiles + other.profiles, self.slopes + other.slopes
+        sums = self.profiles + other.profiles, self.share_gradient + other.share_gradient
         if not (self.flows and other.flows and self.parts and other.parts):
             return Assignment(*sums)
         parts = WithoutParts(*map(np.add, self.parts, other.parts))

@@ -47,7 +47,9 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
         "dropped_examples": prepared.tally.examples,
         "unknown_stations": prepared.tally.commonest_unknown(),
         "class_profiles": summary.class_profiles(model, fit, assignment.profiles / used.cards),
-        "class_share_errors": summary.class_share_errors(model, fit, assignment.slopes, used.cards),
+        "class_share_errors": summary.class_share_errors(
+            model, fit, assignment.share_gradient, used.cards
+        ),
         "descriptives": {
             "features": summary.descriptives(features if model.classes > 1 else {}),
             "attributes": summary.descriptives(attributes),

@@ -13,7 +13,7 @@ from distpc.core.arrays import FloatArray, IntArray, group_sums, in_blocks, owne
 from distpc.core.clock import Clock, Windows
 from distpc.data.given import WALK_KINDS
 from distpc.data.stations import Directory
-from distpc.journey.denied_boarding import ASSUMED, METHODS, Denials, DeniedBoarding
+from distpc.journey.denied_boarding import ASSUMED, METHODS, DeniedBoarding, DeniedByDeparture
 from distpc.journey.walks import QUALIFIERS, Walks
 from distpc.network.legs import ANY_STOPS
 from distpc.network.paths import Network
@@ -153,7 +153,9 @@ def left_behind(network: Network, crowding: DeniedBoarding) -> pd.DataFrame:
     )
 
 
-def left_behind_by_departure(network: Network, denials: Denials, clock: Clock) -> pd.DataFrame:
+def left_behind_by_departure(
+    network: Network, denials: DeniedByDeparture, clock: Clock
+) -> pd.DataFrame:
     """Each day's first departure is listed too, so that a day with no full train has a row."""
     trains, epoch = network.departures, np.int64(network.epoch)
     day = in_blocks(lambda time: clock.service_days(time + epoch).astype(np.int32), trains.time)

@@ -20,8 +20,8 @@ from distpc.journey.denied_boarding import (
     NONE_BY_DEPARTURE,
     REFINED,
     UNCROWDED,
-    Denials,
     DeniedBoarding,
+    DeniedByDeparture,
     with_zero_row,
 )
 from distpc.journey.departures import Queues, count_queues
@@ -75,16 +75,16 @@ class FullTrains(NamedTuple):
             np.minimum((left + _PRIOR_RIDERS * self.prior) / (waiting + _PRIOR_RIDERS), 1)
         )
 
-    def denials(self, day: Day, network: Network) -> Denials:
+    def denials(self, day: Day, network: Network) -> DeniedByDeparture:
         number, departures = np.array([day.number]), len(network.departures.time)
-        return Denials(number, departures, day.departure[self.place], self.chances())
+        return DeniedByDeparture(number, departures, day.departure[self.place], self.chances())
 
 
 class DayCounts(NamedTuple):
     """What one round learns of a day."""
 
     full: FullTrains  # for the next round
-    denials: Denials
+    denials: DeniedByDeparture
     by_load: FloatArray  # waiting or left, line, bin of load, times left behind so far
     by_window: FloatArray  # as in `Queues`, but by half of the card groups
     log_likelihood: float
@@ -230,9 +230,9 @@ def share_left_when_full(ceiling: Ceiling, by_load: FloatArray) -> float:
     return float(left / (waiting + ENOUGH_TRIPS))
 
 
-def joined(days: list[Denials]) -> Denials:
+def joined(days: list[DeniedByDeparture]) -> DeniedByDeparture:
     numbers, _, departure, chance = zip(*days, strict=True)
-    return Denials(
+    return DeniedByDeparture(
         np.concatenate(numbers), days[0].departures, np.concatenate(departure), np.hstack(chance)
     )
 
