@@ -1,4 +1,4 @@
-"""The forward pass against enumeration, and the backward pass against differences."""
+"""The forward pass against its reference, and the backward pass against differences."""
 
 import itertools
 from dataclasses import replace
@@ -10,31 +10,41 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from distpc.calibration.denied_boarding.evidence import denial_evidence
+from distpc.calibration.denied_boarding.evidence import left_behind_evidence
 from distpc.calibration.walks.free_parameters import Detail, FreeParameters
-from distpc.calibration.walks.gradient import slopes
+from distpc.calibration.walks.gradient import gradients, table_gradient
 from distpc.calibration.walks.passages import Passages, with_passages
-from distpc.calibration.walks.table_gradient import table_gradient
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.config import Journey
 from distpc.core.clock import DAY, Clock
 from distpc.data.given import CARD_GROUPS
 from distpc.data.trips import UNDATED_DAY
-from distpc.journey.denied_boarding import Denials
+from distpc.journey.denied_boarding import DeniedByDeparture
 from distpc.journey.densities import NOT_COVERED, tap_out_densities
 from distpc.journey.departures import count_queues
 from distpc.journey.journeys import COVARIATES, Journeys, TripsWithPriors
 from distpc.journey.model import UNKNOWN_PACE, tabulate
 from distpc.journey.passes import LEAST_LIKELIHOOD
-from distpc.journey.peaks import Peaks
+from distpc.journey.reference import tap_out_density
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walk_tables import walk_tables
-from distpc.journey.walks import ACCESS, EGRESS
+from distpc.journey.walks import ACCESS, EGRESS, Peaks
 from tests.helpers import supply_of
-from tests.reference import density_by_enumeration
 
 MORNING = UNDATED_DAY * DAY + 8 * 3600
 STATIONS = "ABCD"
+ERRORS = st.fixed_dictionaries(
+    {},
+    optional={
+        "entry_offset": st.integers(-60, 60),
+        "exit_offset": st.integers(-30, 60),
+        "tap_in_resolution": st.sampled_from([15, 60]),
+        "tap_out_resolution": st.sampled_from([15, 60]),
+        "train_time_error": st.floats(0.1, 8),
+        "stray_share": st.floats(0, 0.3),
+        "linger_share": st.floats(0, 0.2),
+    },
+)
 
 
 def random_path(seed, legs, trains, **terms):
@@ -84,33 +94,24 @@ def density(supply, tap_in, tap_out):
     return tap_out_densities(supply.network, lookup, journeys_of(supply, tap_in, tap_out))
 
 
-@settings(max_examples=15)
-@given(st.integers(0, 10**6), st.integers(1, 3))
-def test_the_forward_pass_equals_enumeration(seed, legs):
-    supply, plain, egress = random_path(seed, legs, trains=6)
-    tap_outs = plain[-1][1] + 45
-    expected = density_by_enumeration(plain, egress, MORNING, tap_outs)
-    assert expected.max() > 1e-5
-    np.testing.assert_allclose(density(supply, MORNING, tap_outs), expected, rtol=1e-6, atol=1e-15)
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.integers(1, 3), ERRORS)
+def test_the_forward_pass_equals_the_reference(seed, legs, terms):
+    supply, plain, _ = random_path(seed, legs, trains=6, **terms)
+    tap_outs = np.add.outer(plain[-1][1], [30, 60, 120]).ravel()
+    trips = journeys_of(supply, MORNING, tap_outs)
+    expected = [
+        tap_out_density(supply.network, supply.journey, *trip)
+        for trip in zip(trips.path, trips.tap_in, trips.tap_out, strict=True)
+    ]
+    assert max(expected) > 1e-5
+    # The passes leave out the far tail of a train's error, which has one part in ten million.
+    atol = 1e-8 if "train_time_error" in terms else 1e-15
+    np.testing.assert_allclose(density(supply, MORNING, tap_outs), expected, rtol=1e-6, atol=atol)
 
 
 @settings(max_examples=25)
-@given(
-    st.integers(0, 10**6),
-    st.integers(1, 3),
-    st.fixed_dictionaries(
-        {},
-        optional={
-            "entry_offset": st.integers(-60, 60),
-            "exit_offset": st.integers(-30, 60),
-            "tap_in_resolution": st.sampled_from([15, 60]),
-            "tap_out_resolution": st.sampled_from([15, 60]),
-            "train_time_error": st.floats(0.1, 8),
-            "stray_share": st.floats(0, 0.3),
-            "linger_share": st.floats(0, 0.2),
-        },
-    ),
-)
+@given(st.integers(0, 10**6), st.integers(1, 3), ERRORS)
 def test_a_density_integrates_to_one(seed, legs, terms):
     supply, _, _ = random_path(seed, legs, trains=60, **terms)
     tap_in = MORNING + 600
@@ -154,7 +155,7 @@ def test_the_backward_pass_matches_differences():
         return np.log(tap_out_densities(network, lookup, journeys))
 
     trellis = Trellis(network, lookup, TripsWithPriors(journeys, share), SearchMargin(0, 0))
-    (total, by_stray), by_table, *_ = table_gradient(lookup, trellis)
+    (total, by_stray), d_table, *_ = table_gradient(lookup, trellis)
     assert total == pytest.approx(log_likelihoods(lookup).sum())
     wider = replace(supply.journey.walks, median=supply.journey.walks.median * (1 + 1e-7))
     moved = tabulate(
@@ -163,13 +164,13 @@ def test_the_backward_pass_matches_differences():
         lookup.table.shape[1] - lookup.lead - 1,
     )
     change = (log_likelihoods(moved) - log_likelihoods(lookup)).sum()
-    assert np.sum(by_table * (moved.table - lookup.table)) == pytest.approx(change, rel=1e-3)
+    assert np.sum(d_table * (moved.table - lookup.table)) == pytest.approx(change, rel=1e-3)
     change = (
         log_likelihoods(lookup._replace(stray_share=0.02 + 1e-8)) - log_likelihoods(lookup)
     ).sum()
     assert by_stray * 1e-8 == pytest.approx(change, rel=1e-3)
 
-    cell, _, relative = denial_evidence(network, lookup, journeys, share)
+    cell, _, relative = left_behind_evidence(network, lookup, journeys, share)
     for k in range(lookup.eta.shape[2]):
         eta = lookup.eta.copy()
         eta[1] = np.eye(eta.shape[2])[k]
@@ -178,7 +179,7 @@ def test_the_backward_pass_matches_differences():
         assert np.log(relative[cell == 2, k]).sum() == pytest.approx(np.log(ratios).sum(), abs=0.1)
 
 
-def with_traits(supply, tap_in, tap_out, **values):
+def with_covariates(supply, tap_in, tap_out, **values):
     journeys = journeys_of(supply, tap_in, tap_out)
     covariates = np.zeros(len(journeys.tap_in), COVARIATES)
     covariates["entry"], covariates["exit"] = (
@@ -193,7 +194,7 @@ def test_chances_by_departure_equal_enumeration():
     supply, ((departures, arrivals, _, access),), egress = random_path(1, 1, trains=8)
     network, chance = supply.network, np.random.default_rng(0).random((1, 8, 2), np.float32)
     chance[0, 2] = 0
-    by_departure = Denials(
+    by_departure = DeniedByDeparture(
         np.array([UNDATED_DAY]), len(network.departures.time), np.arange(8), chance
     )
     crowding = replace(supply.journey.crowding, by_departure=by_departure, eta=np.ones((1, 2, 3)))
@@ -209,7 +210,7 @@ def test_chances_by_departure_equal_enumeration():
         waiting[first + met, met] += joint
         left[first + met[:-1], met[:-1]] += joint
     total = (waiting - left).sum()
-    journeys = with_traits(supply, MORNING, tap_out, by_departure=True)
+    journeys = with_covariates(supply, MORNING, tap_out, by_departure=True)
     assert tap_out_densities(network, lookup, journeys)[0] == pytest.approx(total, rel=1e-6)
 
     queues = count_queues(network, lookup, TripsWithPriors(journeys, np.ones(1)), np.arange(8))
@@ -225,10 +226,12 @@ def crowded_path(legs, **covariates):
     network, every = supply.network, np.arange(8 * legs)
     chance = np.random.default_rng(0).random(len(every), np.float32) * (every % 3 > 0)
     by_group = np.tile(chance[:, None], (CARD_GROUPS, 1, 1))
-    denials = Denials(np.array([UNDATED_DAY]), len(every), every, by_group)
+    denials = DeniedByDeparture(np.array([UNDATED_DAY]), len(every), every, by_group)
     crowding = replace(supply.journey.crowding, by_departure=denials)
     lookup = tabulate(replace(supply.journey, crowding=crowding), network.platforms)
-    journeys = with_traits(supply, MORNING, rides[-1][1][3:6] + 60, by_departure=True, **covariates)
+    journeys = with_covariates(
+        supply, MORNING, rides[-1][1][3:6] + 60, by_departure=True, **covariates
+    )
     return network, lookup, TripsWithPriors(journeys, np.ones(3)), rides, egress
 
 
@@ -250,7 +253,7 @@ def itineraries(rides, egress, left_once, tap_out):
 @pytest.mark.parametrize("legs", [2, 3])
 def test_riders_traced_through_transfers_equal_enumeration(legs):
     network, lookup, trips, rides, egress = crowded_path(legs)
-    left_once = lookup.denial[0, 1:, 0].reshape(legs, 8)
+    left_once = lookup.left_behind[0, 1:, 0].reshape(legs, 8)
     load, left = np.zeros((2, legs, 8))
     for tap_out in trips.journeys.tap_out + network.epoch:
         joints = dict(itineraries(rides, egress, left_once, tap_out))
@@ -267,14 +270,14 @@ def test_riders_traced_through_transfers_equal_enumeration(legs):
 
 def test_each_group_of_cards_reads_what_was_learnt_from_those_before_it():
     network, lookup, trips, *_ = crowded_path(2, group=[0, 2, 0])
-    every, heard, milder = np.arange(16), [], lookup.denial / 4
+    every, heard, milder = np.arange(16), [], lookup.left_behind / 4
 
     def learn(_, waiting, left):
         heard.append(left.sum())
         return milder
 
     before = count_queues(network, lookup, trips, every).left
-    after = count_queues(network, lookup._replace(denial=milder), trips, every).left
+    after = count_queues(network, lookup._replace(left_behind=milder), trips, every).left
     assert min(np.abs(before - after)[[0, 2]].sum(axis=(1, 2))) > 0.01
     in_turn = count_queues(network, lookup, trips, every, learn).left
     np.testing.assert_allclose(in_turn, [before[0], *after[1:]])
@@ -286,7 +289,7 @@ def test_a_pace_and_a_peak_scale_the_walks():
         2, 2, trains=8, pace_spread=0.15, peaks={"weekdays": {"8:00": 1.3}}
     )
     journey, network, tap_out = supply.journey, supply.network, plain[-1][1][1:4] + 70
-    known = with_traits(supply, MORNING, tap_out, pace=0.2, certainty=len(UNKNOWN_PACE) - 1)
+    known = with_covariates(supply, MORNING, tap_out, pace=0.2, certainty=len(UNKNOWN_PACE) - 1)
     found = tap_out_densities(network, tabulate(journey, network.platforms), known)
     walks = journey.walks
     scaled = replace(
@@ -313,7 +316,7 @@ def test_the_gradient_of_the_whole_calibration_matches_differences():
     tap_in = MORNING + rng.integers(0, 900, 80)
     covariates = {"pace": rng.uniform(-0.2, 0.2, 80), "certainty": rng.integers(1, 5, 80)}
     trips = TripsWithPriors(
-        with_traits(supply, tap_in, tap_in + rng.integers(1200, 1900, 80), **covariates),
+        with_covariates(supply, tap_in, tap_in + rng.integers(1200, 1900, 80), **covariates),
         np.ones(80),
     )
     detail = Detail(Passages.of(network, walks), 0.3, np.array([50.0, 80, 30]))
@@ -326,7 +329,7 @@ def test_the_gradient_of_the_whole_calibration_matches_differences():
 
     def objective(values):
         (found,), (penalty, pull) = (
-            slopes([trellis], problem.model_at(values)),
+            gradients([trellis], problem.model_at(values)),
             problem.prior(values),
         )
         return penalty - found.log_likelihood, pull - problem.gradient(values, found)

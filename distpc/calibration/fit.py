@@ -1,24 +1,32 @@
-"""The journey model's EM: walks, paces, crowding and path shares, each refitted in turn given the
-others (docs/method.md, Calibration)."""
+"""The journey model's EM: walks, paces, denied boarding and path shares, each refitted in turn
+given the others (docs/method.md, Calibration)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from distpc.calibration.chance_test import gains_over_chance
-from distpc.calibration.days import Days, busiest
+from distpc.calibration.days import busiest
 from distpc.calibration.delays.fit import ANY_PHASE, DelayFit, Gain
 from distpc.calibration.denied_boarding.by_departure import DepartureFit
-from distpc.calibration.denied_boarding.by_window import clearly_crowded
+from distpc.calibration.denied_boarding.by_window import clearly_denied
 from distpc.calibration.path_prior import SURVEY, PathPrior, path_trips
-from distpc.calibration.walks import detail
+from distpc.calibration.samples import (
+    DENIED_TRIPS,
+    LAST_DENIED_TRIPS,
+    NETWORK_TRIPS,
+    PASSAGE_TRIPS,
+    WALK_TRIPS,
+    Sample,
+    TripSamples,
+)
 from distpc.calibration.walks.fit import WalkFit, fit_walks
-from distpc.calibration.walks.free_parameters import Detail
-from distpc.calibration.walks.gradient import Gradient, slopes
+from distpc.calibration.walks.free_parameters import Detail, select_detail, with_knots
+from distpc.calibration.walks.gradient import Gradient, gradients
 from distpc.calibration.walks.passages import with_passages
 from distpc.calibration.walks.trellis import SearchMargin, Trellis
 from distpc.config import Config
@@ -28,18 +36,11 @@ from distpc.journey.denied_boarding import DeniedBoarding
 from distpc.journey.journeys import TripsWithPriors
 from distpc.journey.model import HORIZON, JourneyModel, tabulate
 from distpc.journey.paces import WaysOut, pace_evidence
-from distpc.journey.peaks import Peaks
 from distpc.journey.terms import MeasurementErrors
-from distpc.journey.walks import EGRESS
+from distpc.journey.walks import EGRESS, Peaks
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 
-Result = TypeVar("Result")
-Part = TypeVar("Part")
-
-# The samples are fixed, so the cost of the walks does not grow with the month.
-NETWORK_TRIPS, WALK_TRIPS, PASSAGE_TRIPS = 8_000, 60_000, 400_000
-CROWDING_TRIPS, LAST_CROWDING_TRIPS = 300_000, 1_500_000
 # Cells are refined all at once, and two on one path would both take up the same delay.
 _DAMPING = 0.3
 _FIRST_LINGERING, _LEAST_LINGERING = 0.01, 0.001
@@ -47,56 +48,6 @@ _LEAST_TRIPS_A_DEPARTURE = 0.15  # with fewer, no train carries enough of them t
 _DELAY_TRIPS = 100_000  # on which delays are tried
 _IN_STEP = 0.1  # the gain over chance below which the plan hardly says when trains came
 _LEAST_PACE, _PACE_GAIN = 0.04, 10.0
-
-
-class Sample(Protocol[Part]):
-    """Trips in parts, wherever they are kept. The parts do not depend on the workers."""
-
-    def __call__(
-        self, function: Callable[[list[Part], Network, JourneyModel], list[Result]]
-    ) -> list[Result]:
-        """The function's result for each part, in order."""
-
-
-class TripSamples(Protocol):
-    """What the fit asks of the month's trips. `size` is the most trips to use, and `half` picks
-    one half of them, 0 or 1."""
-
-    count: int
-
-    def sample(
-        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
-    ) -> Sample[TripsWithPriors]: ...
-
-    def trellises(
-        self,
-        size: int,
-        model: JourneyModel,
-        prior: PathPrior,
-        margin: SearchMargin,
-        half: int | None = None,
-        *,
-        pruned: bool = False,
-    ) -> Sample[Trellis]:
-        """Of the same trips, under the model's crowding and delays. They may be `pruned` if its
-        walks will not move far."""
-
-    def ways_out(self, size: int, model: JourneyModel, prior: PathPrior) -> Sample[WaysOut]:
-        """Of the same trips."""
-
-    def logit(self, model: JourneyModel, attributes: Attributes) -> FloatArray:
-        """The coefficients of the path prior."""
-
-    def mixtures(self, size: int, model: JourneyModel, prior: PathPrior) -> DeniedBoarding:
-        """The paper's mixture, for each platform and window."""
-
-    def refined(
-        self, size: int, model: JourneyModel, prior: PathPrior, half: int | None = None
-    ) -> DeniedBoarding:
-        """Each cell's best eta given the trains, with the other cells as they are."""
-
-    def days(self, model: JourneyModel, prior: PathPrior) -> Days:
-        """All trips, with their paces and path shares as they now are."""
 
 
 class Step(NamedTuple):
@@ -139,7 +90,7 @@ class JourneyFit:
             if self.config.journey.calibrate:
                 self._refit(PASSAGE_TRIPS, last=True)
         elif options.refine:
-            self._fit_crowding()
+            self._fit_denied_boarding()
         else:
             self._fit_mixtures()
 
@@ -163,7 +114,7 @@ class JourneyFit:
 
     def _begin(self) -> None:
         # Walks come first, and so start too long rather than too short: a long walk would otherwise
-        # pass for crowding all day, and no quiet hour would be left to show that it is a walk.
+        # pass for denied boarding all day, and no quiet hour would be left to show it is a walk.
         self.fit_stations()
         if self.config.journey.learns_detail:
             self.on_step("Learning paces, passages and peaks")
@@ -171,31 +122,32 @@ class JourneyFit:
             self._fit_detail(WALK_TRIPS, 12)
         if self.config.estimates_left_behind:
             self.on_step("Estimating who is left behind")
-            self._set_crowding(self.trips.mixtures(CROWDING_TRIPS, self.model, self.prior))
+            self._set_denied_boarding(self.trips.mixtures(DENIED_TRIPS, self.model, self.prior))
             if self.config.left_behind.refine:
-                self._refine(CROWDING_TRIPS, _DAMPING)
+                self._refine(DENIED_TRIPS, _DAMPING)
 
     def on_half(self, half: int) -> JourneyModel:
         """The model as half of the cards would have it, to show how far the estimates move."""
-        model, crowding = self.model, self.model.crowding
+        model, denied = self.model, self.model.crowding
         if self.departures:
-            crowding = self.departures.crowding(crowding, half)
+            denied = self.departures.denied_boarding(denied, half)
         elif (
             self.config.estimates_left_behind
             and self.config.left_behind.refine
-            and crowding.crowded.any()
+            and denied.crowded.any()
         ):
-            crowding = self.trips.refined(CROWDING_TRIPS, model, self.prior, half).only_at(
-                crowding.crowded
+            denied = self.trips.refined(DENIED_TRIPS, model, self.prior, half).only_at(
+                denied.crowded
             )
         if self.config.journey.calibrate:
             size = PASSAGE_TRIPS if self._detail else WALK_TRIPS
             model = self._calibrated(size, 3, half).model
-        return replace(model, crowding=crowding)
+        return replace(model, crowding=denied)
 
     def _try_delays(self, start: JourneyModel) -> bool:
-        """They are kept if they help to predict the trips of other cards. Crowding comes first,
-        or riders who were left behind would pass for a train that was held."""
+        """Learn the trains' delays, and keep them if they help to predict other cards' trips.
+        Denied boarding is fitted first, or riders who were left behind would pass for a train that
+        was held."""
         options = self.config.journey
         if self.config.data.delays or options.delays is False or not options.learns_detail:
             return False
@@ -219,12 +171,12 @@ class JourneyFit:
     def _fit_mixtures(self) -> None:
         for last in (False, False, True):
             self._refit(PASSAGE_TRIPS if last else WALK_TRIPS, last=last)
-        self._set_crowding(self.trips.mixtures(LAST_CROWDING_TRIPS, self.model, self.prior))
+        self._set_denied_boarding(self.trips.mixtures(LAST_DENIED_TRIPS, self.model, self.prior))
 
-    def _fit_crowding(self) -> None:
+    def _fit_denied_boarding(self) -> None:
         by = self.config.left_behind.by
         self._refit(WALK_TRIPS)
-        self._refine(CROWDING_TRIPS, _DAMPING)
+        self._refine(DENIED_TRIPS, _DAMPING)
         is_thin = self.trips.count < _LEAST_TRIPS_A_DEPARTURE * len(self.network.departures.time)
         if self.model.crowding.crowded.any() and (
             by == "departure" or (by == "auto" and not is_thin)
@@ -236,37 +188,37 @@ class JourneyFit:
                 return
         strict = by != "window"
         if strict:
-            self._set_crowding(clearly_crowded(self.model.crowding))
+            self._set_denied_boarding(clearly_denied(self.model.crowding))
         for last in (False, True):
             self._refit(PASSAGE_TRIPS if last else WALK_TRIPS, last=last)
-            self._refine(CROWDING_TRIPS, _DAMPING, strict=strict)
-        self._refine(LAST_CROWDING_TRIPS, 0, strict=strict)
+            self._refine(DENIED_TRIPS, _DAMPING, strict=strict)
+        self._refine(LAST_DENIED_TRIPS, 0, strict=strict)
 
     def _fit_departures(self, departures: DepartureFit) -> None:
         self.on_step("Estimating who is left behind by each departure")
         self.departures = departures
         departures.resume(self.model)
-        self._set_crowding(departures.crowding(self.model.crowding))
+        self._set_denied_boarding(departures.denied_boarding(self.model.crowding))
         self._refit(WALK_TRIPS)
         self._refit(PASSAGE_TRIPS, last=True)
         departures.days = self.trips.days(self.model, self.prior)
         departures.resume(self.model)
-        self._set_crowding(departures.crowding(self.model.crowding))
+        self._set_denied_boarding(departures.denied_boarding(self.model.crowding))
 
     def _sample(self, size: int) -> Sample[TripsWithPriors]:
         return self.trips.sample(size, self.model, self.prior)
 
-    def _set_crowding(self, crowding: DeniedBoarding) -> None:
-        self.model = replace(self.model, crowding=crowding)
+    def _set_denied_boarding(self, denied: DeniedBoarding) -> None:
+        self.model = replace(self.model, crowding=denied)
 
     def _refine(self, size: int, damping: float, *, strict: bool = False) -> None:
         found = self.trips.refined(size, self.model, self.prior)
-        found = clearly_crowded(found) if strict else found
+        found = clearly_denied(found) if strict else found
         eta = damping * self.model.crowding.eta + (1 - damping) * found.eta
-        self._set_crowding(replace(found, eta=eta))
+        self._set_denied_boarding(replace(found, eta=eta))
 
     def _refit(self, size: int, *, last: bool = False) -> None:
-        """The path prior, the delays and then the walks, given the crowding."""
+        """The path prior, the delays and then the walks, given denied boarding."""
         self.fit_prior()
         if self.delays:
             days = self.trips.days(self.model, self.prior)
@@ -308,9 +260,9 @@ class JourneyFit:
             if not margin.suits(model.terms):
                 margin = SearchMargin.around(model.terms)
                 trellises = traced(margin)
-            # The trips and the crowding stay where they are; only what is fitted goes out.
+            # Only the fitted parameters are sent: the workers have the rest of the model.
             fitted = model.walks.median, model.walks.spread, model.terms, model.peaks
-            return Gradient.sum(trellises(partial(_slopes_at, *fitted)))
+            return Gradient.sum(trellises(partial(_gradients_at, *fitted)))
 
         return fit_walks(
             self.model,
@@ -332,24 +284,24 @@ class JourneyFit:
         sample = self._sample(size)
         expected, seen = _total(sample(path_trips))
         taps, self.prior = _total(sample(_taps)), self.prior.corrected(expected, seen)
-        peaks = self.model.peaks if options.peaks else detail.with_knots(self.model.peaks, taps)
+        peaks = self.model.peaks if options.peaks else with_knots(self.model.peaks, taps)
         walks = with_passages(self.network, self.model.walks, seen)
         self.model = replace(self.model, walks=walks, peaks=peaks)
         margin = SearchMargin.around(self.model.terms)
         found = Gradient.sum(
-            self.trips.trellises(size, self.model, self.prior, margin)(_on_ladders)
+            self.trips.trellises(size, self.model, self.prior, margin)(_gradients_on_grid)
         )
-        self.model, self._detail = detail.supported(self.network, self.model, options, found, taps)
+        self.model, self._detail = select_detail(self.network, self.model, options, found, taps)
         self._fit_walks(size, iterations)
         if options.linger_share is None and self.model.terms.linger_share < _LEAST_LINGERING:
             self._set_terms(linger_share=0)
 
     def _set_terms(self, **values: Any) -> None:
-        self.model = replace(self.model, terms=MeasurementErrors(**vars(self.model.terms) | values))
+        self.model = replace(self.model, terms=replace(self.model.terms, **values))
 
 
 def _pace_spread(sample: Sample[WaysOut], model: JourneyModel) -> float:
-    """The likeliest, or 0 unless cards clearly differ."""
+    """The maximum likelihood spread of paces, or 0 unless cards clearly differ."""
     most = min(0.95 * model.walks.spread[model.walks.kind == EGRESS].max(), 1)
     if most <= _LEAST_PACE or not sum(sample(_repeats)):
         return 0.0
@@ -388,11 +340,11 @@ def _pace_evidence(
     return [pace_evidence(lookup, part, spread) for part in parts]
 
 
-def _on_ladders(parts: list[Trellis], _: Network, model: JourneyModel) -> list[Gradient]:
-    return slopes(parts, model, ladders=True)
+def _gradients_on_grid(parts: list[Trellis], _: Network, model: JourneyModel) -> list[Gradient]:
+    return gradients(parts, model, on_grid=True)
 
 
-def _slopes_at(
+def _gradients_at(
     median: FloatArray,
     spread: FloatArray,
     terms: MeasurementErrors,
@@ -402,4 +354,4 @@ def _slopes_at(
     model: JourneyModel,
 ) -> list[Gradient]:
     walks = replace(model.walks, median=median, spread=spread)
-    return slopes(parts, replace(model, walks=walks, terms=terms, peaks=peaks))
+    return gradients(parts, replace(model, walks=walks, terms=terms, peaks=peaks))

@@ -1,5 +1,5 @@
-"""Fitting one model: race the starts, finish the best, and check that it is a maximum
-(docs/method.md, Estimation)."""
+"""Fitting one model: take the best optima of a multistart, finish them on all the data, and check
+that the winner is a maximum (docs/method.md, Estimation)."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -28,7 +28,7 @@ _TOLERANCE_A_CARD = 5e-6  # on a small sample, the Hessian changes within a stan
 _FINALISTS, _FINALIST_MARGIN = 3, 5.0
 _ESCAPES = 3
 _SAME_SD, _MOST_ROUNDS = 0.005, 20  # of learning the effects' sds; the first is a share
-_MANY_CARDS = 100_000  # with fewer, a Hessian takes no time worth saving
+MANY_CARDS = 100_000  # with fewer, a Hessian takes no time worth saving
 _EMPTY_SHARE, _DUPLICATE_WITHIN = 1e-3, 0.02
 
 
@@ -78,17 +78,15 @@ class Fitter:
     scales: Scales
     options: Estimation
     on_step: Callable[[int, Array], None] | None = None  # told the finalist and its values
-    resumed: Mapping[str, FloatArray] = field(
-        default_factory=dict
-    )  # by finalist: values reached before
+    resumed: Mapping[str, FloatArray] = field(default_factory=dict)  # checkpoints, by finalist
     effects: Effects | None = None  # where they start; their sds are learnt anew
     evaluations: int = 0
     _informed: tuple[object, FloatArray] | None = None  # the last `_information`, and where
 
-    def finish(self, model: Specification, race: list[Optimum], *, on_sample: bool) -> Fit:
-        """Take the race's winners to the optimum on all the data."""
-        finalists = distinct_optima(race, _FINALIST_MARGIN if on_sample else 0)[:_FINALISTS]
-        # On all the data, the race's iterations count towards the limit.
+    def finish(self, model: Specification, multistart: list[Optimum], *, on_sample: bool) -> Fit:
+        """Take the best optima of the multistart, its finalists, to the optimum on all the data."""
+        finalists = distinct_optima(multistart, _FINALIST_MARGIN if on_sample else 0)[:_FINALISTS]
+        # On all the data, the multistart's iterations count towards the limit.
         spent = [] if on_sample else finalists[0].trace
         effects = self.effects.values if self.effects else np.zeros(0)
         optima = [
@@ -101,12 +99,14 @@ class Fitter:
             for number, finalist in enumerate(finalists)
         ]
         winner = int(np.argmax([c.log_likelihood for c in optima]))
-        reached = np.array([c.log_likelihood for c in race]) - finalists[winner].log_likelihood
-        fit = self._settle(model, optima[winner], winner)
+        reached = (
+            np.array([c.log_likelihood for c in multistart]) - finalists[winner].log_likelihood
+        )
+        fit = self._polish(model, optima[winner], winner)
         return replace(
             fit,
-            evaluations=self.evaluations + sum(c.evaluations for c in race),
-            starts=len(race),
+            evaluations=self.evaluations + sum(c.evaluations for c in multistart),
+            starts=len(multistart),
             starts_at_best=int(np.sum(np.abs(reached) <= SAME_OPTIMUM)),
         )
 
@@ -143,7 +143,8 @@ class Fitter:
     def _with_learnt_sds(
         self, model: Specification, best: Optimum, finalist: int
     ) -> tuple[Optimum, bool]:
-        """Take turns to learn the effects' sds and to maximise under them. Says if they settled."""
+        """Learn the effects' sds and maximise under them, in turn. Also says whether the sds
+        converged."""
         damping, last = 1.0, np.zeros(1)
         for _ in range(_MOST_ROUNDS):
             best = best._replace(values=(point := _canonical(model, best.values)))
@@ -175,7 +176,7 @@ class Fitter:
         basis, root = Profile.of(information, self.scales.basis(model))
         size, by_gradient = basis.shape[1], self.options.hessian == "gradient"
         hessian: FloatArray | None = None if size else np.zeros((0, 0))
-        if size and by_gradient and self.likelihood.cards >= _MANY_CARDS and not self.effects:
+        if size and by_gradient and self.likelihood.cards >= MANY_CARDS and not self.effects:
             hessian = inference.one_sided_hessian(penalised, model, point, gradient, basis)
             self.evaluations += size
         if hessian is None:
@@ -185,11 +186,11 @@ class Fitter:
         found = inference.curvature(hessian, basis, self.scales.units(model))
         return replace(found, covariance=found.covariance + root @ root.T)
 
-    def _settle(self, model: Specification, best: Optimum, finalist: int) -> Fit:
-        """Go on from a saddle, and with more nodes while that would matter."""
+    def _polish(self, model: Specification, best: Optimum, finalist: int) -> Fit:
+        """Resume from a saddle point, and with more quadrature nodes while that would matter."""
         escapes, notices = 0, []
         while True:
-            best, settled = self._with_learnt_sds(model, best, finalist)
+            best, sds_converged = self._with_learnt_sds(model, best, finalist)
             point = best.values
             log_likelihood, gradient = self._evaluate(model, point)
             curvature = self._curvature(model, point, gradient)
@@ -213,7 +214,7 @@ class Fitter:
             best = self._maximise(model, point, best.trace, finalist)
 
         information, size = self._information(model, point), len(model.names)
-        converged = settled and curvature.uphill is None and distance <= CONVERGED_WITHIN
+        converged = sds_converged and curvature.uphill is None and distance <= CONVERGED_WITHIN
         if converged and distance:  # Newton's step leaves no trace of where BFGS happened to stop
             point = _canonical(model, point + curvature.covariance @ gradient)
             log_likelihood, gradient = self._evaluate(model, point)
@@ -304,10 +305,8 @@ def _diagnose(
 
 def _spare_classes(model: Specification, scaled: FloatArray, shares: FloatArray) -> list[Notice]:
     beta, sigma, _ = model.spread(scaled)
-    tastes, remedy = (
-        np.column_stack([beta, sigma]),
-        f"Use fewer than {model.classes} model.classes.",
-    )
+    tastes = np.column_stack([beta, sigma])
+    remedy = f"Use fewer than {model.classes} model.classes."
     empty = [
         Notice("empty_class", f"Class {k + 1} holds {shares[k]:.3%} of the passengers. {remedy}")
         for k in np.flatnonzero(shares < _EMPTY_SHARE)

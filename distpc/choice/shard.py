@@ -16,6 +16,7 @@ from distpc.core.arrays import (
     members,
     starts_of,
 )
+from distpc.core.draws import Salt, in_sample
 
 _FEW_LEVELS = 4096
 
@@ -52,7 +53,8 @@ class Shard:
         loading: FloatArray,
         pattern: IntArray | None = None,
     ) -> "Shard":
-        """From trips in order of card, whose `w` and `z` are not yet normalised."""
+        """A shard of trips that are in order of card, and whose `w` and `z` are not yet
+        normalised."""
         starts = starts_of(np.diff(situation_starts)[situation])
         largest = np.maximum.reduceat(w, starts[:-1]) if len(w) else w
         first_row = np.repeat(situation_starts[:-1], np.diff(situation_starts))
@@ -75,7 +77,7 @@ class Shard:
 
     @property
     def cards(self) -> int:
-        """Real ones."""
+        """The number of real cards, however many draws each has."""
         return len(self.key) // self.draws
 
     @property
@@ -84,7 +86,7 @@ class Shard:
 
     @property
     def nbytes(self) -> int:
-        """Of what `for_sums` returns."""
+        """The size of what `for_sums` returns."""
         if self.is_binary:
             return packed_bytes(self)
         return sum(np.asarray(getattr(self, name)).nbytes for name in self.__dataclass_fields__)
@@ -102,7 +104,7 @@ class Shard:
 
     @cached_property
     def packing(self) -> Packing:
-        """Only if it `is_binary`."""
+        """The shard as the binary kernel reads it. It must be one that `is_binary`."""
         return pack(self)
 
     @cached_property
@@ -121,7 +123,7 @@ class Shard:
         return level.astype(np.int32), values.astype(float)
 
     def null_log_likelihood(self) -> float:
-        """With every parameter 0, all paths are equally likely."""
+        """The log-likelihood with every parameter 0, so that all paths are equally likely."""
         starts = self.w_starts
         return float(np.log(group_sums(self.w, starts) / np.diff(starts)).sum()) / self.draws
 
@@ -134,6 +136,11 @@ class Shard:
             exact = column.astype(float)
             squares.append(by_row @ exact**2 - by_set @ group_sums(exact, starts) ** 2)
         return np.maximum(squares, 0) / self.draws
+
+    def sampled_cards(self, share: float, salt: Salt, seed: int) -> IntArray:
+        """A random share of the cards that have a trip with a choice."""
+        drawn = in_sample(self.key, share, salt, seed)
+        return np.flatnonzero(drawn & (np.diff(self.card_starts) > 0))
 
     def take(self, cards: IntArray) -> "Shard":
         return self.regrouped(cards, *members(self.card_starts, cards))
@@ -156,15 +163,15 @@ class Shard:
         )
 
     def ignoring_each(self, group: Array, groups: int) -> Iterator["Shard | Packing"]:
-        """With the trips of each group in turn made to say nothing: every path explains them
-        equally well."""
+        """A copy for each group of trips, in which that group says nothing: every path explains its
+        trips equally well."""
         by_w = np.repeat(group.astype(np.int8), np.diff(self.situation_starts)[self.situation])
         if self.is_binary:
             return self.packing.ignoring_each(by_w, groups)
         return (replace(self, w=np.where(by_w == own, 1, self.w)) for own in range(groups))
 
     def for_sums(self) -> "Shard | Packing":
-        """No more than a worker must hold to evaluate the likelihood."""
+        """The smallest form that a worker can hold to evaluate the likelihood."""
         return self.packing.for_sums() if self.is_binary else self
 
     @classmethod

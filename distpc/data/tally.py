@@ -1,4 +1,5 @@
-"""The account of rows read and dropped, so that none is lost silently."""
+"""The account of rows read and dropped, so that none is lost silently, and the riders that each
+remaining trip stands for."""
 
 import re
 from collections import Counter
@@ -40,15 +41,13 @@ TAP_REASONS = {
 }
 WHY_LOST = TAP_REASONS | REASONS | {"in_train_gap": "the train records have a gap at its time"}
 _FAR_DAYS, _STRAY_SHARE, _RESET_BEFORE = 90, 0.01, 3650  # the last is a day number: 1980
-
-
-def unpaired_trips(taps: Mapping[str, int]) -> int:
-    """From the taps that were dropped for each reason."""
-    return round(sum(share * taps.get(why, 0) for why, share in _UNPAIRED.items()))
+_BROKEN = ("tap_out_before_tap_in", "too_long", "far_outside")
 
 
 @dataclass
 class Tally:
+    """Counts of the rows that were read, and of those that were dropped, by reason."""
+
     read: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)  # never a card number
@@ -77,7 +76,7 @@ class Tally:
 
     @property
     def sound(self) -> int:
-        """Those that say something of their paths."""
+        """The used trips that say something of their paths: those outside gaps in the trains."""
         return self.used - self.in_train_gaps
 
     @property
@@ -165,7 +164,9 @@ class Tally:
         return {key: self.taps[key] for key in ("read", "pairs", "joined")} | {"dropped": dropped}
 
 
-_BROKEN = ("tap_out_before_tap_in", "too_long", "far_outside")
+def unpaired_trips(taps: Mapping[str, int]) -> int:
+    """The trips that the unpaired taps stand for. `taps` counts dropped taps by reason."""
+    return round(sum(share * taps.get(why, 0) for why, share in _UNPAIRED.items()))
 
 
 def riders_per_trip(tally: Tally, clean: int, missing: float, data: Data) -> float:

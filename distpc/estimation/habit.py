@@ -21,7 +21,8 @@ from distpc.choice.routines import DRAWS, Ends, draw_trips, drawn_shard
 from distpc.choice.scales import Scales
 from distpc.choice.shard import Shard
 from distpc.config import DEFAULT_MODEL, Config, Model, Panel
-from distpc.core.arrays import FloatArray, IntArray, keyed_draws, members, owners
+from distpc.core.arrays import FloatArray, IntArray, members, owners
+from distpc.core.draws import Salt
 from distpc.data.features import feature_matrix
 from distpc.data.trips import Trips
 from distpc.data.workspace import CARDS, TRIPS, StoredShard, Workspace
@@ -30,7 +31,6 @@ from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 
 _TEST_TRIPS, _STRENGTH_TRIPS = 25_000, 150_000
-_SAMPLE_SALT = 9
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,13 @@ class ShardSource:
             return drawn_shard(*self.with_ends(stored))[0]
         return stored.load(HELD_OUT if self.held_out else SHARD)
 
-    def usage(self, stored: StoredShard) -> tuple[RowIndex, Trips]:
+    def indexed_trips(self, stored: StoredShard) -> tuple[RowIndex, Trips]:
         return stored.load(HELD_OUT_INDEX if self.held_out else ROW_INDEX), stored.load(TRIPS)
 
     def with_ends(self, stored: StoredShard) -> tuple[Shard, Ends]:
-        """Of every trip."""
-        usage, trips = self.usage(stored)
-        return replace(self, drawn=False).load(stored), usage.ends(trips).take(usage.has_choice)
+        """The shard of every trip, whether or not `drawn`, and each trip's ends."""
+        index, trips = self.indexed_trips(stored)
+        return replace(self, drawn=False).load(stored), index.ends(trips).take(index.has_choice)
 
 
 def decide_habit(
@@ -71,15 +71,15 @@ def decide_habit(
 def measure_habit(
     work: Workspace, prepared: Prepared, model: Specification, values: FloatArray
 ) -> Habit:
-    """Its strength at the coefficients of the draws."""
-    share = _share(prepared, _STRENGTH_TRIPS)
+    """The strength of habit, at the coefficients that were fitted to one trip of each routine."""
+    share = prepared.used.share_for(_STRENGTH_TRIPS)
     sample = partial(_sample, share=share, seed=work.config.estimation.seed)
     parts = work.shards(prepared.shards).map(sample)
     return work.workers.fetch(parts.combine(partial(_strength, model, values)))
 
 
 def with_draws(work: Workspace, prepared: Prepared) -> Prepared:
-    """With the totals of one trip a routine."""
+    """`prepared` with its totals recounted over one trip of each routine."""
 
     def total(every_trip: Totals, *, held_out: bool) -> Totals:
         task = partial(_drawn_totals, ShardSource(True, held_out))
@@ -91,18 +91,13 @@ def with_draws(work: Workspace, prepared: Prepared) -> Prepared:
 
 
 def _drawn_totals(source: ShardSource, stored: StoredShard) -> Totals:
-    (usage, trips), shard = source.usage(stored), replace(source, drawn=False).load(stored)
-    ends, choosing = usage.ends(trips), usage.has_choice
+    (index, trips), shard = source.indexed_trips(stored), replace(source, drawn=False).load(stored)
+    ends, choosing = index.ends(trips), index.has_choice
     shard, drawn = drawn_shard(shard, ends.take(choosing))
-    card = np.searchsorted(usage.cards, trips.card[usage.trip[~choosing]])
-    settled, _ = draw_trips(shard.key[::DRAWS], card, ends.take(~choosing))
-    scales = np.append(usage.log_scale[choosing][drawn], usage.log_scale[~choosing][settled])
+    card = np.searchsorted(index.cards, trips.card[index.trip[~choosing]])
+    single_path, _ = draw_trips(shard.key[::DRAWS], card, ends.take(~choosing))
+    scales = np.append(index.log_scale[choosing][drawn], index.log_scale[~choosing][single_path])
     return totals_of(shard, len(scales) // DRAWS, scales.sum(dtype=float) / DRAWS, [])
-
-
-def _share(prepared: Prepared, trips: int) -> float:
-    # Long panels have few cards for their trips, and habits are told apart by cards.
-    return max(trips / max(prepared.used.trips_with_choice, 1), 1_000 / prepared.used.cards)
 
 
 def _test_model(own: Model) -> Model:
@@ -114,14 +109,9 @@ def _test_model(own: Model) -> Model:
     return Model(classes=[max(2, *own.classes)], shared=shared, by_class=by_class, panel=panel)
 
 
-def _sampled_cards(shard: Shard, share: float, seed: int) -> IntArray:
-    drawn = keyed_draws(shard.key, 16 * seed + _SAMPLE_SALT) < share
-    return np.flatnonzero(drawn & (np.diff(shard.card_starts) > 0))
-
-
 def _sample(stored: StoredShard, share: float, seed: int) -> tuple[Shard, Ends]:
     shard, ends = ShardSource(False).with_ends(stored)
-    return _take(shard, ends, _sampled_cards(shard, share, seed))
+    return _take(shard, ends, shard.sampled_cards(share, Salt.HABIT, seed))
 
 
 def _take(shard: Shard, ends: Ends, cards: IntArray) -> tuple[Shard, Ends]:
@@ -145,17 +135,19 @@ def _test_sample(
 ) -> tuple[Shard, Ends]:
     """Some cards, with the attributes of the test's model."""
     source = ShardSource(False)
-    shard, (usage, trips) = source.load(stored), source.usage(stored)
-    cards = _sampled_cards(shard, _share(prepared, _TEST_TRIPS), config.estimation.seed)
-    used = np.flatnonzero(usage.has_choice)[members(shard.card_starts, cards)[0]]
-    rows, starts = members(usage.starts, used)
-    usage = RowIndex(cards, usage.trip[used], starts, usage.path[rows], usage.log_scale[used])
-    shard, tap_in = shard.take(cards), trips.tap_in[usage.trip][owners(starts)]
+    shard, (index, trips) = source.load(stored), source.indexed_trips(stored)
+    cards = shard.sampled_cards(
+        prepared.used.share_for(_TEST_TRIPS), Salt.HABIT, config.estimation.seed
+    )
+    used = np.flatnonzero(index.has_choice)[members(shard.card_starts, cards)[0]]
+    rows, starts = members(index.starts, used)
+    index = RowIndex(cards, index.trip[used], starts, index.path[rows], index.log_scale[used])
+    shard, tap_in = shard.take(cards), trips.tap_in[index.trip][owners(starts)]
     window = attributes.windows.of_day_minute[config.data.clock.day_minutes(tap_in)]
     by_trip = config.paths.attributes == "trip"
     names = prepared.products.attributes(model.columns)
-    z = attributes.values(network, names, usage.path, window, tap_in if by_trip else None)
-    features = feature_matrix(stored.load(CARDS), prepared.factors)[trips.card[usage.trip]]
+    z = attributes.values(network, names, index.path, window, tap_in if by_trip else None)
+    features = feature_matrix(stored.load(CARDS), prepared.factors)[trips.card[index.trip]]
     z = prepared.products.values(model.columns, z, features[owners(starts)])
     assert model.panel is not None
     loading = z[:, model.columns.index(model.panel.loading)]
@@ -163,7 +155,7 @@ def _test_sample(
     x = np.column_stack([np.ones(shard.cards), shard.x])
     card, situation = owners(shard.card_starts), np.arange(shard.trips)
     shard = Shard.build(shard.key, x, card, situation, shard.w, starts, z, loading)
-    return shard, usage.ends(trips)
+    return shard, index.ends(trips)
 
 
 def _test(options: Model, *parts: tuple[Shard, Ends]) -> Habit:

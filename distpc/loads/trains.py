@@ -28,7 +28,7 @@ from distpc.network.occupancy import Capacity, PlatformLoads, read_off_capacity
 from distpc.network.paths import Network
 
 ENTRY_SECONDS = 300  # the step in which tap-ins are counted
-_MANY_TRIPS = 1_000_000  # with more, unlikely paths are drawn by lot
+MANY_TRIPS = 1_000_000  # with more, unlikely paths are rounded stochastically
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,8 @@ class TrainRiders:
     days: IntArray  # service days
     trips: float  # that belong on these trains
     placed: float  # of those, the ones that a train explains
-    load: FloatArray = field(
-        default_factory=lambda: np.zeros(0)
-    )  # on leaving each call; only known once all shards are summed
+    # On leaving each call. It is only known once all shards are summed.
+    load: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     def __add__(self, other: "TrainRiders") -> "TrainRiders":
         by_call, entries = self.by_call + other.by_call, self.entries + other.entries
@@ -74,7 +73,7 @@ def count_riders(
     assert metro.ridership is not None
     workers, stored, ridership = work.workers, work.shards(shards).sources, metro.ridership
     shared = work.share_once(metro.journey), work.share_once(metro.attributes)
-    is_large = metro.supply.demand.sum() > _MANY_TRIPS
+    is_large = metro.supply.demand.sum() > MANY_TRIPS
     count = partial(
         _count,
         prior_at=ridership.prior,
@@ -109,7 +108,7 @@ def needs_loads(config: Config, supply: Supply) -> bool:
 
 
 def with_crowding(work: Workspace, shards: int, metro: Metro) -> Metro:
-    """With that attribute, from the loads before any choice model is fitted."""
+    """The metro with the `crowding` attribute, from the loads before any choice model is fitted."""
     supply = metro.supply
 
     def count() -> LoadSummary:
@@ -146,20 +145,20 @@ def _count(
         trips = stored.load(TRIPS)
         counted, on_record = np.zeros(len(trips.key), bool), ~in_train_gaps(trips, network)
         if fitted:
-            usage = stored.load(ROW_INDEX)
-            counted[usage.trip] = on_record[usage.trip]
-            used = trips.take(usage.trip)
-            journeys = Journeys.along(used, network, usage.starts, usage.path)
+            index = stored.load(ROW_INDEX)
+            counted[index.trip] = on_record[index.trip]
+            used = trips.take(index.trip)
+            journeys = Journeys.along(used, network, index.starts, index.path)
             if journey.needs_covariates:
-                covariates = usage.covariates
+                covariates = index.covariates
                 if covariates is None:
                     covariates = paced_journeys(used, network, journey, lookup, clock).covariates
                 journeys = journeys._replace(covariates=covariates)
             posterior = stored.load(PATH_POSTERIORS)
             if is_large:
-                posterior = without_unlikely(posterior, usage.starts, used.trip_keys)
+                posterior = without_unlikely(posterior, index.starts, used.trip_keys)
             if not on_record.all():
-                posterior = posterior * np.repeat(on_record[usage.trip], np.diff(usage.starts))
+                posterior = posterior * np.repeat(on_record[index.trip], np.diff(index.starts))
             placed += add_riders(
                 network, lookup, TripsWithPriors(journeys, posterior), by_call, given_tap_outs=True
             )
@@ -183,13 +182,7 @@ def _scaled(riders_per_trip: float, thin_days: list[int], found: TrainRiders) ->
     by_call = found.by_call * (riders / max(found.placed, 1e-9))
     entries = found.entries * riders / found.entries.sum()
     entries[np.isin(found.days, thin_days)] = 0  # so that no mean or forecast rests on them
-    return replace(
-        found,
-        by_call=by_call,
-        load=loads_of(by_call),
-        entries=entries,
-        trips=riders,
-    )
+    return replace(found, by_call=by_call, load=loads_of(by_call), entries=entries, trips=riders)
 
 
 def _summary(

@@ -300,7 +300,7 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
         "dropped_examples": prepared.tally.examples,
         "unknown_stations": prepared.tally.commonest_unknown(),
         "class_profiles": class_profiles(model, fit, assignment.profiles / used.cards),
-        "class_share_errors": class_share_errors(model, fit, assignment.slopes, used.cards),
+        "class_share_errors": class_share_errors(model, fit, assignment.share_gradient, used.cards),
         "descriptives": {
             "features": descriptives(features if model.classes > 1 else {}),
             "attributes": descriptives(attributes),

@@ -1,4 +1,5 @@
-"""The parameters that calibration is free to move, as one vector, with their priors and bounds."""
+"""The parameters that calibration is free to move, as one vector, with their priors and bounds; and
+whether passages and peaks are among them (docs/method.md, Walks)."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,13 +8,13 @@ import numpy as np
 
 from distpc import config
 from distpc.calibration.walks.gradient import TERMS, Gradient
-from distpc.calibration.walks.passages import Passages
+from distpc.calibration.walks.passages import Passages, without_passages
 from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 from distpc.core.clock import MINUTES
 from distpc.data.given import WALK_KINDS
 from distpc.journey.model import JourneyModel
-from distpc.journey.terms import MeasurementErrors
-from distpc.journey.walks import ACCESS, ASSUMED_MEDIANS, Walks
+from distpc.journey.walks import ACCESS, ASSUMED_MEDIANS, NO_PEAKS, Peaks, Walks
+from distpc.network.paths import Network
 
 # How far a station's median is expected to be from the network's, by kind. In seconds, not in
 # proportion: else longer walks and a negative offset would buy looser shrinkage.
@@ -22,6 +23,10 @@ _PEAK_SD, _PEAK_STEP_SD = 0.3, 0.05  # of a log factor, and of its change in hal
 _WALK_INFORMATION = np.array([1.5, 1.5, 4.0])  # of a log median, by kind
 _MEDIANS, _SPREADS, _PEAKS = np.log([5, 900]), np.log([0.1, 1.5]), np.log([0.5, 2.2])
 _FEW_TRIPS = 0.02  # a share; medians on a bound that touch fewer do not put the run in doubt
+_KNOT_MINUTES, _KNOT_TAPS = 30, 30
+_SIZES = np.geomspace(0.01, 0.6, 60)
+_SIGNIFICANT = 15.0  # a likelihood ratio
+_LEAST_PASSAGE_SD, _LEAST_PEAK_SD = 0.08, 0.025
 
 
 class _Term(NamedTuple):
@@ -50,6 +55,61 @@ class Detail(NamedTuple):
     passages: Passages
     passage_sd: float  # of their log medians about their stations'
     peak_trips: FloatArray  # the taps at each knot; empty unless the peaks are fitted
+
+
+def with_knots(peaks: Peaks, taps: FloatArray) -> Peaks:
+    """The same peaks, with a knot at each half hour that has enough of the `taps` by day minute."""
+    near = np.roll(taps, _KNOT_MINUTES // 2).reshape(-1, _KNOT_MINUTES).sum(axis=1)
+    day_minute = np.arange(0, 2 * MINUTES, _KNOT_MINUTES)[near >= _KNOT_TAPS]
+    return Peaks(day_minute, peaks.by_day_minute()[day_minute])
+
+
+def select_detail(
+    network: Network,
+    model: JourneyModel,
+    options: config.Journey,
+    found: Gradient,
+    taps: FloatArray,
+) -> tuple[JourneyModel, Detail]:
+    """The model less the passages or peaks that the trips do not show.
+
+    Each is first read off the gradient, as a noisy measurement. Leaving out what is not there
+    spares a network without it the noise of fitting it.
+    """
+    passages = Passages.of(network, model.walks)
+    passage_sd = true_spread(
+        passages.deviations(np.log(model.walks.median)),
+        found.d_median[passages.walk],
+        found.median_information[passages.walk],
+    )
+    if passage_sd < _LEAST_PASSAGE_SD:
+        model = replace(model, walks=without_passages(network, model.walks))
+        passages, passage_sd = Passages.of(network, model.walks), _LEAST_PASSAGE_SD
+    knot_taps = np.zeros(0)
+    if options.peaks is None:
+        basis = model.peaks.basis()
+        measured = model.peaks.log_factor, basis @ found.d_peak, basis @ found.peak_information
+        if true_spread(*measured) < _LEAST_PEAK_SD:
+            model = replace(model, peaks=NO_PEAKS)
+        else:
+            knot_taps = basis @ taps
+    return model, Detail(passages, passage_sd, knot_taps)
+
+
+def true_spread(values: FloatArray, score: FloatArray, information: FloatArray) -> float:
+    """The likeliest sd of some effects, each measured by one Newton step from its present value.
+    It is 0 unless it is significant."""
+    known = information > 1
+    if known.sum() < 2:
+        return 0.0
+    noise = 1 / information[known]
+    measured = values[known] + score[known] * noise
+    variance = noise + np.append(0, _SIZES)[:, None] ** 2
+    mean = (measured / variance).sum(axis=1) / (1 / variance).sum(axis=1)
+    deviance = (np.log(variance) + (measured - mean[:, None]) ** 2 / variance).sum(axis=1)
+    return (
+        float(_SIZES[deviance[1:].argmin()]) if deviance[0] - deviance.min() > _SIGNIFICANT else 0.0
+    )
 
 
 class Groups(NamedTuple):
@@ -171,30 +231,28 @@ class FreeParameters:
         peaks = model.peaks
         if len(peak):
             peaks = peaks._replace(log_factor=peak - self.peak_weights @ peak)
-        return replace(
-            model, walks=walks, terms=MeasurementErrors(**vars(model.terms) | named), peaks=peaks
-        )
+        return replace(model, walks=walks, terms=replace(model.terms, **named), peaks=peaks)
 
     def gradient(self, values: FloatArray, found: Gradient) -> FloatArray:
         roots, power = self._split(values)[0], self._power
-        by_roots = (
-            found.by_terms[[name in self.terms for name in TERMS]] * power * roots ** (power - 1)
+        d_roots = (
+            found.d_terms[[name in self.terms for name in TERMS]] * power * roots ** (power - 1)
         )
-        by_peak = self.peak_basis @ found.by_peak
-        by_walks = self.medians.sum(found.by_median), self.spreads.sum(found.by_spread)
-        return np.concatenate([by_roots, *by_walks, by_peak - self.peak_weights * by_peak.sum()])
+        d_peak = self.peak_basis @ found.d_peak
+        d_walks = self.medians.sum(found.d_median), self.spreads.sum(found.d_spread)
+        return np.concatenate([d_roots, *d_walks, d_peak - self.peak_weights * d_peak.sum()])
 
     def prior(self, values: FloatArray) -> tuple[float, FloatArray]:
         """Its negative log, and the gradient of that."""
-        off, slope = (values - self.centre) / self.prior_sd, 1 / self.prior_sd
+        off, derivative = (values - self.centre) / self.prior_sd, 1 / self.prior_sd
         _, log_median, _, peak = self._split(values)
         if self.by_station:
             own = ~self.model.walks.is_passage[self.medians.walk]
             median, kind = np.exp(log_median), self.medians.kind
             mean = np.bincount(kind, median * own)[kind] / np.bincount(kind, own)[kind]
             self._split(off)[1][:] = own * (median - mean) / STATION_SD[kind]
-            self._split(slope)[1][:] = median / STATION_SD[kind]
-        penalty, pull = off @ off / 2, off * slope
+            self._split(derivative)[1][:] = median / STATION_SD[kind]
+        penalty, pull = off @ off / 2, off * derivative
         if self.detail:
             passages, by_walk = self.detail.passages, np.zeros(len(self.model.walks))
             deviations = passages.deviations(self.medians.spread(log_median, by_walk))
@@ -205,8 +263,8 @@ class FreeParameters:
             stiffness = (
                 (np.diff(day_minute // MINUTES) == 0) * 30 / np.diff(day_minute) / _PEAK_STEP_SD**2
             )
-            by_peak = np.diff(stiffness * np.diff(peak), prepend=0, append=0)
-            self._split(pull)[3] -= by_peak[: len(peak)]
+            d_peak = np.diff(stiffness * np.diff(peak), prepend=0, append=0)
+            self._split(pull)[3] -= d_peak[: len(peak)]
             penalty += (deviations @ tension + stiffness @ np.diff(peak) ** 2) / 2
         return float(penalty), pull
 

@@ -59,9 +59,9 @@ class SearchMargin(NamedTuple):
 
 
 class Graphs(NamedTuple):
-    """Of some trips. Each one's edges are in an order in which probability can flow."""
+    """The graphs of some trips, each with its edges in topological order."""
 
-    trips: Journeys  # with their taps and traits alone
+    trips: Journeys  # with their taps and covariates alone
     starts: IntArray  # by trip: of its EDGES, EXITS, WALKS and NODES
     edges: Array
     exits: Array
@@ -69,7 +69,8 @@ class Graphs(NamedTuple):
 
 
 class Trellis:
-    """The `Graphs` of all of some trips. Those past a limit on memory are made anew each time."""
+    """The `Graphs` of a sample of trips, in chunks. Chunks past a limit on memory are not kept, but
+    rebuilt on each pass."""
 
     def __init__(
         self,
@@ -78,19 +79,22 @@ class Trellis:
         trips: TripsWithPriors,
         margin: SearchMargin,
         prune: Callable[[Graphs], Graphs] | None = None,
+        *,
+        most_bytes: float = _MOST_BYTES,
+        chunk_edges: int = _EDGES_AT_ONCE,
     ) -> None:
         wider = lookup._replace(early_boarding=margin.boarding, early_exit=margin.exit)
         trips = trips.by_certainty()  # each has its own rows of the tables, which then stay cached
         self._kept: list[Graphs] = []
         self._rest: Callable[[], Iterator[Graphs]] | None = None
-        size, done = 0, 0
-        for graphs in _graphs(network, wider, trips):
+        graphs_of, size, done = partial(_graphs, network, wider, chunk_edges), 0, 0
+        for graphs in graphs_of(trips):
             kept = prune(graphs) if prune else graphs
             self._kept.append(kept)
             size, done = size + kept.edges.nbytes, done + len(kept.starts) - 1
-            if size > _MOST_BYTES:
+            if size > most_bytes:
                 rest = trips.journeys._replace(order=trips.journeys.order[done:])
-                self._rest = partial(_graphs, network, wider, TripsWithPriors(rest, trips.share))
+                self._rest = partial(graphs_of, TripsWithPriors(rest, trips.share))
                 break
 
     def __iter__(self) -> Iterator[Graphs]:
@@ -99,8 +103,10 @@ class Trellis:
             yield from self._rest()
 
 
-def _graphs(network: Network, lookup: Lookup, trips: TripsWithPriors) -> Iterator[Graphs]:
-    (journeys, share), room, trains = trips, _EDGES_AT_ONCE, (network.departures, network.routes)
+def _graphs(
+    network: Network, lookup: Lookup, room: int, trips: TripsWithPriors
+) -> Iterator[Graphs]:
+    (journeys, share), trains = trips, (network.departures, network.routes)
     memory = Pass.empty(), np.zeros(limits.TRANSFERS + 2, np.int64)
     while len(journeys.order):
         starts = np.zeros((room // 16, 4), np.int64)
@@ -150,15 +156,13 @@ def _trace(
             legs, boards = routes.step_starts[path + 1] - routes.step_starts[path], 0
             _find_ends(p, legs, rider.tap_out + lookup.early_exit + 1, ends)
             for stage in range(1, legs + 1):
-                step, trains_left = (
-                    routes.step_starts[path] + stage - 1,
-                    ends[stage] - p.starts[stage],
-                )
+                step = routes.step_starts[path] + stage - 1
+                trains_left = ends[stage] - p.starts[stage]
                 kind = ACCESS if stage == 1 else TRANSFER
                 walk = _place_of(found, turn, lookup.before_step[step], kind)
                 _add_walks(lookup, p, ends, stage, boards, nodes, walk, found, at)
                 boards = nodes
-                if _add_denials(
+                if _add_left_behind(
                     trains, lookup, rider, routes.link[step], p, ends, stage, nodes, found, at
                 ):
                     boards += trains_left
@@ -188,7 +192,7 @@ def _find_ends(p: Pass, legs: int, before: int, ends: IntArray) -> None:
 
 @inlined
 def _place_of(found: Graphs, turn: int, number: int, kind: int) -> int:
-    """Of a walk among its trip's, to which it is added if it is new."""
+    """The index of a walk among its trip's walks, to which it is added if it is new."""
     first, last = found.starts[turn, WALKS], len(found.walks) - 1
     place = first
     while place < found.starts[turn + 1, WALKS] and found.walks[min(place, last)].number != number:
@@ -228,8 +232,8 @@ def _add_walks(
     found: Graphs,
     at: IntArray,
 ) -> None:
-    """From the trains of the stage before to the first that can be caught. `sources` and `targets`
-    are the nodes of the stages' first trains."""
+    """Add the edges from the trains of the stage before to the first train that can be caught.
+    `sources` and `targets` are the nodes of the two stages' first trains."""
     least = -lookup.early_boarding if stage == 1 else 0
     horizon = lookup.table.shape[1] - lookup.lead - 1
     for j in range(p.starts[stage - 1], ends[stage - 1]):
@@ -244,7 +248,7 @@ def _add_walks(
 
 
 @inlined
-def _add_denials(
+def _add_left_behind(
     trains: Departures,
     lookup: Lookup,
     rider: Rider,
@@ -256,8 +260,8 @@ def _add_denials(
     found: Graphs,
     at: IntArray,
 ) -> bool:
-    """From the nodes of the first train met to those, right after them, of the train boarded.
-    Returns False, and adds none, if these trains leave nobody behind."""
+    """Add the edges from the first train met to the train boarded, whose nodes come next. Returns
+    False, and adds none, if these trains leave nobody behind."""
     if not rider.by_departure and lookup.depth[link] == 1:
         return False
     first, end, before, is_crowded = p.starts[stage], ends[stage], at[EDGES], False

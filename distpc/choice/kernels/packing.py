@@ -63,7 +63,7 @@ class Packing(NamedTuple):
         return len(self.card_places) // self.draws
 
     def ignoring_each(self, group: IntArray, groups: int) -> Iterator["Packing"]:
-        """With the shard's w of each group in turn set to 1."""
+        """A copy for each group, in which that group's w are 1."""
         packed = np.full(self.w.shape, -1, np.int8)
         packed.reshape(-1)[self.w_places] = group
         # No w is above 1.
@@ -76,9 +76,9 @@ class Packing(NamedTuple):
 def packed_bytes(shard: Panels) -> int:
     """About how many `pack(shard).for_sums()` takes."""
     others, features = len(shard.w) - len(shard.situation), shard.x.shape[1]
-    by_slot = 16 * len(shard.w) + 4 * shard.z.shape[1] * others
+    d_slot = 16 * len(shard.w) + 4 * shard.z.shape[1] * others
     return int(
-        _WITH_EMPTY_LANES * by_slot + len(shard.situation) + len(shard.x) * 8 * (features + 1)
+        _WITH_EMPTY_LANES * d_slot + len(shard.situation) + len(shard.x) * 8 * (features + 1)
     )
 
 
@@ -95,10 +95,8 @@ def pack(shard: Panels) -> Packing:
     turn = np.empty(len(card), np.int64)
     by_paths = np.argsort(card * (paths.max(initial=0) + np.int64(1)) - paths, kind="stable")
     turn[by_paths] = np.arange(len(card)) - shard.card_starts[card]
-    step, slots = (
-        pack_starts[card_places // WIDTH][card] + turn,
-        np.zeros(pack_starts[-1], np.int64),
-    )
+    step = pack_starts[card_places // WIDTH][card] + turn
+    slots = np.zeros(pack_starts[-1], np.int64)
     np.maximum.at(slots, step, paths)
     step_starts = starts_of(slots)
 

@@ -1,4 +1,5 @@
-"""The sums over shards from which the intervals follow (docs/method.md, Intervals)."""
+"""What the intervals need from the shards (docs/method.md, Intervals): the sums for a jackknife
+over parts of the network, and how far the estimates move with the journey model."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,8 @@ from distpc.choice.parameters import Specification
 from distpc.choice.routines import drawn_shard
 from distpc.choice.shard import Shard
 from distpc.config import Config
-from distpc.core.arrays import FloatArray, IntArray, keyed_draws
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.draws import Salt, in_sample
 from distpc.data.features import feature_matrix
 from distpc.data.tally import Tally
 from distpc.data.workspace import CARDS, StoredShard, Workspace
@@ -29,13 +31,15 @@ from distpc.network.effects import Incidence
 from distpc.network.paths import Network
 
 _JOURNEY_TRIPS = 500_000  # on which another journey model is tried
-_SAMPLE_SALT = 10
+_CUTS = 3
+PARTS = 2**_CUTS
 
 
 def errors_of(
     estimates: Estimates, parts: WithoutParts | None, calibration: list[dict[str, float]]
 ) -> Errors:
-    """There are no `parts` for a table of choices."""
+    """The covariances of the estimates. A table of choices has no `parts`, and so only sampling
+    errors."""
     if parts is None:
         return sampling_errors(estimates.fit)
     basis = scales_of(estimates.sample).basis(estimates.model)
@@ -43,10 +47,27 @@ def errors_of(
     return all_errors(estimates.model, estimates.fit, basis, parts, calibration, days)
 
 
+def network_parts(network: Network) -> IntArray:
+    """The part of each station, from cutting the network in half across its longest way."""
+    size = len(network.stations)
+    links = sparse.csr_matrix((np.ones(len(network.links)), network.links.T), (size, size))
+    stops = np.minimum(csgraph.shortest_path(links, directed=False, unweighted=True), size)
+    part = np.zeros(size, int)
+    for _ in range(_CUTS):
+        part *= 2
+        for number in np.unique(part):
+            own = np.flatnonzero(part == number)
+            apart = stops[np.ix_(own, own)]
+            one, other = np.unravel_index(apart.argmax(), apart.shape)
+            part[own[np.argsort(apart[one] - apart[other], kind="stable")[len(own) // 2 :]]] += 1
+    return part
+
+
 def without_each_part(
     shard: Shard, part: IntArray, incidence: Incidence, model: Specification, point: FloatArray
 ) -> WithoutParts:
-    """`part` is that in which each of the shard's trips starts."""
+    """A shard's gradient and information with each part of the network left out in turn. `part` is
+    that in which each trip starts."""
     gradient, information = [], []
     for rest in shard.ignoring_each(part, PARTS):
         likelihood = LocalLikelihood([rest], incidence)
@@ -104,38 +125,18 @@ def _on_sample(
     point: FloatArray,
 ) -> FloatArray:
     """How many of the shard's cards were sampled, and their gradient under a journey model."""
-    usage, trips = source.usage(stored)
+    index, trips = source.indexed_trips(stored)
     keep = np.zeros(len(trips.key), bool)
-    keep[usage.trip] = keyed_draws(trips.key[usage.trip], _SAMPLE_SALT) < share
+    keep[index.trip] = in_sample(trips.key[index.trip], share, Salt.INTERVALS)
     cards, metro = stored.load(CARDS), (network, journey, lookup, attributes)
     x, features = (feature_matrix(cards, own) for own in (prepared.membership, prepared.factors))
     seen = observe(
         trips, keep, config, Tally(), *metro, products=prepared.products, features=features
     )
-    shard, _, usage = build_shard(
+    shard, _, index = build_shard(
         without_impossible(seen, Tally()), trips.card, trips.key, x, config
     )
     if source.drawn:
-        shard, _ = drawn_shard(shard, usage.ends(trips).take(usage.has_choice))
+        shard, _ = drawn_shard(shard, index.ends(trips).take(index.has_choice))
     sums = LocalLikelihood([shard], network.incidence).evaluate(model, point[None])[0]
     return np.append(shard.cards, sums[1:])
-
-
-_CUTS = 3
-PARTS = 2**_CUTS
-
-
-def network_parts(network: Network) -> IntArray:
-    """The part of each station, from cutting the network in half across its longest way."""
-    size = len(network.stations)
-    links = sparse.csr_matrix((np.ones(len(network.links)), network.links.T), (size, size))
-    stops = np.minimum(csgraph.shortest_path(links, directed=False, unweighted=True), size)
-    part = np.zeros(size, int)
-    for _ in range(_CUTS):
-        part *= 2
-        for number in np.unique(part):
-            own = np.flatnonzero(part == number)
-            apart = stops[np.ix_(own, own)]
-            one, other = np.unravel_index(apart.argmax(), apart.shape)
-            part[own[np.argsort(apart[one] - apart[other], kind="stable")[len(own) // 2 :]]] += 1
-    return part
