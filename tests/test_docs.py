@@ -1,11 +1,11 @@
 """The manual's commands run, and its reference pages are complete."""
 
-import importlib
-import operator
 import re
 import shlex
+import tomllib
 
 import typer
+import yaml
 
 import distpc
 from distpc import cli
@@ -64,13 +64,27 @@ def test_the_python_reference_is_made_from_the_docstrings_and_is_whole():
     assert [name for name in distpc.__all__ if not re.search(rf"[`. ]{name}[`\n]", text)] == []
 
 
-def test_each_function_that_the_architecture_names_is_there():
-    places = re.findall(r"`([\w/]+)\.py`(?:: `([\w.]+)`)?", page("architecture"))
-    assert len(places) > 40
-    for path, name in places:
-        assert list(ROOT.glob(f"{path}.py")) or list(ROOT.glob(f"distpc/**/{path}.py")), path
-        if name:
-            operator.attrgetter(name)(importlib.import_module(f"distpc.{path.replace('/', '.')}"))
+def test_the_architecture_lists_the_layers_that_are_enforced():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    (layers,) = (
+        c["layers"] for c in settings["tool"]["importlinter"]["contracts"] if "layers" in c
+    )
+    rows = re.findall(r"(?m)^\| `(\w+)` \|(.*)", page("architecture"))
+    assert ["__main__", *(layer for layer, _ in rows)] == layers
+    for layer, job in rows:
+        for folder in re.findall(r"`(\w+)/`", job):
+            assert (ROOT / "distpc" / layer / folder).is_dir()
+    for file in re.findall(r"`(distpc/[\w/]+\.py)`", page("architecture")):
+        assert (ROOT / file).exists()
+
+
+def test_the_shipped_schedules_fix_the_model_for_their_trend():
+    files = [*ROOT.glob("conf/*.yaml"), *ROOT.glob("deploy/**/config.yaml")]
+    schedules = [file for file in files if "period: last_month" in file.read_text()]
+    assert schedules
+    for file in schedules:
+        model = yaml.safe_load(file.read_text()).get("model", {})
+        assert {"classes", "shared", "habit", "effects"} <= model.keys(), file
 
 
 def test_every_reason_and_warning_is_documented():
