@@ -27,12 +27,16 @@ OPENING = """# Python reference
 <!-- Made by `make docs` from the docstrings. Edit those, not this page. -->
 
 Every function and class of `distpc`. [In Python](python.md) shows how they fit together, and lists
-the errors and warnings. [Config](config.md#keys) has the keys of a `Config`."""
+the errors and warnings. [Config](config.md#keys) has the keys of a `Config`.
+
+An argument that a function does not describe is as for `run`."""
 
 
 def reference() -> str:
     parts = [OPENING, "## Functions", *(function(getattr(distpc, name)) for name in FUNCTIONS)]
-    return "\n\n".join([*parts, "## What they return", *map(kind, CLASSES)]) + "\n"
+    described: dict[tuple[str, str], str] = {}
+    parts += ["## What they return", *(kind(own, described) for own in CLASSES)]
+    return "\n\n".join(parts) + "\n"
 
 
 def sections(documented) -> tuple[str, dict[str, list[tuple[str, str]]]]:
@@ -48,21 +52,22 @@ def call(documented, name: str) -> str:
     return f"{name}{inspect.Signature(bare)}"
 
 
-def table(heading: str, rows: list[tuple[str, str]]) -> str:
-    lines = [f"| `{name}` | {' '.join(text.split())} |" for name, text in rows]
-    return "\n".join([f"| {heading} | meaning |", "|---|---|", *lines])
+def listed(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(f"- `{name}`: {' '.join(text.split())}" for name, text in rows)
 
 
 def function(documented) -> str:
     name, (prose, entries) = documented.__name__, sections(documented)
     parts = [f"### distpc.{name}", f"`{call(documented, name)}`", prose]
-    parts.append(table("argument", entries["Parameters"]))
+    if own := [row for row in entries["Parameters"] if row[1].strip() != "As for `run`."]:
+        parts.append(listed(own))
     for verb in ("Returns", "Warns"):
         parts += [" ".join(f"{verb} `{n}`. {text}".split()) for n, text in entries.get(verb, [])]
     return "\n\n".join(parts)
 
 
-def kind(documented: type) -> str:
+def kind(documented: type, described: dict[tuple[str, str], str]) -> str:
+    """`described` has the class under which each attribute was first listed, and is added to."""
     prose, entries = sections(documented)
     rows = [(name.partition(" :")[0], text) for name, text in entries.get("Attributes", [])]
     ours = [c for c in documented.__mro__ if c is documented or c.__name__ == "StoredOutputs"]
@@ -73,7 +78,13 @@ def kind(documented: type) -> str:
             rows.append((name, sections(member)[0]))
         elif callable(method := getattr(documented, name)):
             rows.append((call(method, name), sections(method)[0]))
-    return "\n\n".join([f"### {documented.__name__}", prose, table("name", rows)])
+    title = documented.__name__
+    owners = {row: described.setdefault(row, title) for row in rows}
+    parts = [f"### {title}", prose, listed([row for row in rows if owners[row] == title])]
+    for owner in sorted(set(owners.values()) - {title}):
+        names = ", ".join(f"`{row[0]}`" for row in rows if owners[row] == owner)
+        parts.append(f"As in `{owner}`: {names}.")
+    return "\n\n".join(parts)
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def test_the_page_of_keys_is_made_from_their_descriptions():
 
 def test_the_python_reference_is_made_from_the_docstrings_and_is_whole():
     assert page("reference") == make_reference.reference(), "run `make docs`"
-    assert [row for row in page("reference").splitlines() if row.endswith("|  |")] == []
+    assert [row for row in page("reference").splitlines() if row.endswith("`: ")] == []
     text = page("reference") + page("python")
     assert [name for name in distpc.__all__ if not re.search(rf"[`. ]{name}[`\n]", text)] == []
 
