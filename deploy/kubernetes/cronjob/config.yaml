@@ -11,14 +11,6 @@ model:                 # a trend needs one model for all months; adapt it to you
   panel: {loading: fastest}
   habit: true
   effects: true
-model:                 # a trend needs one model for all months; adapt it to your first run
-  classes: 2
-  shared: [in_vehicle, log_path_size]
-  by_class: [out_of_vehicle, transfers]
-  membership: [constant, days_per_week, first_departure_sd, stations_70]
-  panel: {loading: fastest}
-  habit: true
-  effects: true
 quality:                                  # fail, rather than publish a model of half a month
   least_share_used: 0.9
   every_day: true
