@@ -396,7 +396,7 @@ def report(stored: Results | Forecast | Trend | Place) -> str:
 
 
 def demo(out: Place | None = None, *, overrides: Iterable[str] = ()) -> Demo:
-    """Simulate a city of commuters, and estimate it with nothing given.
+    """Simulate a city of commuters, and estimate it with its walks and crowding learnt.
 
     Parameters
     ----------

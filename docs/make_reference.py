@@ -72,7 +72,7 @@ def kind(documented: type, described: dict[tuple[str, str], str]) -> str:
     rows = [(name.partition(" :")[0], text) for name, text in entries.get("Attributes", [])]
     ours = [c for c in documented.__mro__ if c is documented or c.__name__ == "StoredOutputs"]
     for name, member in (item for own in ours for item in vars(own).items()):
-        if name.startswith(("_", "model_")) or name == "location":
+        if name.startswith(("_", "model_")) or name in ("location", "typed"):
             continue
         if isinstance(member, property | cached_property):
             rows.append((name, sections(member)[0]))

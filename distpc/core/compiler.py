@@ -53,8 +53,9 @@ def inlined(function: Function) -> Function:
 
 
 def vectorised(function: Function) -> Function:
-    """Compile a helper whose own loops are long."""
-    return cast(Function, register_jitable(fastmath=_LONG_LOOPS, **_OPTIONS)(function))
+    """For a helper with long loops, which only a `compiled` loop calls. Its source is put in the
+    caller's: compiled apart, it would sum in one order at first, and in another once cached."""
+    return cast(Function, numba.njit(inline="always")(function))
 
 
 def is_first_run() -> bool:

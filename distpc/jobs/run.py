@@ -87,7 +87,7 @@ def _execute(
 ) -> None:
     config, out = work.config, folder.staging
     if is_first_run():
-        log.info("A first run also compiles distpc's loops, which takes about a minute")
+        log.info("A first run also compiles distpc's loops, which can take a minute")
     _follow_shard_count(work)
 
     def start_workers() -> None:

@@ -1,4 +1,4 @@
-"""`distpc demo`: simulate commuters, estimate them with nothing given, and show the truth too."""
+"""`distpc demo`: simulate commuters, estimate their model, and show the truth beside it."""
 
 import json
 from collections.abc import Callable, Mapping, Sequence
