@@ -18,6 +18,8 @@ PAPERS_MODEL += ["journey.detail=station", "left_behind.by=window"]
 PLAIN = {"cards": 40_000, "days": 12, "commuters": 0.5, "trips_per_card": 2.5, "format": "parquet"}
 PLAIN |= {"crowding": "capacity", "push_in": 3}  # twelve days hold ten weekdays
 REAL = {"habit": 0.8, "pace": 0.5, "passages": 0.35, "queues": 25, "linger": 0.02}
+UNTIDY = {"own_ways": 0.6, "stairs": 3, "gate_clocks": 30, "running": 25, "mingle": True}
+UNTIDY |= {"squeeze": 0.1, "tastes": 0.5, "delays": 12, "held": {"line": "Red", "day": 2}}
 ONE_CLASS = {"shared": ["in_vehicle", "log_path_size", "out_of_vehicle", "transfers"]}
 HABIT_FORMS = ("by_card", "drift", "taste", "keep")
 

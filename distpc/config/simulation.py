@@ -8,11 +8,13 @@ from pydantic import (
     Field,
     NonNegativeInt,
     PositiveInt,
+    field_validator,
     model_validator,
 )
 
 from distpc.config.section import AnyCase, Date, Section, Share
 from distpc.core import limits
+from distpc.core.clock import minute_of_day
 
 Spread = Annotated[float, Field(ge=0, le=10)]
 
@@ -30,6 +32,23 @@ class Tastes(Section):
 
 def _as_tastes(value: Any) -> Any:
     return value if isinstance(value, Mapping | Tastes) else {"line": value, "interchange": value}
+
+
+class Hold(Section):
+    line: str
+    """The line that stands still."""
+    day: PositiveInt = 1
+    """On which of the simulated days, from 1."""
+    start: str = "08:00"
+    """From this time of day."""
+    minutes: Annotated[float, Field(gt=0, le=120)] = 40
+    """For this long."""
+
+    @field_validator("start")
+    @classmethod
+    def _time_of_day(cls, start: str) -> str:
+        minute_of_day(start)
+        return start
 
 
 class Simulation(Section):
@@ -55,6 +74,12 @@ class Simulation(Section):
     """Riders a train. If left out, so many that 1.5% of departures would be over it."""
     push_in: Annotated[int, Field(ge=1, le=limits.TIMES_LEFT_BEHIND)] | None = None
     """A rider who has been left this many times boards a full train."""
+    squeeze: Annotated[float, Field(ge=0, le=0.3)] = 0
+    """The sd of a train's own capacity, as a share of `capacity`."""
+    mingle: bool = False
+    """Riders do not queue, so a full train leaves any of them behind."""
+    seat_seekers: Share = 0
+    """The share of cards that let one half-full train go. They do not count as left behind."""
     commuters: Share = 0
     """The share of cards that go to work and back on nine weekdays in ten, at their own usual
     times."""
@@ -73,11 +98,22 @@ class Simulation(Section):
     queues: Annotated[float, Field(ge=0, le=600)] = 0
     """Mean seconds added at the gates at the top of a peak. Each station has 0.3 to 1.7 times
     that."""
+    own_ways: Share = 0
+    """The share of the rest of a walk's variance that a card repeats at a station: it keeps to one
+    of two ways in and out, and to its car."""
+    stairs: Annotated[float, Field(ge=0, le=10)] = 0
+    """Seconds that each rider who leaves a train adds to the queue at its stairs."""
+    running: Annotated[float, Field(ge=0, le=120)] = 0
+    """The most seconds that a rider gains by running for a train."""
+    gate_clocks: Annotated[float, Field(ge=0, le=600)] = 0
+    """The sd, in seconds, of the errors of the stations' gate clocks."""
     linger: Annotated[float, Field(ge=0, le=0.5)] = 0
     """The share of riders who linger."""
     delays: Annotated[float, Field(ge=0, le=60)] = 0
     """The sd, in seconds, of the change in a run's delay from stop to stop, in a built-in city.
     `trains` is then what ran, and `timetable` the plan."""
+    held: Hold | None = None
+    """A line of a built-in city that stands still once. `timetable` is then the plan."""
     tastes: Annotated[Tastes, BeforeValidator(_as_tastes)] = Tastes()
     """Likings that no attribute holds. One number is the sd for lines and for interchanges."""
     headways: dict[str, Annotated[float, Field(ge=0.25, le=10)]] = {}

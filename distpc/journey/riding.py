@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray, members
+from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray, members, owners
 from distpc.core.clock import Clock
-from distpc.journey.boarding import UNLIMITED, Boarded, Riders, board_trains
+from distpc.journey.boarding import ORDERLY, UNLIMITED, Boarded, Conduct, Riders, board_trains
 from distpc.journey.model import JourneyModel
 from distpc.network.paths import Network
 
@@ -30,6 +30,12 @@ class Rules(NamedTuple):
     capacity: int = UNLIMITED
     push_in: int = UNLIMITED  # a rider who has been left this often boards a full train
     gate_wait: Callable[[Array, Array], Array] | None = None  # seconds, by station and instant
+    conduct: Conduct = ORDERLY  # its `place` is drawn here
+    running: float = 0  # the most seconds that a rider gains by running for a train
+    # The part of a walk's noise that a rider repeats, in sds, by rider and walk; and its share of
+    # the variance.
+    own_way: Callable[[IntArray, IntArray], FloatArray] | None = None
+    own_share: float = 0
 
 
 def ride(
@@ -50,9 +56,13 @@ def ride(
         pace = rng.normal(size=len(path)) if terms.pace_spread else np.zeros(len(path))
     slowness, peak = np.exp(terms.pace_spread * pace), np.exp(journey.peaks.by_day_minute())
 
-    def walk_times(walk: IntArray) -> FloatArray:
-        own = np.sqrt(np.maximum(walks.spread**2 - terms.pace_spread**2, 0))
-        return np.asarray(rng.lognormal(np.log(walks.median[walk]), own[walk]))
+    def walk_times(rider: IntArray, walk: IntArray) -> FloatArray:
+        noise = np.sqrt(np.maximum(walks.spread**2 - terms.pace_spread**2, 0))[walk]
+        centre = np.log(walks.median[walk])
+        if rules.own_way:
+            centre += np.sqrt(rules.own_share) * noise * rules.own_way(rider, walk)
+        seconds = rng.lognormal(centre, np.sqrt(1 - rules.own_share) * noise)
+        return np.asarray(seconds * slowness[rider])
 
     def through_gates(walk: IntArray, seconds: FloatArray, time: FloatArray) -> FloatArray:
         instant = np.nan_to_num(time, posinf=0).astype(np.int64) + network.epoch
@@ -62,15 +72,19 @@ def ride(
         )
 
     step, starts = members(network.step_starts, path)
-    walk = walk_times(walks.before_step[step]) * np.repeat(slowness, np.diff(starts))
+    walk = walk_times(owners(starts), walks.before_step[step])
+    if rules.running:
+        walk -= np.minimum(rng.uniform(0, rules.running, len(walk)), walk / 2)
     start = tap_in - network.epoch + rng.random(len(path)) * bool(terms.tap_in_resolution)
     access = through_gates(walks.before_step[step[starts[:-1]]], walk[starts[:-1]], start)
     ready = start + terms.entry_offset + access
     riders = Riders(starts, step, walk, rng.random(len(step)), ready)
-    boarded = board_trains(network, riders, denied, rules.capacity, rules.push_in)
+    conduct = rules.conduct._replace(place=rng.random(len(step) if rules.conduct.stairs else 0))
+    boarded = board_trains(network, riders, denied, rules.capacity, rules.push_in, conduct)
     arrival = boarded.arrival
     exits = walks.after_path[path]
-    out = arrival + through_gates(exits, walk_times(exits) * slowness, arrival) + terms.exit_offset
+    egress = walk_times(np.arange(len(path)), exits)
+    out = arrival + through_gates(exits, egress, arrival) + terms.exit_offset
     if terms.linger_share:
         lingers = rng.random(len(path)) < terms.linger_share
         out += lingers * rng.exponential(terms.linger_time, len(path))

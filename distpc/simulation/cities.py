@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from distpc.config.simulation import Hold
 from distpc.core.arrays import FloatArray, IntArray, changes
-from distpc.core.clock import DAY, clock_text
+from distpc.core.clock import DAY, clock_text, minute_of_day
 from distpc.core.errors import ConfigError
 from distpc.core.text import suggestion
 
 PEAKS = (8.0, 18.0)  # hours
 _COLOURS = "Red Blue Green Gold Pink Teal Plum Grey Lime Navy Rust Jade"
 _TREES = "Ash Birch Cedar Elm Fir Hazel Larch Maple Oak Pine Rowan Yew"
+_LEAST_HEADWAY = 75  # seconds
 PAPER_ETA = (0.2, 0.5, 0.3)
 
 
@@ -125,6 +127,32 @@ def running_late(plan: pd.DataFrame, seconds: float, seed: int) -> pd.DataFrame:
         delay[calls] = np.maximum(delay[calls - 1] + step, 0)
     late = delay.round().astype("timedelta64[s]")
     return plan.assign(arrival=plan["arrival"] + late, departure=plan["departure"] + late)
+
+
+def standing_still(trains: pd.DataFrame, hold: Hold, days: IntArray) -> pd.DataFrame:
+    """The trains with one line held. None of its trains arrives anywhere during the hold, and then
+    they follow each other as closely as they may until they are back on time."""
+    lines = trains["line"].unique().tolist()
+    if hold.line not in lines:
+        raise ConfigError(
+            f"simulation.held.line: {hold.line!r} is not a line. {suggestion(hold.line, lines)}"
+        )
+    if hold.day > len(days):
+        raise ConfigError(f"simulation.held.day is past the last of {len(days)}. Lower it.")
+    start = days[hold.day - 1] * DAY + 60 * minute_of_day(hold.start)
+    end, seconds = start + round(60 * hold.minutes), trains["arrival"].to_numpy("M8[s]").view(int)
+    first = changes(trains["run"].factorize()[0])
+    run = first.cumsum()
+    later = (trains["line"] == hold.line) & (seconds >= start) & (seconds < start + DAY // 4)
+    late, free_at = np.zeros(len(trains), int), dict[tuple[str, str], int]()
+    stations, origin = trains["station"].to_numpy(), trains["station"].to_numpy()[first][run - 1]
+    for call in np.flatnonzero(np.isin(run, run[later]) & (seconds >= start)):
+        platform = origin[call], stations[call]
+        so_far = 0 if first[call] else late[call - 1]
+        late[call] = max(so_far, free_at.get(platform, end) - seconds[call])
+        free_at[platform] = seconds[call] + late[call] + _LEAST_HEADWAY
+    delay = late.astype("timedelta64[s]")
+    return trains.assign(arrival=trains["arrival"] + delay, departure=trains["departure"] + delay)
 
 
 def paper_crowding(eta: tuple[float, ...]) -> pd.DataFrame:

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import yaml
 
 from distpc.config import Config
+from distpc.core.arrays import IntArray
 from distpc.core.clock import date_of
 from distpc.core.errors import FolderError
 from distpc.core.progress import counting
@@ -26,6 +27,7 @@ from distpc.runtime.storage import Location
 from distpc.simulation import demand
 from distpc.simulation.cities import City
 from distpc.simulation.like_run import LikeRun
+from distpc.simulation.stations import gate_clocks
 from distpc.simulation.world import PAPER_MODEL, World, build_world, observed_crowding
 
 _TRIPS_PER_FILE = 1_000_000
@@ -106,13 +108,14 @@ def simulate(
             _estimating(config, world, files, frames), sort_keys=False, allow_unicode=True
         )
     )
-    capacity = {"capacity": world.capacity} if world.capacity < UNLIMITED else {}
-    (folder / _TRUTH).write(
-        json.dumps(
-            {"parameters": world.truth, "trips": trips, "files": sorted(set(written))} | capacity,
-            indent=2,
+    truth: dict[str, Any] = {"parameters": world.truth, "trips": trips, "files": sorted({*written})}
+    if world.capacity < UNLIMITED:
+        truth["capacity"] = world.capacity
+    if options.gate_clocks:
+        truth["gate_clocks"] = dict(
+            zip(network.stations.names, _clocks(world).tolist(), strict=True)
         )
-    )
+    (folder / _TRUTH).write(json.dumps(truth, indent=2))
     first, last = (date_of(day) for day in world.market.days[[0, -1]])
     why = f" Another {lost:,} were left out, as no train got them to their destination in time."
     return (
@@ -128,15 +131,21 @@ def _trips(
     rows = np.flatnonzero(outcome.finished)
     rows = rows[np.argsort(outcome.tap_in[rows], kind="stable")]
     stations, local = world.supply.network.stations.names, world.market.clock.local
+    fast, origin, destination = _clocks(world), travel.origin[rows], travel.destination[rows]
     return pd.DataFrame(
         {
             "card": numbers.array.take(travel.card[rows]),
-            "origin": pd.Categorical.from_codes(travel.origin[rows], stations),
-            "destination": pd.Categorical.from_codes(travel.destination[rows], stations),
-            "tap_in": local(outcome.tap_in[rows]).astype("datetime64[s]"),
-            "tap_out": local(outcome.tap_out[rows]).astype("datetime64[s]"),
+            "origin": pd.Categorical.from_codes(origin, stations),
+            "destination": pd.Categorical.from_codes(destination, stations),
+            "tap_in": local(outcome.tap_in[rows] + fast[origin]).astype("datetime64[s]"),
+            "tap_out": local(outcome.tap_out[rows] + fast[destination]).astype("datetime64[s]"),
         }
     )
+
+
+def _clocks(world: World) -> IntArray:
+    options = world.config.simulation
+    return gate_clocks(len(world.supply.network.stations), options.gate_clocks, options.city_seed)
 
 
 def _departures(world: World, city: City, outcome: Outcome) -> pd.DataFrame:
@@ -195,9 +204,8 @@ def _estimating(
     terms = {
         n: v for n in ("pace_spread", "linger_share") if (v := getattr(world.journey.terms, n))
     }
-    # Queues at the gates are in no table, so the walks' peaks must be learnt.
-    tree["journey"] = (
-        tree.get("journey", {}) | terms | {"calibrate": bool(config.simulation.queues)}
-    )
+    options = config.simulation  # no table has these, so they must be learnt
+    calibrate = bool(options.queues or options.stairs or options.gate_clocks)
+    tree["journey"] = tree.get("journey", {}) | terms | {"calibrate": calibrate}
     tree["left_behind"] = tree.get("left_behind", {}) | {"estimate": False}
     return {key: tree[key] for key in Config.model_fields if key in tree}

@@ -1,11 +1,13 @@
-"""What makes real stations harder than the paper's: passages of their own, and queues at gates."""
+"""What makes real stations harder than the paper's: passages of their own, queues at gates, ways
+that a card keeps to, and gate clocks that are off."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from distpc.calibration.walks.passages import ENOUGH_TRIPS, with_passages
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.arrays import FloatArray, IntArray, keyed_draws, scramble
 from distpc.core.clock import MINUTES, Clock
 from distpc.journey.walks import TRANSFER, Walks
 from distpc.network.paths import Network
@@ -20,6 +22,20 @@ def varied_passages(network: Network, walks: Walks, spread: float, seed: int) ->
     walks = with_passages(network, free, np.full(network.paths, float(ENOUGH_TRIPS)))
     factor = np.random.default_rng([seed, 5]).lognormal(0, spread * walks.is_passage)
     return replace(walks, median=walks.median * factor)
+
+
+def own_ways(walks: Walks, card_keys: IntArray, rider: IntArray, walk: IntArray) -> FloatArray:
+    """What a card repeats of each walk, in sds. At the gates it is one of two ways, the same in and
+    out. At a transfer it follows from the card's car, and is normal."""
+    is_transfer = walks.kind[walk] == TRANSFER
+    place = np.where(is_transfer, -1 - walk, walks.station[walk]).astype(np.int64)
+    draw = keyed_draws(card_keys[rider] ^ scramble(place), 0)
+    return np.where(is_transfer, special.ndtri(draw.clip(1e-9)), np.sign(draw - 0.5))
+
+
+def gate_clocks(stations: int, sd: float, seed: int) -> IntArray:
+    """The seconds by which each station's gates are fast."""
+    return np.random.default_rng([seed, 8]).normal(0, sd, stations).round().astype(int)
 
 
 @dataclass(frozen=True)

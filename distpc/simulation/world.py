@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from distpc.data.products import Products
 from distpc.data.schedule import Schedule
 from distpc.forecast.services import run_days
 from distpc.jobs.metro_tables import attribute_names, read_metro
-from distpc.journey.boarding import UNLIMITED, Boarded
+from distpc.journey.boarding import UNLIMITED, Boarded, Conduct
 from distpc.journey.denied_boarding import GIVEN, DeniedBoarding
 from distpc.journey.model import JourneyModel
 from distpc.journey.riding import Outcome, Rules, ride
@@ -26,10 +27,10 @@ from distpc.network.calls import ListedCalls
 from distpc.network.occupancy import PlatformLoads
 from distpc.read.riders import trips as trip_rules
 from distpc.simulation import demand
-from distpc.simulation.cities import City, grid_city, paper_city, running_late
+from distpc.simulation.cities import City, grid_city, paper_city, running_late, standing_still
 from distpc.simulation.habits import path_offsets, true_effects
 from distpc.simulation.like_run import LikeRun
-from distpc.simulation.stations import GateQueues, varied_passages
+from distpc.simulation.stations import GateQueues, own_ways, varied_passages
 
 PAPER_MODEL = Model(
     classes=[2],
@@ -115,15 +116,33 @@ class World:
             )
         pace = lasting(4).normal(size=cards) if self.journey.terms.pace_spread else None
         queues = GateQueues.of(len(network.stations), options.queues, options.city_seed, clock, rng)
+        conduct = Conduct(options.mingle, options.stairs)
+        if options.squeeze:
+            runs = len(network.run_starts) - 1
+            conduct = conduct._replace(squeeze=rng.normal(1, options.squeeze, runs).clip(0.1))
         rules = Rules(
-            clock, self.capacity, options.push_in or UNLIMITED, queues if options.queues else None
+            clock,
+            self.capacity,
+            options.push_in or UNLIMITED,
+            queues if options.queues else None,
+            running=options.running,
+            own_share=options.own_ways,
         )
-
+        keys = lasting(5).integers(0, 2**63, cards if options.own_ways else 0, np.uint64)
+        seeks_seat = lasting(6).random(cards if options.seat_seekers else 0) < options.seat_seekers
         as_run = replace(network, departures=self.journey.delays.as_run(network.departures))
 
         def outcome_of(rows: IntArray) -> Outcome:
-            own = None if pace is None else pace[travel.card[rows]]
-            return ride(as_run, self.journey, travel.tap_in[rows], path[rows], rng, rules, own)
+            card = travel.card[rows]
+            seekers = seeks_seat[card] if options.seat_seekers else seeks_seat
+            own = rules._replace(
+                conduct=conduct._replace(seeks_seat=seekers),
+                own_way=partial(own_ways, self.journey.walks, keys[card]) if len(keys) else None,
+            )
+            trips = travel.tap_in[rows], path[rows]
+            return ride(
+                as_run, self.journey, *trips, rng, own, None if pace is None else pace[card]
+            )
 
         by_day = _rows_by(clock.service_days(travel.tap_in) * (pieces > 1))
         return travel, tastes, path, _in_all(by_day, outcome_of)
@@ -159,14 +178,17 @@ def build_world(config: Config, like: LikeRun | None = None) -> tuple[World, Cit
             else grid_city(options.size, *arguments, options.headways)
         )
         own = {n: t for n, t in city.tables.items() if getattr(config.data, n) is None}
-        plan = {"timetable": own["trains"]} if options.delays else {}
-        if plan:
+        plan = {"timetable": own["trains"]} if options.delays or options.held else {}
+        if options.delays:
             own["trains"] = running_late(own["trains"], options.delays, options.seed)
+        if options.held:
+            own["trains"] = standing_still(own["trains"], options.held, days)
         city = replace(city, tables=own | plan)
         sources = {name: Source(frame=frame) for name, frame in own.items()}
         config = config.model_copy(update={"data": config.data.model_copy(update=sources)})
-    elif options.delays:
-        raise ConfigError("simulation.delays needs a built-in city. Leave it out, or the trains.")
+    elif options.delays or options.held:
+        key = "delays" if options.delays else "held"
+        raise ConfigError(f"simulation.{key} needs a built-in city. Leave it out, or the trains.")
     if options.headways and (options.city != "grid" or not city.tables):
         raise ConfigError("simulation.headways needs the built-in grid. Leave it out.")
     if (
