@@ -26,6 +26,7 @@ from distpc.core.arrays import (
 )
 from distpc.core.store import Key
 from distpc.data.features import Statistics
+from distpc.data.gaps import OFF_RECORD
 from distpc.data.products import Products
 from distpc.data.tally import Tally
 from distpc.data.trips import Choices, Trips
@@ -33,9 +34,29 @@ from distpc.journey.densities import NOT_COVERED, tap_out_densities
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel, Lookup
 from distpc.journey.paces import paced_journeys
+from distpc.journey.passes import LEAST_LIKELIHOOD
 from distpc.network.attribute_values import Attributes
-from distpc.network.gaps import in_train_gaps, paths_by_gap
+from distpc.network.gaps import encounters, in_train_gaps
 from distpc.network.paths import Network
+
+
+class Withheld(NamedTuple):
+    """The densities of trips in a disruption whose trains are on record. The likelihood has flat
+    ones in their place, but these still show which paths the riders took."""
+
+    trip: IntArray  # rows of the shard's trips, ascending
+    starts: IntArray
+    w: FloatArray  # for each available path
+
+    def given_tap_outs(self, probability: FloatArray, index: "RowIndex") -> FloatArray:
+        """The probability of each of the index's rows, from what it is with flat densities."""
+        _, ours, theirs = np.intersect1d(self.trip, index.trip, True, return_indices=True)
+        rows, starts = members(index.starts, theirs)
+        # A tap-out that no path explains leaves them as likely as they were.
+        joint = probability[rows] * (self.w[members(self.starts, ours)[0]] + LEAST_LIKELIHOOD)
+        updated = probability.copy()
+        updated[rows] = joint / group_sums(joint, starts)[owners(starts)]
+        return updated
 
 
 class Observations(NamedTuple):
@@ -49,6 +70,7 @@ class Observations(NamedTuple):
     path: IntArray  # of each row; for a `choices` table, -1
     pattern: IntArray  # of each row: see `Incidence`
     covariates: Array | None = None  # of each trip, if its card's pace matters
+    withheld: Withheld | None = None
 
     @property
     def sizes(self) -> IntArray:
@@ -68,7 +90,8 @@ class Observations(NamedTuple):
             situation = (is_kept.cumsum() - 1)[situation]
             by_row = self.z.T.take(rows, axis=1).T, self.path[rows], self.pattern[rows]
         covariates = None if self.covariates is None else self.covariates[keep]
-        return Observations(self.trip[keep], situation, w, starts, *by_row, covariates)
+        trip = self.trip[keep]
+        return Observations(trip, situation, w, starts, *by_row, covariates, self.withheld)
 
 
 class RowIndex(NamedTuple):
@@ -80,6 +103,7 @@ class RowIndex(NamedTuple):
     path: IntArray  # each trip's available paths
     log_scale: FloatArray  # of each trip's w in the shard
     covariates: Array | None = None  # see `Observations`
+    withheld: Withheld | None = None
 
     @property
     def has_choice(self) -> BoolArray:
@@ -158,11 +182,8 @@ def observe(
     else:
         journeys = Journeys.of(trips.take(trip), network)
     w = tap_out_densities(network, lookup, journeys)
-    if (in_gap := in_train_gaps(trips, network)[trip]).any():
-        # Their tap-outs say nothing, so each path that was or may have been open is as likely.
-        rows = np.flatnonzero(np.repeat(in_gap, np.diff(journeys.starts)))
-        is_hidden = np.any([*paths_by_gap(network).values()], axis=0)[journeys.path[rows]]
-        w[rows[is_hidden | (w[rows] != NOT_COVERED)]] = 1 / config.journey.max_journey
+    flat = 1 / config.journey.max_journey
+    withheld = _flatten_in_gaps(w, trips, trip, journeys.starts, network, flat)
     available = w != NOT_COVERED
     # One bit for each available path: trips of one pair, window and set share their attributes.
     choice_set, lacking = np.zeros(len(keep), np.int64), np.flatnonzero(~available)
@@ -193,7 +214,30 @@ def observe(
     z = attributes.values(network, names, path, window[example], tap_in)
     z = products.values(terms, z, x[example])
     pattern = network.incidence.pattern[path]
-    return Observations(trip, situation, w[available], starts, z, path, pattern, covariates)
+    by_row = z, path, pattern
+    return Observations(trip, situation, w[available], starts, *by_row, covariates, withheld)
+
+
+def _flatten_in_gaps(
+    w: FloatArray, trips: Trips, trip: IntArray, starts: IntArray, network: Network, flat: float
+) -> Withheld | None:
+    """Make each path that was or may have been open as likely, for the trips from which nothing
+    may be learnt. `w` has rows from `starts` for each of the trips numbered `trip`."""
+    if not network.gaps.each():
+        return None
+    trips = trips.take(trip)
+    in_gap, is_off_record = in_train_gaps(trips, network), np.zeros(len(trip), bool)
+    for own, path in encounters(trips, network, network.gaps.each(*OFF_RECORD)):
+        first = network.pair_starts[network.pair_of(trips.origin[own], trips.destination[own])]
+        w[starts[own] + path - first], is_off_record[own] = flat, True
+    on_record = np.flatnonzero(in_gap & ~is_off_record)
+    rows, own_starts = members(starts, on_record)
+    is_open = w[rows] != NOT_COVERED
+    own_starts = starts_of(is_open)[own_starts]
+    withheld = Withheld(trip[on_record], own_starts, w[rows[is_open]].astype(np.float32))
+    rows, _ = members(starts, np.flatnonzero(in_gap))
+    w[rows[w[rows] != NOT_COVERED]] = flat
+    return withheld if len(on_record) else None
 
 
 def observe_choices(
@@ -245,7 +289,10 @@ def build_shard(
     rows, starts = members(seen.situation_starts, seen.situation)
     log_scale = log_scale.astype(np.float32)
     trip = seen.trip.astype(np.int32)
-    return shard, totals, RowIndex(cards, trip, starts, seen.path[rows], log_scale, seen.covariates)
+    index = RowIndex(
+        cards, trip, starts, seen.path[rows], log_scale, seen.covariates, seen.withheld
+    )
+    return shard, totals, index
 
 
 def totals_of(shard: Shard, trips: int, constant: float, attributes: list[Statistics]) -> Totals:

@@ -4,6 +4,7 @@ import typing
 import zoneinfo
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     BeforeValidator,
     Field,
@@ -13,7 +14,9 @@ from pydantic import (
 )
 
 from distpc.config.section import AnyCase, Date, Names, Section, as_list
-from distpc.core.clock import WEEK, Clock, day_number, minute_of_day
+from distpc.config.spans import Span
+from distpc.core.arrays import BoolArray, FloatArray, IntArray
+from distpc.core.clock import DAY, WEEK, Clock, day_number, minute_of_day
 
 RIVALS = (("trips", "taps", "choices"), ("trains", "gtfs", "choices"))  # a run takes one of each
 # The zones of cities that have a metro and another weekend than Saturday and Sunday.
@@ -105,6 +108,9 @@ class Period(Section):
     """The times of tap-in to estimate on, such as `["17:30", "19:30"]`."""
     days: Annotated[Literal["all", "weekdays", "weekends"], AnyCase] = "all"
     """`all`, `weekdays` or `weekends`."""
+    exclude: Annotated[list[Span], BeforeValidator(as_list)] = []
+    """Dates, or spans of time, that no stage uses, such as `[2025-03-04, 2025-03-10 08:00 to
+    09:30]`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -120,6 +126,22 @@ class Period(Section):
         for text in self.hours or ():
             minute_of_day(text)
         return self
+
+    @property
+    def excluded(self) -> IntArray:
+        """The start and end of each excluded span, in seconds on the wall clock."""
+        ends = [(span.start, span.end) for span in self.exclude]
+        return np.array(ends, "datetime64[s]").astype(np.int64).reshape(-1, 2)
+
+    def excludes(self, local: IntArray) -> BoolArray:
+        """Whether each time on the wall clock is in an excluded span."""
+        begun, over = (np.searchsorted(np.sort(own), local, "right") for own in self.excluded.T)
+        return np.asarray(begun > over)
+
+    def excluded_share(self, days: IntArray) -> FloatArray:
+        """How much of each date is excluded."""
+        minutes = np.add.outer(np.asarray(days, np.int64) * DAY, np.arange(0, DAY, 60))
+        return np.asarray(self.excludes(minutes).mean(axis=-1))
 
 
 class Select(Section):

@@ -5,8 +5,10 @@ import re
 import zoneinfo
 from pathlib import Path
 
+import numpy as np
+
 from distpc.config import Config, Data, Period
-from distpc.core.clock import DAY_TYPES, unambiguous_date
+from distpc.core.clock import DAY_TYPES, date_of, day_number, unambiguous_date
 from distpc.core.errors import ConfigError
 from distpc.core.text import without_credentials
 
@@ -22,6 +24,11 @@ def dated(config: Config, as_of: dt.date | str | None = None) -> Config:
         period = period.model_copy(update={"dates": None, "start": start, "end": end})
     elif as_of:
         raise ConfigError("--as-of only moves `data.period: last_month` or `last_week`. Set one.")
+    if period.start and period.end and not _not_excluded(period.start, period.end, period):
+        raise ConfigError(
+            f"data.period.exclude leaves nothing of the period from {period.start} to "
+            f"{period.end}. Exclude less."
+        )
     sources = {}
     for name, source in data.sources().items():
         paths = [path for template in source.path for path in _each_day(template, period, data)]
@@ -59,9 +66,14 @@ def filled(location: str | Path, period: Period, day: dt.date | None = None) -> 
 
 
 def days_of(start: dt.date, end: dt.date, data: Data) -> list[dt.date]:
-    """The days of the week that `data.period.days` asks for."""
-    days, weekend = (start + n * _DAY for n in range((end - start).days + 1)), data.clock.weekend
+    """The days of the week that `data.period.days` asks for, less the excluded dates."""
+    days, weekend = map(date_of, _not_excluded(start, end, data.period)), data.clock.weekend
     return [day for day in days if data.period.days in ("all", DAY_TYPES[day.weekday() in weekend])]
+
+
+def _not_excluded(start: dt.date, end: dt.date, period: Period) -> list[int]:
+    days = np.arange(day_number(start), day_number(end) + 1)
+    return list(days[period.excluded_share(days) < 1].tolist())
 
 
 def _each_day(template: str, period: Period, data: Data) -> list[str]:

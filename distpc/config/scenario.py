@@ -27,7 +27,7 @@ _OF_THE_RIDERS = (
         "timezone",
     ),
     *("select.origins", "select.destinations", "select.cards", "period.dates"),
-    *("period.hours", "period.days"),
+    *("period.hours", "period.days", "period.exclude"),
 )
 
 
@@ -141,6 +141,8 @@ def laid_over(config: Config, scenario: Scenario) -> Config:
     data: dict[str, Any] = {n: getattr(scenario.data, n) for n in scenario.data.model_fields_set}
     if scenario.data.has_trains:
         data = {"trains": None, "gtfs": None, "runs": None, "added_runs": None} | data
+    if "period" in data:  # what the run left out is no typical service in a forecast either
+        data["period"] = data["period"].model_copy(update={"exclude": config.data.period.exclude})
     sections = {"data": config.data.model_copy(update=data)}
     for name in ("journey", "paths"):
         ours, theirs = getattr(config, name), getattr(scenario, name)

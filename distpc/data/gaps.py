@@ -1,6 +1,8 @@
-"""Times for which train records are missing (`Gaps`) or taps are (`Silence`), and the weights that
-make up for the missing trips (docs/inputs.md, Gaps)."""
+"""Times for which train records are missing or the service was not the usual one (`Gaps`), times
+for which taps are missing (`Silence`), and the weights that make up for the missing trips
+(docs/inputs.md, Gaps and Disruptions)."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -15,14 +17,26 @@ from distpc.data.stations import Directory
 from distpc.data.trips import Trips
 
 WHOLE_LINE = -1  # in place of a station
+# The kinds of gap: records were lost; a disruption that the train records show; one that only the
+# taps show, so that nobody knows when its trains ran; and a span in data.period.exclude.
+LOST, HELD, UNTRACKED, EXCLUDED = range(4)
+DISRUPTED, OFF_RECORD = (HELD, UNTRACKED), (LOST, UNTRACKED)
 _THIN_DAY = 0.02  # the share of its trips that a day lacks
 
 
 class Gap(NamedTuple):
+    """A time for which a line's usual service is not on record."""
+
     line: int
     start: int  # instants
     end: int
     station: int = WHOLE_LINE  # from which the departures are missing
+    kind: int = LOST
+
+    @property
+    def cleared(self) -> int:
+        """When things are as usual again. A disruption's backlog lasts about as long as it did."""
+        return self.end + (self.end - self.start if self.kind in DISRUPTED else 0)
 
 
 class Gaps(NamedTuple):
@@ -32,16 +46,17 @@ class Gaps(NamedTuple):
     start: IntArray
     end: IntArray
     station: IntArray
+    kind: IntArray = np.zeros(0, np.int64)  # a checkpoint from before there were kinds has none
 
     @classmethod
     def of(cls, gaps: Iterable[Gap]) -> "Gaps":
-        """The gaps as arrays. Those at one place that overlap become one."""
+        """The gaps as arrays. Those of one kind and place that overlap become one."""
         merged: list[Gap] = []
-        for gap in sorted(gaps, key=lambda gap: (gap.line, gap.station, gap.start)):
+        for gap in sorted(gaps, key=lambda gap: (gap.kind, gap.line, gap.station, gap.start)):
             last = merged[-1] if merged else None
             if (
                 last
-                and (last.line, last.station) == (gap.line, gap.station)
+                and (last.kind, last.line, last.station) == (gap.kind, gap.line, gap.station)
                 and gap.start <= last.end
             ):
                 merged[-1] = last._replace(end=max(last.end, gap.end))
@@ -49,30 +64,37 @@ class Gaps(NamedTuple):
                 merged.append(gap)
         return cls(*np.array(merged, np.int64).reshape(-1, len(Gap._fields)).T.copy())
 
-    def each(self) -> list[Gap]:
-        return [Gap(*row) for row in np.transpose(self).tolist()]
+    def each(self, *kinds: int) -> list[Gap]:
+        """All the gaps, or those of some kinds."""
+        rows = itertools.zip_longest(*(column.tolist() for column in self), fillvalue=LOST)
+        return [gap for gap in itertools.starmap(Gap, rows) if not kinds or gap.kind in kinds]
 
     def by_line(self) -> "Gaps":
         return self.of(gap._replace(station=WHOLE_LINE) for gap in self.each())
 
-    def notices(self, lines: Directory, clock: Clock) -> list[Notice]:
-        line, *times, _ = self.by_line()
-        start, end = (clock.local(time).astype("datetime64[s]").tolist() for time in times)
-        named = [
-            f"line {lines.names[number]} from {first:%Y-%m-%d %H:%M} to "
-            + (f"{last:%H:%M}" if last.date() == first.date() else f"{last:%Y-%m-%d %H:%M}")
-            for first, last, number in sorted(zip(start, end, line.tolist(), strict=True))
-        ]
-        message = (
-            f"The train records have a gap for {listing(named, 20)}. Either the records were lost "
-            "or the trains did not run. Trips that could have used those trains count in the link "
-            "loads, but nothing is learnt from them, and that time is in no mean wait or "
-            "train load."
-        )
-        return [Notice("gap_in_trains", message)] if named else []
-
 
 NO_GAPS = Gaps.of([])
+
+
+def seconds_within(gaps: Iterable[Gap], first: IntArray, last: IntArray) -> IntArray:
+    """How much of each span of time, from `first` to `last`, lies in any of the gaps."""
+    spans = Gaps.of(Gap(0, gap.start, gap.end) for gap in gaps)
+    if not len(spans.start):
+        return np.zeros(np.shape(first), int)
+    edges, total = np.ravel([spans.start, spans.end], "F"), np.cumsum(spans.end - spans.start)
+    so_far = np.append(0, np.repeat(total, 2))[:-1]
+    inside = np.interp(last, edges, so_far) - np.interp(first, edges, so_far)
+    return np.asarray(np.round(inside), int)
+
+
+def described(gaps: Iterable[Gap], lines: Directory, clock: Clock) -> str:
+    """The gaps' lines and times, in order of time."""
+    named = []
+    for gap in sorted(gaps, key=lambda gap: (gap.start, gap.end, gap.line)):
+        first, last = clock.local(np.array([gap.start, gap.end])).astype("datetime64[s]").tolist()
+        until = f"{last:%H:%M}" if last.date() == first.date() else f"{last:%Y-%m-%d %H:%M}"
+        named.append(f"line {lines.names[gap.line]} from {first:%Y-%m-%d %H:%M} to {until}")
+    return listing(named, 20)
 
 
 class Silence(NamedTuple):
@@ -90,6 +112,7 @@ class FoundGaps:
     days_by_type: list[int] = field(default_factory=list)  # on which there are trips
     missing: float = 0  # trips that the silences lack, for each that was read
     notices: list[Notice] = field(default_factory=list)
+    disruptions: list[Gap] = field(default_factory=list)  # those of `gaps` that the run lists
 
     @property
     def thin_days(self) -> list[int]:

@@ -2,13 +2,14 @@
 which the readers merge repeated calls, drop copied runs and join runs into trains."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from distpc.config import Period
 from distpc.core.arrays import (
     Array,
     BoolArray,
@@ -22,7 +23,7 @@ from distpc.core.arrays import (
 from distpc.core.clock import DAY, Clock, date_of
 from distpc.core.errors import Notice
 from distpc.core.text import listing
-from distpc.data.gaps import NO_GAPS, Gaps
+from distpc.data.gaps import EXCLUDED, NO_GAPS, Gap, Gaps, seconds_within
 from distpc.data.stations import Directory
 
 # GTFS's tram, metro, rail and monorail, and its extended types for railways, urban rail and trams.
@@ -117,6 +118,21 @@ class Schedule:
             self, calls=calls, run_names=np.append(self.run_names, np.array(names, object))
         )
 
+    def with_gaps(self, more: Iterable[Gap]) -> "Schedule":
+        return replace(self, gaps=Gaps.of([*self.gaps.each(), *more]))
+
+    def excluding(self, period: Period) -> "Schedule":
+        """With a gap on every line for each span of `period.exclude`. The trains stay, since riders
+        who tapped in before a span ride them."""
+        spans = self.clock.instants(period.excluded.ravel()).reshape(-1, 2).tolist()
+        lines = range(len(self.lines))
+        return self.with_gaps(Gap(n, a, b, kind=EXCLUDED) for n in lines for a, b in spans)
+
+    def excludes_part_of(self, days: IntArray) -> BoolArray:
+        """Whether data.period.exclude has any of each date."""
+        midnights = (self.clock.instants(DAY * own) for own in (days, days + 1))
+        return seconds_within(self.gaps.each(EXCLUDED), *midnights) > 0
+
     def _run_days(self) -> IntArray:
         """For dated calls: the service day of each run."""
         return self.clock.service_days(self.calls.departure[self.calls.run_starts[:-1]])
@@ -128,7 +144,7 @@ class Schedule:
 
     def idle_days(self, days: IntArray) -> list[Notice]:
         """A notice if some of these service days have no trains."""
-        served = self.days()
+        served, days = self.days(), days[~self.excludes_part_of(days)]
         if served is None or not len(idle := np.setdiff1d(days, served)):
             return []
         message = (

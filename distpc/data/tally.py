@@ -23,13 +23,15 @@ REASONS = {
     "tap_out_before_tap_in": "it ends before it begins",
     "too_long": "it takes longer than journey.max_journey",
     "outside_period": "it is outside data.period",
+    "excluded": "it is in data.period.exclude",
     "not_selected": "it is outside data.select",
     "no_path": "no path joins its stations",
     "not_covered": "the trains on record complete none of its paths",
     "zero_likelihood": "no path can explain its tap-out",
     "held_out": "its card is kept for validation",
 }
-_CHOSEN = ("outside_period", "not_selected", "held_out")  # by the config, and no fault
+# By the config, and no fault.
+_CHOSEN = ("outside_period", "excluded", "not_selected", "held_out")
 _UNPAIRED = {"no_exit": 1, "no_entry": 1, "shared_card": 0.5}  # the trips that a tap stands for
 TAP_REASONS = {
     "other_kind": "it is neither an entry nor an exit; the table's `values` can say which are",

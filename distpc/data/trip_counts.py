@@ -90,12 +90,15 @@ def is_held_out(keys: IntArray, config: Config) -> BoolArray:
 
 
 def _weeks(days: list[int], config: Config) -> float:
-    """The weeks that the trips span, and at least one."""
+    """The weeks that the trips span, less any excluded time, and at least one."""
     period = config.data.period
     start, end = (np.datetime64(date or "NaT", "D") for date in (period.start, period.end))
     dates = np.array(days, "datetime64[D]")
     dates = dates[~(dates < start) & ~(dates > end)]
-    return max(np.ptp(dates).astype(int) + 1, 7) / 7 if len(dates) else 1.0
+    if not len(dates):
+        return 1.0
+    spanned = np.arange(dates.min(), dates.max() + 1).astype(int)
+    return max(float(len(spanned) - period.excluded_share(spanned).sum()), 7) / 7
 
 
 def total_counts(parts: list[TripCounts], tally: Tally, config: Config) -> TripCounts:

@@ -3,6 +3,7 @@
 What an earlier format or a run on a `choices` table lacks is filled in here, and nowhere else.
 """
 
+import datetime as dt
 import math
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -190,6 +191,15 @@ class Loads(Record):
     capacity: dict[str, LineCapacity]  # by line
 
 
+class Disruption(Record):
+    line: str
+    start: dt.datetime  # on the city's clock
+    end: dt.datetime
+    riders_delayed: int
+    minutes_lost: int
+    found_in: str  # trains or taps
+
+
 class Delays(Record):
     used: bool = False
     gain: float | None = None  # in the log density of a held-out trip; None if it was not tested
@@ -249,6 +259,7 @@ class RunSummary(Record):
     left_behind: LeftBehind = LeftBehind()
     loads: Loads | None = None
     delays: Delays = Delays()
+    disruptions: list[Disruption] | None = None  # None if the run did not look for any
     days: list[str] = []  # ISO dates, in order
     coordinates: dict[str, list[float]] = {}  # each station's latitude and longitude
 

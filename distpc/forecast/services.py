@@ -29,7 +29,7 @@ from distpc.journey.model import JourneyModel
 from distpc.journey.supply import MetroTables, build_supply, search_paths, supply_on, typical_days
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network, given_paths
-from distpc.network.timetable import Timetable
+from distpc.network.timetable import UNUSUAL_WEIGHT, Timetable
 
 _STATIONS, _LINES = ("station", "towards", "from_towards"), ("line", "from_line")
 
@@ -257,9 +257,10 @@ def _on_platforms(left_behind: Given | None, network: Network) -> Given | None:
 
 
 def _day_starts(network: Network, schedule: Schedule, days: IntArray) -> IntArray:
-    """Midnight of the weekday, and of the weekend day, with the most departures."""
+    """Midnight of the weekday, and of the weekend day, with the most usual departures."""
     midnights = schedule.clock.instants(days * DAY)
     edges = np.append(midnights, midnights[-1] + DAY) - network.epoch
-    trains = np.histogram(network.departures.time, edges)[0]
+    usual = np.where(network.departures.unusual, UNUSUAL_WEIGHT, 1)
+    trains = np.histogram(network.departures.time, edges, weights=usual)[0]
     kinds = [trains * (schedule.clock.is_weekend(days) == kind) for kind in (0, 1)]
     return np.array([midnights[kind.argmax()] if kind.any() else -1 for kind in kinds])

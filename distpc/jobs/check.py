@@ -17,6 +17,7 @@ from distpc.core.clock import day_number
 from distpc.core.errors import DistpcError, Notice
 from distpc.core.text import listing
 from distpc.core.workers import Workers
+from distpc.data.gaps import described
 from distpc.data.given import GivenTables
 from distpc.data.schedule import Schedule
 from distpc.data.tally import Tally
@@ -90,7 +91,7 @@ def check_inputs(config: Config) -> dict[str, Any]:
         trains = schedule or (None if config.data.choices else stations_in_trips(work))
         counts = read_trips(work, trains, attributes)
         found.tally = counts.tally
-        found.notices += counts.notices
+        found.notices += counts.notices + _about_disruptions(counts, schedule)
         require_trips(counts.tally, config, schedule.stations.names if schedule else [])
         if sound:
             tables = MetroTables(schedule, GivenTables(**given)) if schedule else None
@@ -111,6 +112,16 @@ def check_inputs(config: Config) -> dict[str, Any]:
         "dropped_examples": found.tally.examples,
         "problems": [vars(notice) | {"severity": severity} for severity, notice in problems],
     }
+
+
+def _about_disruptions(counts: TripCounts, schedule: Schedule | None) -> list[Notice]:
+    if not (schedule and (found := counts.gaps.disruptions)):
+        return []
+    message = (
+        f"The service was disrupted on {described(found, schedule.lines, schedule.clock)}. A run "
+        "learns nothing from those times, and counts their riders in the loads."
+    )
+    return [Notice("disruptions", message)]
 
 
 def _workers(config: Config) -> AbstractContextManager[Workers]:
@@ -153,11 +164,12 @@ def _days(config: Config, schedule: Schedule, counts: TripCounts | None) -> IntA
     """The days whose runs are counted: of the period, or the trips, or else the first."""
     period = config.data.period
     if period.start:
-        return np.arange(day_number(period.start), day_number(period.end or period.start) + 1)
+        days = np.arange(day_number(period.start), day_number(period.end or period.start) + 1)
+        return np.asarray(days[period.excluded_share(days) < 1])
     if counts and counts.traffic and len(counts.traffic.days):
         return counts.traffic.trip_days
-    days = schedule.days()
-    return days if days is not None and schedule.dated else typical_days(config, schedule)[:1]
+    served = schedule.days()
+    return served if served is not None and schedule.dated else typical_days(config, schedule)[:1]
 
 
 def _describe(schedule: Schedule, days: IntArray, notices: list[Notice]) -> dict[str, Any]:

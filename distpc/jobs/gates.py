@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from distpc.config import Config
 from distpc.config.periods import days_of
-from distpc.core.clock import LEAST_DAY, date_of
+from distpc.core.clock import LEAST_DAY, date_of, day_number
 from distpc.core.errors import FAILING, DataError, Notice
 from distpc.core.text import listing
 from distpc.data.tally import WHY_LOST, Tally
@@ -47,6 +49,7 @@ def _every_day(config: Config, tally: Tally) -> list[str]:
     days = days_of(period.start or min(counts), period.end or max(counts), config.data)
     if period.days == "weekdays":
         days = [day for day in days if day not in config.data.holidays]
+    days = [day for day in days if not period.excluded_share(np.array(day_number(day)))]
     if not (missing := [day for day in days if counts.get(day, 0) < least]):
         return []
     return [

@@ -118,7 +118,8 @@ def _forecast(
     with start_workers(None) as workers:
         if responsive:
             log.info("Loading riders on the trains")
-            days = days_to_load(read_parts(root / "entries.parquet"), services, old.schedule.clock)
+            entries = read_parts(root / "entries.parquet")
+            days = days_to_load(entries, services, run.disruptions or [], old.schedule.clock)
             windows, most = Windows.every(config.left_behind.window), config.left_behind.most
             rules = Rules(model, points[0], old.schedule.clock, windows, most)
             response = respond(services, demand, days, rules, workers)

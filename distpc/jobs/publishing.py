@@ -1,10 +1,12 @@
 """The last stage: write every output beside the checkpoints, then swap them in at once."""
 
 import json
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import yaml
 
 from distpc.calibration.metro import Metro
@@ -25,6 +27,7 @@ from distpc.jobs.fitted_config import (
     write_frames,
 )
 from distpc.loads.assignment import Flows
+from distpc.loads.disruptions import DisruptionCost, disruption_costs
 from distpc.loads.journey_times import journey_times
 from distpc.loads.trains import LoadSummary, count_riders, summarise_loads
 from distpc.results import tables, train_tables
@@ -52,6 +55,7 @@ _OUTPUTS = [
             "transfers",
             "journey_times",
             "platform_loads",
+            "disruptions",
         )
     ),
     *(f"{name}.parquet" for name in ("passengers", "demand", "train_loads", "entries", "delays")),
@@ -75,7 +79,7 @@ def write_loads(
     work: Workspace, out: Location, metro: Metro, flows: Flows, estimates: Estimates
 ) -> LoadSummary:
     """The tables of paths and of journey times, while the workers count the riders. Then
-    train_loads, entries and any delays, each with a part for each day."""
+    train_loads, entries and any delays, each with a part for each day; and disruptions."""
     assert metro.ridership is not None
     riders = count_riders(work, estimates.sample.shards, metro, fitted=True)
     times = journey_times(work, estimates, metro, flows.loads.paths)
@@ -88,7 +92,9 @@ def write_loads(
     written.append(work.workers.submit(partial(write_csv, out / "journey_times.csv"), times))
     _write_path_tables(out, work.config, metro, flows)
     work.workers.gather(written, "Train loads")
-    return work.workers.fetch(summary)
+    costs = disruption_costs(work, estimates.sample.shards, metro)
+    write_csv(out / "disruptions.csv", pd.DataFrame(costs, columns=DisruptionCost._fields))
+    return replace(work.workers.fetch(summary), disruptions=costs)
 
 
 def publish(

@@ -19,7 +19,7 @@ from distpc.data.schedule import Schedule
 from distpc.data.tally import Tally
 from distpc.data.trip_counts import TripCounts, keep_shard, total_counts, travelling
 from distpc.data.trips import Choices, Trips
-from distpc.data.workspace import StoredShard, Workspace
+from distpc.data.workspace import TRIPS, StoredShard, Workspace
 from distpc.estimation.shards import require_trips
 from distpc.jobs.metro_tables import attribute_names
 from distpc.jobs.rider_tables import RiderTables
@@ -28,6 +28,7 @@ from distpc.read.riders.cards import Kinds, card_columns, join_passengers, numbe
 from distpc.read.riders.choices import group_choices, parse_choices
 from distpc.read.riders.gaps import find_gaps
 from distpc.read.riders.hourly_taps import HourlyTaps, require_usual_weekend
+from distpc.read.riders.line_exits import LineExits, LineRides
 from distpc.read.riders.shuffle import PARTS, Parser, Shuffled, shard_count, shuffle
 from distpc.read.riders.single_tickets import Sharing, card_use, ticket_numbers, usual_trips
 from distpc.read.riders.taps import pair_taps, parse_taps
@@ -86,13 +87,14 @@ def read_trips(
             raise DataError(f"{passengers.name} has no rows. Add one for each card that travels.")
 
     period = config.data.period
+    days = tally.days if period.start and period.end else tally.usual_days()
     gather = partial(
         _gather,
         rows=rows,
         passengers=described,
         config=config,
         rules=rules,
-        days=tally.days if period.start and period.end else tally.usual_days(),
+        days=days,
         source=table,
         wanted=tables.wanted,
     )
@@ -118,8 +120,15 @@ def read_trips(
         hourly = reduce(operator.add, (part.hourly for part in parts if part.hourly))
         if config.data.weekend is None:
             require_usual_weekend(hourly, schedule.clock)
-        counts = replace(counts, gaps=find_gaps(hourly, schedule))
+        count_exits = partial(_line_exits, rides=LineRides.of(schedule), days=days)
+        exits = workers.fetch(work.shards(shards).map(count_exits).sum())
+        counts = replace(counts, gaps=find_gaps(hourly, exits, schedule))
     return replace(counts, notices=notices + counts.gaps.notices, products=tables.products)
+
+
+def _line_exits(stored: StoredShard, rides: LineRides, days: list[int]) -> LineExits:
+    """A task of its own, so that the workers add up these large counts, and not the driver."""
+    return LineExits.of(stored.load(TRIPS), rides, days)
 
 
 def _about_tickets(shards: list[Sharing], config: Config) -> list[Notice]:

@@ -169,8 +169,10 @@ def _assign(
     travelled = np.zeros(len(network.pairs) * len(windows), bool)
     travelled[cell[trips.selected & (pair >= 0)]] = True
     trips, cell, row_trip = trips.take(index.trip), cell[index.trip], owners(index.starts)
-    probability = np.ones(len(index.path))
+    probability: FloatArray = np.ones(len(index.path))
     probability[index.has_choice[row_trip]] = chosen
+    if index.withheld:
+        probability = index.withheld.given_tap_outs(probability, index)
     stored.save(PATH_POSTERIORS, probability)
     features = {factor.name: factor.values(cards)[trips.card] for factor in factors}
     weight = gaps.weights(trips, clock)

@@ -29,6 +29,7 @@ from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel
 from distpc.journey.riding import Rules, ride
 from distpc.network.attribute_values import Attributes
+from distpc.network.gaps import in_train_gaps
 from distpc.network.paths import Network
 
 _PAIRS, _LEAST_TRIPS = 6, 10
@@ -92,6 +93,7 @@ def _observe(
     factors: list[Regressor],
 ) -> list[_Group]:
     trips = stored.load(TRIPS).take(stored.load(ROW_INDEX).trip)
+    trips = trips.take(~in_train_gaps(trips, network))  # the model is of the usual service
     pair = network.pair_of(trips.origin, trips.destination)
     draw = uniform_draws(trips.trip_keys, Salt.JOURNEY_TIMES)
     features, groups = feature_matrix(stored.load(CARDS), factors), []

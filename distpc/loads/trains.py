@@ -10,9 +10,10 @@ from distpc.calibration.metro import Metro
 from distpc.calibration.path_prior import PathPrior
 from distpc.choice.observations import ROW_INDEX
 from distpc.config import Config
-from distpc.core.arrays import FloatArray, IntArray, divided
+from distpc.core.arrays import BoolArray, FloatArray, IntArray, divided
 from distpc.core.clock import DAY, DAY_STARTS, LEAST_DAY, Clock
 from distpc.core.workers import Remote
+from distpc.data.gaps import EXCLUDED, OFF_RECORD
 from distpc.data.workspace import TRIPS, StoredShard, Workspace
 from distpc.journey.densities import any_covered, covered
 from distpc.journey.departures import CALL_COUNTS, LEFT_BEHIND, add_riders, loads_of
@@ -22,9 +23,10 @@ from distpc.journey.paces import paced_journeys
 from distpc.journey.sampling import without_unlikely
 from distpc.journey.supply import Supply
 from distpc.loads.assignment import PATH_POSTERIORS
+from distpc.loads.disruptions import DisruptionCost
 from distpc.network.attribute_values import Attributes
-from distpc.network.gaps import in_train_gaps, near_gaps
-from distpc.network.occupancy import Capacity, PlatformLoads, read_off_capacity
+from distpc.network.gaps import near_gaps, off_record
+from distpc.network.occupancy import Capacity, PlatformLoads, cells_of, read_off_capacity
 from distpc.network.paths import Network
 
 ENTRY_SECONDS = 300  # the step in which tap-ins are counted
@@ -59,7 +61,8 @@ class LoadSummary:
     platforms: PlatformLoads
     capacity: Capacity
     expansion: float  # riders for each trip that was put on a train
-    left_behind: float
+    left_behind: float  # on all trains, like the loads in train_loads
+    disruptions: list[DisruptionCost] = field(default_factory=list)
 
 
 def count_riders(
@@ -143,7 +146,7 @@ def _count(
     prior, wanted, placed = prior_at(attributes), 0, 0.0
     for stored in shards:
         trips = stored.load(TRIPS)
-        counted, on_record = np.zeros(len(trips.key), bool), ~in_train_gaps(trips, network)
+        counted, on_record = np.zeros(len(trips.key), bool), ~off_record(trips, network)
         if fitted:
             index = stored.load(ROW_INDEX)
             counted[index.trip] = on_record[index.trip]
@@ -191,10 +194,21 @@ def _summary(
     trains = network.departures
     load, left = riders.load[trains.call], riders.by_call[LEFT_BEHIND, trains.call]
     day = clock.service_days(trains.time + np.int64(network.epoch))
-    counted = np.isin(day, riders.full_days()) & ~near_gaps(network)
+    counted = _in_means(network, np.isin(day, riders.full_days()))
     return LoadSummary(
         PlatformLoads.of(network, np.flatnonzero(counted), load, left),
-        settled or read_off_capacity(network, load, left, given),
+        settled or read_off_capacity(network, load * counted, left, given),
         riders.trips / max(riders.placed, 1e-9),
         float(left.sum()),
     )
+
+
+def _in_means(network: Network, on_full_days: BoolArray) -> BoolArray:
+    """The departures that mean loads and capacities rest on. Where a platform has no other day for
+    some time, a disruption on another line is a smaller error than having no trains."""
+    counted = on_full_days & ~near_gaps(network)
+    if not len(spare := np.flatnonzero(on_full_days & ~counted & ~network.departures.unusual)):
+        return counted
+    spare, cell = spare[~near_gaps(network, *OFF_RECORD, EXCLUDED)[spare]], cells_of(network)
+    counted[spare] = np.bincount(cell, counted)[cell[spare]] == 0
+    return counted

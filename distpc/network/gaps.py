@@ -1,9 +1,14 @@
-"""The trips and the trains that a gap in the records puts in doubt (docs/inputs.md, Gaps)."""
+"""The trips and the trains that gaps in the records, disruptions and excluded spans put in doubt
+(docs/inputs.md, Gaps and Disruptions)."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from distpc.core.arrays import BoolArray, IntArray, group_sums
-from distpc.data.gaps import WHOLE_LINE, Gaps
+from distpc.core.arrays import BoolArray, IntArray, group_sums, members, owners, sort_order
+from distpc.data.gaps import LOST, OFF_RECORD, WHOLE_LINE, Gap, Gaps
 from distpc.data.trips import Trips
 from distpc.network.paths import Network
 
@@ -11,43 +16,74 @@ _SECONDS_A_LEG = 600  # to walk and wait, at most
 _TRAINS_BEFORE, _TRAINS_AFTER = 1800, 3600  # seconds in which they lack the riders of a gap
 
 
+class Encounter(NamedTuple):
+    """The paths on which trips would have met one gap: a row for each trip and such path."""
+
+    trip: IntArray
+    path: IntArray
+
+
 def in_train_gaps(trips: Trips, network: Network) -> BoolArray:
-    """Whether each trip has a path on which some trains of its time are not on record. The tap-out
-    has no say, so learning nothing from those trips biases nothing."""
-    found = np.zeros(len(trips.tap_in), bool)
-    if not (paths := paths_by_gap(network)):
-        return found
-    pair, steps = network.pair_of(trips.origin, trips.destination), network.step_starts
+    """The trips from which nothing may be learnt: each has a path that meets a gap, a disruption or
+    an excluded span. The tap-out has no say, so leaving them out biases nothing."""
+    return _meeting(trips, network, network.gaps.each())
+
+
+def off_record(trips: Trips, network: Network) -> BoolArray:
+    """Those of `in_train_gaps` that have a path on which some trains are not on record."""
+    return _meeting(trips, network, network.gaps.each(*OFF_RECORD))
+
+
+def in_lost_records(trips: Trips, network: Network) -> BoolArray:
+    """Those of `off_record` that a fault of the inputs puts there, and no disruption."""
+    return _meeting(trips, network, network.gaps.each(LOST))
+
+
+def encounters(trips: Trips, network: Network, gaps: Sequence[Gap]) -> Iterator[Encounter]:
+    """For each gap in turn. Only the trips of its time are looked at, as a month has many gaps."""
+    if not gaps:
+        return
+    legs, steps = network.legs, network.step_starts
     seconds = network.routes.to_go[steps[:-1]] + _SECONDS_A_LEG * np.diff(steps)
-    for place, uses_it in paths.items():
-        ahead = np.append(np.maximum.reduceat(seconds * uses_it, network.pair_starts[:-1]), 0)[pair]
-        some = np.flatnonzero(ahead)
-        tap_in = trips.tap_in[some]
-        found[some] |= _overlaps(network.gaps, place, tap_in, tap_in + ahead[some])
-    return found
+    order = sort_order(np.zeros(len(trips.tap_in), np.int8), trips.tap_in)
+    in_order, longest = trips.tap_in[order], int(seconds.max())
+    leg_of = np.repeat(np.arange(len(legs)), [len(lines) for lines in legs.lines])
+    line_of = np.array([line for lines in legs.lines for line in lines])
 
-
-def paths_by_gap(network: Network) -> dict[tuple[int, int], BoolArray]:
-    """By the line and station of a gap in the trains: whether each path goes that way."""
-    legs, found = network.legs, {}
-    for line, station in {(g.line, g.station) for g in network.gaps.each()}:
-        on_it = np.array([line in lines for lines in legs.lines])
+    @cache
+    def legs_at(line: int, station: int) -> BoolArray:
+        there = np.bincount(leg_of[line_of == line], minlength=len(legs)) > 0
         if station != WHOLE_LINE:
-            on_it &= group_sums(network.links[legs.route, 0] == station, legs.route_starts) > 0
-        found[line, station] = group_sums(on_it[network.step_leg], network.step_starts) > 0
+            there &= group_sums(network.links[legs.route, 0] == station, legs.route_starts) > 0
+        return there
+
+    for gap in gaps:
+        trip = order[slice(*np.searchsorted(in_order, [gap.start - longest, gap.cleared + 1]))]
+        pair = network.pair_of(trips.origin[trip], trips.destination[trip])
+        path, starts = members(network.pair_starts, pair[pair >= 0])
+        trip = trip[pair >= 0][owners(starts)]
+        in_time = trips.tap_in[trip] + seconds[path] >= gap.start
+        trip, path = trip[in_time], path[in_time]
+        step, starts = members(steps, path)
+        meets = group_sums(legs_at(gap.line, gap.station)[network.step_leg[step]], starts) > 0
+        yield Encounter(trip[meets], path[meets])
+
+
+def near_gaps(network: Network, *kinds: int) -> BoolArray:
+    """The departures on which no mean or capacity may rest, for gaps of some kinds or of all. A gap
+    on any line hides riders from the others, and a disruption sends them its backlog."""
+    spans = Gaps.of(
+        Gap(0, gap.start - _TRAINS_BEFORE + 1, gap.cleared + _TRAINS_AFTER)
+        for gap in network.gaps.each(*kinds)
+    )
+    edges, time = np.ravel([spans.start, spans.end], "F") - network.epoch, network.departures.time
+    if not len(edges):
+        return np.zeros(len(time), bool)
+    return np.asarray(np.searchsorted(edges, time, "right") % 2 == 1)
+
+
+def _meeting(trips: Trips, network: Network, gaps: Sequence[Gap]) -> BoolArray:
+    found = np.zeros(len(trips.tap_in), bool)
+    for trip, _ in encounters(trips, network, gaps):
+        found[trip] = True
     return found
-
-
-def near_gaps(network: Network) -> BoolArray:
-    """Whether each departure may lack riders, since a gap in any line's trains hides theirs."""
-    time, near = network.departures.time, np.zeros(len(network.departures.time), bool)
-    for _, start, end, _ in network.gaps.by_line().each():
-        since = time + np.int64(network.epoch - start)
-        near |= (since > -_TRAINS_BEFORE) & (since < end - start + _TRAINS_AFTER)
-    return near
-
-
-def _overlaps(gaps: Gaps, place: tuple[int, int], first: IntArray, last: IntArray) -> BoolArray:
-    own = (gaps.line == place[0]) & (gaps.station == place[1])
-    following = np.append(gaps.start[own], 2**62)[np.searchsorted(gaps.end[own], first)]
-    return np.asarray(last >= following)

@@ -14,7 +14,7 @@ from distpc.core.arrays import FloatArray, IntArray, members, starts_of, take_ro
 from distpc.core.clock import MINUTES
 from distpc.core.compiler import compiled, inlined, prefetch, unsigned
 from distpc.core.threads import THREADS, on_threads
-from distpc.network.timetable import Departures, Timetable, Variant
+from distpc.network.timetable import UNUSUAL_WEIGHT, Departures, Timetable, Variant
 
 BREAK_IN_SERVICE = 3600  # seconds; a longer gap is not a headway
 BIN_MINUTES = 15
@@ -262,7 +262,8 @@ def _sum_trains(
         prefetch(departures.arrival, departures.call[min(at + 8, len(departures.call) - 1)])
         day_minute, platform = departures.day_minute[at], departures.platform[at]
         slot, slower = unsigned(day_minute // BIN_MINUTES), departures.scales[platform, 0]
-        weight = 1 / departures.scales[platform, 1]  # the trains that this one stands for
+        usual = UNUSUAL_WEIGHT if departures.unusual[at] else 1.0
+        weight = usual / departures.scales[platform, 1]  # the trains that this one stands for
         denied = weight * denials[platform, day_minute]
         if departures.after_gap[at]:  # the time since the last train on record is no headway
             for leg in range(len(stop_starts)):
@@ -272,14 +273,14 @@ def _sum_trains(
             if count:
                 ride = departures.arrival[unsigned(call + count)] - time
                 quickest[leg], headway = min(quickest[leg], ride), time - previous[leg]
-                sums[leg, slot, _TRAINS] += 1
+                sums[leg, slot, _TRAINS] += usual
                 sums[leg, slot, _SCALED] += weight
                 sums[leg, slot, _RIDE] += weight * ride * slower
                 sums[leg, slot, _DENIALS] += denied
                 if headway <= BREAK_IN_SERVICE:
-                    sums[leg, slot, _HEADWAYS] += 1
-                    sums[leg, slot, _HEADWAY] += headway
-                    sums[leg, slot, _HEADWAY_SQUARED] += headway * headway
+                    sums[leg, slot, _HEADWAYS] += usual
+                    sums[leg, slot, _HEADWAY] += usual * headway
+                    sums[leg, slot, _HEADWAY_SQUARED] += usual * headway * headway
                 previous[leg] = time
 
 

@@ -44,6 +44,13 @@ def read_off_capacity(
     return Capacity(riders, source)
 
 
+def cells_of(network: Network, departure: IntArray | slice = slice(None)) -> IntArray:
+    """The platform and the bin of time of some departures, as one number."""
+    trains = network.departures
+    cell = trains.platform[departure].astype(int) * 2 * BINS
+    return np.asarray(cell + trains.day_minute[departure] // BIN_MINUTES)
+
+
 class PlatformLoads(NamedTuple):
     """Sums over departures, by platform and bin of the time at which they leave."""
 
@@ -56,9 +63,7 @@ class PlatformLoads(NamedTuple):
         cls, network: Network, departure: IntArray, load: Array, left_behind: Array
     ) -> "PlatformLoads":
         """The sums over some departures. `load` and `left_behind` cover all of the network's."""
-        trains, size = network.departures, len(network.platforms) * 2 * BINS
-        cell = trains.platform[departure].astype(int) * 2 * BINS
-        cell += trains.day_minute[departure] // BIN_MINUTES
+        cell, size = cells_of(network, departure), len(network.platforms) * 2 * BINS
         weights = np.ones(len(cell)), load[departure], left_behind[departure]
         sums = np.array([np.bincount(cell, weight, size) for weight in weights], float)
         return cls(*sums.reshape(len(weights), -1, 2 * BINS))

@@ -23,7 +23,7 @@ from distpc.core.arrays import (
 )
 from distpc.core.compiler import inlined, unsigned
 from distpc.core.errors import DataError
-from distpc.data.gaps import WHOLE_LINE, Gaps
+from distpc.data.gaps import Gaps
 from distpc.data.schedule import (
     ALL_CHANGE,
     LONGEST_LAYOVER,
@@ -35,8 +35,11 @@ from distpc.data.schedule import (
 )
 from distpc.data.stations import Directory
 from distpc.network.calls import ListedCalls
+from distpc.network.unusual_trains import ByLink, after_gaps, unusual_departures
 
 _LAYOVER_IN_A_BLOCK = 900  # seconds
+# An unusual train's weight in means. It only tells where there is no other train to go by.
+UNUSUAL_WEIGHT = 1e-9
 _LEAST_ENDING = 0.05  # of the trains that call, in both directions
 
 
@@ -50,6 +53,7 @@ class Departures(NamedTuple):
     platform: IntArray
     day_minute: IntArray
     after_gap: BoolArray  # whether trains before it may be missing from the records
+    unusual: BoolArray  # whether it runs into a disruption or an excluded span
     arrival: IntArray
     bookmarks: IntArray  # by link and time >> bookmark_shift: a departure no later than that time's
     bookmark_shift: int
@@ -136,13 +140,10 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
         within = np.bincount((time[start:end] >> shift) + 1, minlength=marks)
         bookmarks[link] = start + within[:marks].cumsum()
     arrival = (calls.arrival - epoch).astype(np.int32)
-    after_gap = np.zeros(len(time), bool)
-    for gap in schedule.gaps.each():
-        for link in platforms[platforms[:, 1] == gap.line, 0]:
-            if gap.station in (WHOLE_LINE, link_keys[link] // size):
-                own = slice(link_starts[link], link_starts[link + 1])
-                first, last = np.searchsorted(time[own], [gap.start - epoch + 1, gap.end - epoch])
-                after_gap[own][first : last + 1] = True
+    links = np.column_stack(np.divmod(link_keys, size))
+
+    by_link = ByLink(link_starts, time, call, links, platforms, epoch)
+    stops = np.array([len(own.stops) for _, own in kinds], np.int16)[variant]
     departures = Departures(
         link_starts,
         time,
@@ -150,19 +151,22 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
         number_in_link[variant],
         platform_of.ravel().astype(np.uint16)[variant],
         schedule.clock.day_minutes(time + np.int64(epoch)).astype(np.uint16),
-        after_gap,
+        after_gaps(by_link, schedule.gaps),
+        unusual_departures(by_link, schedule.gaps, arrival, stops),
         arrival,
         bookmarks,
         shift,
         np.ones((len(platforms), 2)),
     )
-    hops = map(slice, departures.link_starts[:-1], departures.link_starts[1:])
-    seconds = np.array([(arrival[call[hop] + 1] - time[hop]).sum() for hop in hops], float)
+    seconds, weights = np.zeros((2, len(counts)))
+    for link, own in enumerate(map(slice, link_starts[:-1], link_starts[1:])):
+        weight = np.where(departures.unusual[own], UNUSUAL_WEIGHT, 1)
+        seconds[link] = ((arrival[call[own] + 1] - time[own]) * weight).sum()
+        weights[link] = weight.sum()
     np.add.at(
         seconds, link_of[passing_variant], calls.arrival[passing + 1] - calls.departure[passing]
     )
-    seconds /= counts + np.bincount(link_of[passing_variant], minlength=len(counts))
-    links = np.column_stack(np.divmod(link_keys, size))
+    seconds /= weights + np.bincount(link_of[passing_variant], minlength=len(counts))
     # On plain track a change of trains can as well be made at the next junction or terminus.
     interchanges = np.bincount(np.unique(np.sort(links), axis=0).ravel(), minlength=size) > 2
     interchanges[_termini(calls, size)] = True

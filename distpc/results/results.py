@@ -9,7 +9,7 @@ import pandas as pd
 
 from distpc.core.errors import ConfigError, DataError, FolderError
 from distpc.core.text import suggestion
-from distpc.forecast.run_summary import RunSummary
+from distpc.forecast.run_summary import Disruption, RunSummary
 from distpc.network.effects import KEYS
 from distpc.results import exports, plots
 from distpc.results.stored import FORECAST, StoredOutputs, read_parts, require_known_format
@@ -166,6 +166,14 @@ class Results(StoredOutputs):
     def platform_loads(self) -> pd.DataFrame:
         """Trains, riders and occupancy from each platform, by quarter of an hour."""
         return self._table("platform_loads")
+
+    @cached_property
+    def disruptions(self) -> pd.DataFrame:
+        """When each line was disrupted, with the riders delayed and the minutes that they lost."""
+        rows = [own.model_dump() for own in self.typed.disruptions or []]
+        kinds = dict.fromkeys(("start", "end"), "datetime64[s]")
+        kinds |= dict.fromkeys(("riders_delayed", "minutes_lost"), "int64")
+        return pd.DataFrame(rows, columns=list(Disruption.model_fields)).astype(kinds)
 
     @cached_property
     def journey_times(self) -> pd.DataFrame:

@@ -326,6 +326,7 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
             "left_behind": loads.left_behind,
             "capacity": capacity(metro.supply.network.lines.names, loads.capacity),
         }
+        result["disruptions"] = [cost._asdict() for cost in loads.disruptions]
         result["delays"] = delays(metro.journey.delays, metro.delay_gain)
         if metro.crowded_at:
             result["crowding_multiplier"] = crowding_multiplier(result["in_vehicle_minutes"])

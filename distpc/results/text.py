@@ -335,7 +335,7 @@ def train_sentences(summary: RunSummary) -> list[str]:
     """Runs of format 1, and on `choices`, have none."""
     if not (loads := summary.loads):
         return []
-    said = [_delays(summary.delays), expansion_sentence(loads)]
+    said = [_disruptions(summary), _delays(summary.delays), expansion_sentence(loads)]
     if loads.left_behind >= 0.5:
         is_clear = summary.left_behind.crowded_platforms
         where = "" if is_clear else ", at platforms with too few trips to be sure of it"
@@ -383,6 +383,26 @@ def multiplier_sentences(summary: RunSummary) -> list[str]:
             "train at capacity is as bad as that many aboard an empty one."
         )
     return said
+
+
+def _disruptions(summary: RunSummary) -> str:
+    if not (found := summary.disruptions):
+        return "" if found is None else "No disruption was found."
+    date = "%Y-%m-%d " if summary.is_dated else ""
+    worst = [
+        f"line {own.line} from {own.start:{date}%H:%M} to {own.end:%H:%M}"
+        for own in sorted(found, key=lambda own: -own.minutes_lost)
+    ]
+    riders = counted(sum(own.riders_delayed for own in found), "{rider|riders}")
+    minutes = sum(own.minutes_lost for own in found)
+    loads = "the loads"
+    if any(own.found_in == "taps" for own in found):
+        loads = "link loads, and in train loads unless only the taps show the disruption"
+    return (
+        f"{counted(len(found), '{disruption|disruptions}')} delayed {riders} by {minutes:,} "
+        f"minutes in all (disruptions.csv): {listing(worst, 3)}. Nothing is learnt from those "
+        f"times, and their riders count in {loads}."
+    )
 
 
 def _delays(delays: Delays) -> str:

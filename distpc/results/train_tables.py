@@ -5,6 +5,7 @@ import pandas as pd
 
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import DAY, DAY_STARTS, Clock, Windows, date_of
+from distpc.data.gaps import EXCLUDED, seconds_within
 from distpc.data.given import DELAY_COLUMNS
 from distpc.data.schedule import Calls, Schedule
 from distpc.journey.delays import ALL_CARDS, Delays
@@ -109,6 +110,16 @@ def entries(network: Network, day: int, trips: FloatArray) -> pd.DataFrame:
     )
 
 
+def _without_excluded(network: Network, calls: ListedCalls, load: FloatArray) -> ListedCalls:
+    """Less the runs in excluded spans, unless they carry riders who tapped in at other times."""
+    if not (excluded := network.gaps.each(EXCLUDED)):
+        return calls
+    ends = calls.run_starts[:-1], calls.run_starts[1:] - 1
+    first, last = (calls.departure[end] + np.int64(network.epoch) for end in ends)
+    is_empty = np.maximum.reduceat(load[calls.train_call], ends[0]) < 1e-6
+    return calls.of_runs(np.flatnonzero(~is_empty | (seconds_within(excluded, first, last) == 0)))
+
+
 def write_day(
     day: int,
     riders: TrainRiders,
@@ -132,8 +143,9 @@ def write_day(
         write("entries", entries(network, day, entered[0]))
     # On a day without trips, empty trains would pass for ones that nobody took.
     if len(calls.day) and (has_trips or riders.by_call[:, calls.train_call].any()):
-        write(
-            "train_loads", train_loads(network, calls, riders.by_call, riders.load, delays, clock)
-        )
+        shown = _without_excluded(network, calls, riders.load)
+        if len(shown.day):
+            table = train_loads(network, shown, riders.by_call, riders.load, delays, clock)
+            write("train_loads", table)
     if delays.found and delays.seconds[:, calls.train_call].any():
         write("delays", delay_table(network, calls, delays, clock))

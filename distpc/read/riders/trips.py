@@ -116,6 +116,8 @@ def clean_trips(trips: Trips, rules: Rules, days: list[int], tally: Tally) -> Tr
         tally.drop(keep, "outside_period", local < day_number(period.start) * DAY)
     if period.end:
         tally.drop(keep, "outside_period", local >= (day_number(period.end) + 1) * DAY)
+    if period.exclude:
+        tally.drop(keep, "excluded", period.excludes(local))
     if not (period.start and period.end):
         tally.drop(keep, "far_outside", ~np.isin(local // DAY, days), describe)
     tally.drop(keep, "unknown_station", np.minimum(trips.origin, trips.destination) < 0)

@@ -1,14 +1,16 @@
-"""Breaks in a line's records that the trains around them show (docs/inputs.md, Gaps)."""
+"""Breaks in a line's records that the trains around them show, and holds (docs/inputs.md, Gaps)."""
 
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from distpc.core.arrays import IntArray, changes
-from distpc.core.clock import DAY, Clock
-from distpc.data.gaps import NO_GAPS, WHOLE_LINE, Gap, Gaps
+from distpc.core.clock import Clock
+from distpc.data.gaps import HELD, WHOLE_LINE, Gap, Gaps
 from distpc.data.schedule import Calls
+from distpc.read.trains.holds import holds_in_records
+from distpc.read.trains.hops import Hops
+from distpc.read.trains.recurring import without_recurring
 
 _SHORTEST, LONGEST_BREAK = 600, 3 * 3600  # seconds; a longer one may be the night
 _AROUND = 3600  # seconds either side, in which the usual headways are seen
@@ -16,42 +18,33 @@ _HEADWAYS = 4.5  # in a shorter gap, the taps are asked about each run that may 
 
 
 def breaks_in_records(recorded: Calls, filled: Calls, clock: Clock) -> Gaps:
-    """Where a whole line has no record, or a link has no train even when lost calls are `filled`
-    in, for far longer than in the hours around. A line that stood still, or that has the same
-    break on most days, lacks nothing."""
-    hop = np.flatnonzero(~changes(filled.run)[1:])
-    link, keys = pd.factorize(
-        ((filled.line[:-1].astype(np.int64) << 16 | filled.station[:-1]) << 16)[hop]
-        | filled.station[hop + 1]
-    )
+    """The holds, and where a whole line has no record, or a link has no train even when lost calls
+    are `filled` in, for far longer than in the hours around. A line that stood still, or that has
+    the same break on most days, lacks nothing."""
+    hops = Hops(filled)
+    holds = holds_in_records(hops, clock)
     breaks = [
-        Gap(int(keys[n]) >> 32, start, end, int(keys[n]) >> 16 & 0xFFFF)
-        for n, start, end in _breaks(link, filled.departure[hop])
+        Gap(hops.links[link][0], start, end, hops.links[link][1])
+        for link, start, end in _breaks(hops.link, filled.departure[hops.call])
     ]
     breaks += [Gap(*found) for found in _breaks(recorded.line, recorded.arrival)]
     if not breaks:
-        return NO_GAPS
+        return Gaps.of(holds)
 
-    hop = hop[~changes(filled.run)[hop]]  # a train may wait long at its first station
+    hop = hops.call[~changes(filled.run)[hops.call]]  # a train may wait long at its first station
     stood = hop[filled.arrival[hop + 1] - filled.arrival[hop] >= _SHORTEST / 2]
     since, until = filled.arrival[stood], filled.arrival[stood + 1]
-    gaps, first = Gaps.of(breaks).by_line(), filled.run_starts[:-1]
-    run_day, day = clock.service_days(filled.departure[first]), clock.service_days(gaps.start)
-    start_in_day, end_in_day = (clock.local(time) - day * DAY for time in (gaps.start, gaps.end))
-    kept = []
-    for number, (line, start, end, _) in enumerate(gaps.each()):
+    by_line, kept = Gaps.of(breaks).by_line().each(), list(holds)
+    for line, start, end, *_ in without_recurring(by_line, by_line, filled, clock):
         parts = [part for part in breaks if part.line == line and start <= part.start < end]
-        longest = max(part.end - part.start for part in parts)
         in_it = (filled.line[stood] == line) & (since < end) & (until > start)
-        was_held = (until - since)[in_it].max(initial=0) >= longest / 2
-        is_weekend = clock.is_weekend(day[number])
-        alike = (gaps.line == line) & (clock.is_weekend(day) == is_weekend)
-        alike &= (start_in_day < end_in_day[number]) & (end_in_day > start_in_day[number])
-        days = np.unique(run_day[filled.line[first] == line])
-        is_planned = alike.sum() > max((clock.is_weekend(days) == is_weekend).sum() / 2, 1)
-        if not (was_held or is_planned):
-            is_whole = any(part.station == WHOLE_LINE for part in parts)
-            kept += [Gap(line, start, end)] if is_whole else parts
+        in_it &= until - since >= max(part.end - part.start for part in parts) / 2
+        is_whole = [part.station == WHOLE_LINE for part in parts]
+        is_known = any(own.line == line and own.start < end and own.end > start for own in holds)
+        if not in_it.any():
+            kept += [Gap(line, start, end)] if any(is_whole) else parts
+        elif not (is_known or all(is_whole)):  # as on a line so short that all hops are at an end
+            kept.append(Gap(line, int(since[in_it].min()), int(until[in_it].max()), kind=HELD))
     return Gaps.of(kept)
 
 
