@@ -33,7 +33,7 @@ from distpc.data.tally import WHY_LOST, Tally
 from distpc.data.trip_counts import TripCounts, card_draws, is_held_out
 from distpc.data.workspace import CARDS, CHOICES, TRIPS, StoredShard, Workspace
 from distpc.journey.model import JourneyModel, Lookup, tabulate
-from distpc.network.gaps import in_train_gaps
+from distpc.network.gaps import in_lost_records
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def _prepare(
         seen = observe_choices(choices, config.choice_model.columns, products, features).where(keep)
     seen = without_impossible(seen, tally)
     if shared:
-        in_gap = in_train_gaps(trips, shared[0])[seen.trip]
+        in_gap = in_lost_records(trips, shared[0])[seen.trip]
         tally.note_used(config.data.clock.local(trips.tap_in[seen.trip[~in_gap]]))
         tally.in_train_gaps += int((in_gap & ~is_held_out(key[seen.trip], config)).sum())
 

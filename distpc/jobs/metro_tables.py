@@ -77,7 +77,7 @@ def read_schedule(config: Config, notices: list[Notice]) -> Schedule:
         schedule = read_table(
             schema, config, partial(given_readers.read_added_runs, schedule=schedule), notices
         )
-    schedule = with_places(schedule, stations.places)
+    schedule = with_places(schedule, stations.places).excluding(data.period)
     notices += [*stations.notices, *schedule.notices]
     return schedule
 
