@@ -9,13 +9,14 @@ import numpy as np
 
 from distpc.calibration.metro import Metro
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.clock import Clock
+from distpc.core.clock import DAY, Clock
 from distpc.data.gaps import HELD, Gap
 from distpc.data.workspace import TRIPS, StoredShard, Workspace
 from distpc.network.gaps import encounters, in_train_gaps
 from distpc.network.paths import Network
 
 _DELAYED = 300  # seconds longer than usual; less is no more than a missed train
+_LIKE_DAYS = 4
 
 
 class DisruptionCost(NamedTuple):
@@ -34,23 +35,39 @@ def disruption_costs(work: Workspace, shards: int, metro: Metro) -> list[Disrupt
     assert metro.ridership is not None
     if not (gaps := metro.ridership.gaps.disruptions):
         return []
-    stored, workers = work.shards(shards), work.workers
+    stored, workers, clock = work.shards(shards), work.workers, work.config.data.clock
     usual = workers.submit(_usual_seconds, stored.map(_times, metro.network).sum(), metro.network)
-    losses = workers.fetch(stored.map(partial(_losses, gaps=gaps), metro.network, usual).sum())
-    lines, clock = metro.supply.network.lines.names, work.config.data.clock
+    count = partial(_lateness, gaps=gaps, like=_on_like_days(gaps, metro.ridership.days, clock))
+    sums = workers.fetch(stored.map(count, metro.network, usual).sum())
+    (trips, late, seconds), (others, *ordinary) = sums.transpose(0, 2, 1)
+    # Some riders are late at that time on any day, as when trains are full in the peak.
+    share_late, mean_seconds = np.divide(ordinary, others + 1)
+    losses = (late - trips * share_late) / (1 - share_late), (seconds - trips * mean_seconds) / 60
+    riders, minutes = np.round(np.maximum(losses, 0) * metro.ridership.riders_per_trip)
     return [
         DisruptionCost(
-            lines[gap.line],
+            metro.supply.network.lines.names[gap.line],
             _text(gap.start, clock),
             _text(gap.end, clock),
-            round(riders),
-            round(seconds / 60),
+            int(riders[number]),
+            int(minutes[number]),
             "trains" if gap.kind == HELD else "taps",
         )
-        for gap, (riders, seconds) in zip(
-            gaps, (losses * metro.ridership.riders_per_trip).tolist(), strict=True
-        )
+        for number, gap in enumerate(gaps)
     ]
+
+
+def _on_like_days(gaps: Sequence[Gap], days: IntArray, clock: Clock) -> list[tuple[int, Gap]]:
+    """Each gap's number, with the gap moved to each of the nearest days of its type."""
+    moved = []
+    for number, gap in enumerate(gaps):
+        local = clock.local(np.array([gap.start, gap.end]))
+        day = local[0] // DAY
+        later = days[(clock.is_weekend(days) == clock.is_weekend(day)) & (days != day)] - day
+        for by in sorted(later.tolist(), key=abs)[:_LIKE_DAYS]:
+            start, end = clock.instants(local + by * DAY).tolist()
+            moved.append((number, gap._replace(start=start, end=end)))
+    return moved
 
 
 def _times(stored: StoredShard, network: Network) -> FloatArray:
@@ -69,22 +86,26 @@ def _usual_seconds(times: FloatArray, network: Network) -> IntArray:
     return np.asarray(np.round((seconds + ride + on_top) / (trips + 1)), int)
 
 
-def _losses(
-    stored: StoredShard, network: Network, usual: IntArray, gaps: Sequence[Gap]
+def _lateness(
+    stored: StoredShard,
+    network: Network,
+    usual: IntArray,
+    gaps: Sequence[Gap],
+    like: Sequence[tuple[int, Gap]],
 ) -> IntArray:
-    """By disruption: the delayed trips that could have met it, and the seconds that they lost. A
-    trip that could have met several counts for the longest."""
+    """For the trips that could have met each disruption, and then for such trips on like days: how
+    many there are, how many were late, and their seconds beyond the usual."""
     trips = stored.load(TRIPS)
-    losses, is_counted = np.zeros((len(gaps), 2), np.int64), np.zeros(len(trips.key), bool)
-    order = sorted(range(len(gaps)), key=lambda n: gaps[n].start - gaps[n].end)
-    met = encounters(trips, network, [gaps[number] for number in order])
-    for number, (trip, _) in zip(order, met, strict=True):
-        trip = np.unique(trip[~is_counted[trip]])
-        trip = trip[trips.tap_in[trip] + trips.duration[trip] > gaps[number].start]
-        own, is_counted[trip] = trips.take(trip), True
+    # A trip that could have met several counts for the longest.
+    real = sorted(enumerate(gaps), key=lambda own: own[1].start - own[1].end)
+    sums, is_disrupted = np.zeros((2, len(gaps), 3), np.int64), np.zeros(len(trips.key), bool)
+    met = encounters(trips, network, [gap for _, gap in (*real, *like)])
+    for turn, ((number, _), (trip, _)) in enumerate(zip((*real, *like), met, strict=True)):
+        trip, is_real = np.unique(trip[~is_disrupted[trip]]), turn < len(real)
+        own, is_disrupted[trip] = trips.take(trip), is_real
         lost = own.duration - usual[network.pair_of(own.origin, own.destination)]
-        losses[number] = (lost >= _DELAYED).sum(), lost[lost >= _DELAYED].sum()
-    return losses
+        sums[0 if is_real else 1, number] += len(lost), (lost >= _DELAYED).sum(), lost.sum()
+    return sums
 
 
 def _text(instant: int, clock: Clock) -> str:

@@ -23,6 +23,7 @@ from distpc.journey.paces import paced_journeys
 from distpc.journey.sampling import without_unlikely
 from distpc.journey.supply import Supply
 from distpc.loads.assignment import PATH_POSTERIORS
+from distpc.loads.backlog import by_backlog
 from distpc.loads.disruptions import DisruptionCost
 from distpc.network.attribute_values import Attributes
 from distpc.network.gaps import near_gaps, off_record
@@ -162,9 +163,8 @@ def _count(
                 posterior = without_unlikely(posterior, index.starts, used.trip_keys)
             if not on_record.all():
                 posterior = posterior * np.repeat(on_record[index.trip], np.diff(index.starts))
-            placed += add_riders(
-                network, lookup, TripsWithPriors(journeys, posterior), by_call, given_tap_outs=True
-            )
+            for own in by_backlog(used, TripsWithPriors(journeys, posterior), network, lookup):
+                placed += add_riders(network, *own, by_call, given_tap_outs=True)
         has_path = network.pair_of(trips.origin, trips.destination) >= 0
         rest = np.flatnonzero(has_path & on_record & ~counted)
         journeys = Journeys.of(trips.take(rest), network)
@@ -172,7 +172,8 @@ def _count(
         counted[rest], others = True, trips.take(rest)
         journeys = paced_journeys(others, network, journey, lookup, clock)
         weighted = prior.weigh(journeys, covered(network, journeys, longest), network)
-        placed += add_riders(network, lookup, weighted, by_call, given_tap_outs=False)
+        for own in by_backlog(others, weighted, network, lookup):
+            placed += add_riders(network, *own, by_call, given_tap_outs=False)
         wanted += int((counted | (~has_path & on_record)).sum())
         day, second = divided(clock.local(trips.tap_in[counted]) - DAY_STARTS, DAY)
         at = np.searchsorted(days, day), trips.origin[counted], second // ENTRY_SECONDS

@@ -34,6 +34,7 @@ def breaks_in_records(recorded: Calls, filled: Calls, clock: Clock) -> Gaps:
     hop = hops.call[~changes(filled.run)[hops.call]]  # a train may wait long at its first station
     stood = hop[filled.arrival[hop + 1] - filled.arrival[hop] >= _SHORTEST / 2]
     since, until = filled.arrival[stood], filled.arrival[stood + 1]
+    is_last = np.append(changes(filled.run), True)[stood + 2]
     by_line, kept = Gaps.of(breaks).by_line().each(), list(holds)
     for line, start, end, *_ in without_recurring(by_line, by_line, filled, clock):
         parts = [part for part in breaks if part.line == line and start <= part.start < end]
@@ -43,7 +44,8 @@ def breaks_in_records(recorded: Calls, filled: Calls, clock: Clock) -> Gaps:
         is_known = any(own.line == line and own.start < end and own.end > start for own in holds)
         if not in_it.any():
             kept += [Gap(line, start, end)] if any(is_whole) else parts
-        elif not (is_known or all(is_whole)):  # as on a line so short that all hops are at an end
+        elif (in_it & is_last).any() and not (is_known or all(is_whole)):
+            # A wait outside a terminus is a hold after all if a link has no train meanwhile.
             kept.append(Gap(line, int(since[in_it].min()), int(until[in_it].max()), kind=HELD))
     return Gaps.of(kept)
 
