@@ -18,7 +18,7 @@ from distpc.read.trains.holds import SHORTEST_HOLD
 from distpc.read.trains.recurring import without_recurring
 
 _HARDLY_ANY = 0.5  # as a share of the riders who should have come out
-_ENOUGH_RIDERS = 15  # who did not; chance does not keep so many in
+_ENOUGH_RIDERS = 10  # who did not; chance does not keep so many in
 _AROUND = 3 * HOUR // STEP  # steps, in which a line's usual flow is seen
 _TRAINS_DUE = 2  # at each station. Between two trains nobody comes out anyway
 

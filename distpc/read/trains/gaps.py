@@ -46,7 +46,9 @@ def breaks_in_records(recorded: Calls, filled: Calls, clock: Clock) -> Gaps:
             kept += [Gap(line, start, end)] if any(is_whole) else parts
         elif (in_it & is_last).any() and not (is_known or all(is_whole)):
             # A wait outside a terminus is a hold after all if a link has no train meanwhile.
-            kept.append(Gap(line, int(since[in_it].min()), int(until[in_it].max()), kind=HELD))
+            link = hops.link[np.searchsorted(hops.call, stood[in_it])]
+            due = since[in_it] + hops.seconds[link]
+            kept.append(Gap(line, int(due.min()), int(until[in_it].max()), kind=HELD))
     return Gaps.of(kept)
 
 
