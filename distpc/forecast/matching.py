@@ -21,7 +21,7 @@ def matching_days(
     first, last = (day and day_number(day) for day in (period.start, period.end))
     offered = served[(served >= (first or served[0])) & (served <= (last or served[-1]))]
     # A run's day may be excluded in part. Any other that is would be no like day.
-    offered = offered[np.isin(offered, days) | ~schedule.excludes_part_of(offered)]
+    offered = offered[np.isin(offered, days) | (period.excluded_share(offered) == 0)]
     if not len(offered):
         raise ConfigError(
             f"data.period: the scenario has trains from {date_of(served[0])} to "

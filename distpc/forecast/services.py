@@ -107,7 +107,8 @@ def build_services(
     notices: list[Notice] = []
     schedule, own, later = new.schedule, new.given_tables, laid_over(config, scenario)
     days = run_days(config, old.schedule, summary)
-    new_days = matching_days(days, schedule, scenario.data.period, notices)
+    period = scenario.data.period.model_copy(update={"exclude": config.data.period.exclude})
+    new_days = matching_days(days, schedule, period, notices)
     timetable = changed_timetable(schedule, new_days, scenario.changes)
 
     old_timetable = old.timetable(days)
