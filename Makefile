@@ -51,7 +51,7 @@ site: $(VENV)/.has-docs
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
 
 bench: $(VENV)/.has-bench
-	for name in likelihood densities reading whole_run scaling against_release month; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in likelihood densities reading whole_run scaling against_release span month; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 validate: $(VENV)/.has-distpc
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.calibration.delays.missing_runs import AddedRuns
+from distpc.calibration.loop import Step
 from distpc.calibration.metro import LearntJourneys
 from distpc.choice.parameters import Specification
 from distpc.config import Cluster, Config, Estimation
@@ -53,13 +54,13 @@ class Calibration:
 
     @property
     def converged(self) -> bool:
-        """Whether the last fit of the walks reached a maximum. True if none was needed."""
-        return all(step.converged for step in self._learnt.history[-1:])
+        """Whether the rounds stopped because they gained no more. True if none was needed."""
+        return self._learnt.converged
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row for each fit of the walks. Only fits to the same trips can be compared."""
-        return pd.DataFrame(self._learnt.history, columns=["trips", "log_likelihood", "converged"])
+        """A row for each round and each trial of a part, as in `Results.calibration`."""
+        return pd.DataFrame(self._learnt.history, columns=list(Step._fields))
 
     @property
     def warnings(self) -> list[dict[str, str]]:
@@ -226,5 +227,6 @@ def _require_local(cluster: Cluster, client: Any) -> None:
 def _basis(config: Config) -> dict[str, str]:
     """A hash of each input and section on which calibration depends."""
     estimation = Estimation(seed=config.estimation.seed, holdout=config.estimation.holdout)
-    sections = {name: getattr(config, name) for name in ("data", "journey", "left_behind", "paths")}
+    names = "data", "journey", "left_behind", "calibration", "paths"
+    sections = {name: getattr(config, name) for name in names}
     return dict(provenance(Config(**sections, estimation=estimation))["identity"])

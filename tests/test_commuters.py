@@ -57,7 +57,10 @@ def full_town(tmp_path_factory):
 def test_each_departure_from_the_papers_model_is_learnt(full_town):
     config, results = full_town
     journey, truth = results.summary["journey"], load_config(config).journey
-    assert journey["pace_spread"] == pytest.approx(truth.pace_spread, rel=0.15)
+    # In seconds, since the learnt way out also holds the queue at the gates, which no pace scales.
+    true_way_out = pd.read_csv(config.parent / "walks.csv").query("kind == 'egress'")["median"]
+    seconds = journey["pace_spread"] * journey["egress"]["median"]
+    assert seconds == pytest.approx(truth.pace_spread * true_way_out.median(), rel=0.15)
     assert journey["linger_share"] == pytest.approx(0.02, abs=0.005)
     peaks = results.summary["peaks"]["weekdays"]
     assert min(peaks["08:00"], peaks["18:00"]) > 1.15 * peaks["13:00"]

@@ -184,8 +184,8 @@ def test_thinning_cuts_busy_half_hours_and_keeps_each_trip_whole():
     journeys.covariates["entry"], journeys.covariates["card"] = 480, np.arange(2000)
     journeys.covariates["entry"][:40] = 600
     trips = TripsWithPriors(journeys, np.linspace(0, 1, 2000))
-    assert thinned(trips, network, 2000) is trips
-    few, lookup = thinned(trips, network, 400), tabulate(supply.journey, network.platforms)
+    assert thinned(trips, 2000) is trips
+    few, lookup = thinned(trips, 400), tabulate(supply.journey, network.platforms)
     kept = few.journeys.covariates["card"]
     assert len(kept) == pytest.approx(400, abs=60)
     assert set(range(40)) <= set(kept)

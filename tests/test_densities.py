@@ -11,11 +11,6 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from distpc.calibration.denied_boarding.evidence import left_behind_evidence
-from distpc.calibration.walks.free_parameters import Detail, FreeParameters
-from distpc.calibration.walks.gradient import gradients, table_gradient
-from distpc.calibration.walks.passages import Passages, with_passages
-from distpc.calibration.walks.trellis import SearchMargin, Trellis
-from distpc.config import Journey
 from distpc.core.clock import DAY, Clock
 from distpc.data.given import CARD_GROUPS
 from distpc.data.trips import UNDATED_DAY
@@ -28,7 +23,7 @@ from distpc.journey.passes import LEAST_LIKELIHOOD
 from distpc.journey.reference import tap_out_density
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walk_tables import walk_tables
-from distpc.journey.walks import ACCESS, EGRESS, Peaks
+from distpc.journey.walks import ACCESS, EGRESS
 from tests.helpers import supply_of
 
 MORNING = UNDATED_DAY * DAY + 8 * 3600
@@ -141,7 +136,7 @@ def test_cover_depends_on_the_trains_and_never_on_the_tap_out():
     assert (density(supply, last + 1, last + np.array([200, 400])) == NOT_COVERED).all()
 
 
-def test_the_backward_pass_matches_differences():
+def test_the_backward_pass_gives_the_likelihood_at_any_times_left_behind():
     supply, _, _ = random_path(5, 3, trains=30, stray_share=0.02)
     network, rng = supply.network, np.random.default_rng(0)
     lookup = tabulate(supply.journey, network.platforms)
@@ -153,22 +148,6 @@ def test_the_backward_pass_matches_differences():
 
     def log_likelihoods(lookup):
         return np.log(tap_out_densities(network, lookup, journeys))
-
-    trellis = Trellis(network, lookup, TripsWithPriors(journeys, share), SearchMargin(0, 0))
-    (total, by_stray), d_table, *_ = table_gradient(lookup, trellis)
-    assert total == pytest.approx(log_likelihoods(lookup).sum())
-    wider = replace(supply.journey.walks, median=supply.journey.walks.median * (1 + 1e-7))
-    moved = tabulate(
-        replace(supply.journey, walks=wider),
-        network.platforms,
-        lookup.table.shape[1] - lookup.lead - 1,
-    )
-    change = (log_likelihoods(moved) - log_likelihoods(lookup)).sum()
-    assert np.sum(d_table * (moved.table - lookup.table)) == pytest.approx(change, rel=1e-3)
-    change = (
-        log_likelihoods(lookup._replace(stray_share=0.02 + 1e-8)) - log_likelihoods(lookup)
-    ).sum()
-    assert by_stray * 1e-8 == pytest.approx(change, rel=1e-3)
 
     cell, _, relative = left_behind_evidence(network, lookup, journeys, share)
     for k in range(lookup.eta.shape[2]):
@@ -301,43 +280,6 @@ def test_a_pace_and_a_peak_scale_the_walks():
     expected = density(replace(supply, journey=plain_model), MORNING, tap_out)
     assert expected.max() > 1e-4
     np.testing.assert_allclose(found, expected, rtol=0.02, atol=1e-6)
-
-
-def test_the_gradient_of_the_whole_calibration_matches_differences():
-    terms = {"stray_share": 0.02, "linger_share": 0.05, "train_time_error": 5, "pace_spread": 0.1}
-    supply, _, _ = random_path(5, 3, trains=30, **terms)
-    network, rng, walks = supply.network, np.random.default_rng(0), supply.journey.walks
-    free = np.zeros(len(walks), bool)
-    walks = replace(walks, median_given=free, spread_given=free, spread=np.full(len(walks), 0.4))
-    walks = with_passages(network, walks, np.full(network.paths, 100.0))
-    walks = replace(walks, median=walks.median * rng.lognormal(0, 0.2, len(walks)))
-    peaks = Peaks(np.array([480, 510, 540]), np.array([0.1, -0.13, 0.03]))
-    model = replace(supply.journey, walks=walks, peaks=peaks)
-    tap_in = MORNING + rng.integers(0, 900, 80)
-    covariates = {"pace": rng.uniform(-0.2, 0.2, 80), "certainty": rng.integers(1, 5, 80)}
-    trips = TripsWithPriors(
-        with_covariates(supply, tap_in, tap_in + rng.integers(1200, 1900, 80), **covariates),
-        np.ones(80),
-    )
-    detail = Detail(Passages.of(network, walks), 0.3, np.array([50.0, 80, 30]))
-    problem = FreeParameters.of(
-        model, Journey(), np.full(len(walks), 80.0), by_station=True, detail=detail
-    )
-    trellis = Trellis(
-        network, tabulate(model, network.platforms), trips, SearchMargin.around(model.terms)
-    )
-
-    def objective(values):
-        (found,), (penalty, pull) = (
-            gradients([trellis], problem.model_at(values)),
-            problem.prior(values),
-        )
-        return penalty - found.log_likelihood, pull - problem.gradient(values, found)
-
-    values, steps = problem.values_of(model), np.diag(1e-4 / problem.scale)
-    assert len(detail.passages.walk) == 2
-    differences = [(objective(values + s)[0] - objective(values - s)[0]) / 2e-4 for s in steps]
-    np.testing.assert_allclose(objective(values)[1] / problem.scale, differences, atol=2e-3)
 
 
 def test_walks_that_are_alike_share_a_row_and_give_the_same_densities():

@@ -23,7 +23,7 @@ def test_one_calibration_serves_several_models_and_gives_the_result_of_a_run(tab
     journeys = distpc.calibrate(tables)
     assert journeys.converged
     assert journeys.model.walks.median.min() > 0
-    assert journeys.history["log_likelihood"].notna().all()
+    assert journeys.history["log_density"].notna().all()
     for model in (PLAIN, PLAIN | {"shared": TERMS[::2]}):
         caplog.clear()
         with caplog.at_level("INFO", "distpc"):

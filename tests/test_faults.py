@@ -63,7 +63,7 @@ def upset(monkeypatch, task, occurrence, action):
 
 @pytest.mark.parametrize(
     ("task", "occurrence", "victims"),
-    [("scatter", 1, 2), ("gather", 2, 1), ("partial_sum", 9, 1), ("partial_sum", 20, 2)],
+    [("scatter", 1, 2), ("gather", 2, 1), ("evaluate", 9, 1), ("evaluate", 20, 2)],
     ids=["reading", "shuffle", "bfgs", "all at once"],
 )
 def test_killed_workers_leave_the_answer_alone(
@@ -80,7 +80,7 @@ def test_killed_workers_leave_the_answer_alone(
     placed = upset(monkeypatch, task, occurrence, kill)
     assert_same(distpc.run(load_config(town, [STARTS]), client=client), town_run)
     assert len(placed) >= occurrence
-    if task == "partial_sum":
+    if task == "evaluate":
         assert set(placed[-2:]) == set(client.nthreads()) != set(before)
 
 
@@ -96,7 +96,7 @@ def test_a_late_worker_gets_work_and_tasks_do_not_grow_with_shards(
         client.cluster.scale(3)
         client.wait_for_workers(3, timeout=60)
 
-    placed = upset(monkeypatch, "partial_sum", 10, join)
+    placed = upset(monkeypatch, "evaluate", 10, join)
     assert_same(
         distpc.run(load_config(town, [STARTS, "cluster.shards=9"]), client=client), town_run
     )

@@ -57,7 +57,7 @@ def test_a_job_cancelled_in_the_fit_is_replaced_and_none_is_left(
         time.sleep(1.5)
 
     monkeypatch.setattr(job_queue.JobQueue, "submit", submitting)
-    upset(monkeypatch, "partial_sum", 16, cancel)
+    upset(monkeypatch, "evaluate", 16, cancel)
     settings = cluster(tmp_path) | {"tls": certificate(tmp_path)}
     config = load_config(city, ["estimation.starts=4", f"cluster={json.dumps(settings)}"])
     assert_city_optimum(distpc.run(config, tmp_path / "out"), expected)

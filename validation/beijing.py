@@ -63,7 +63,7 @@ def whole(scratch: Path) -> dict:
     """Also riders like the run's, whose truth is its estimates, with the walks learnt again."""
     results = _run(_mornings(), scratch / "beijing")
     like = distpc.simulate(results, scratch / "beijing, simulated", force=True)
-    settings = [*NOTHING_GIVEN, "data.paths=", "data.delays="]
+    settings = [*NOTHING_GIVEN, "data.paths=", "data.stairs=", "data.delays="]
     again = run_here(load_config(f"{like.folder}/config.yaml", settings))
     return _figures(results) | {"simulated": _figures(again)}
 

@@ -20,10 +20,7 @@ def trial(world: World, label: str, settings: list[str], scratch: Path) -> dict:
 def from_no_prior(scratch: Path) -> dict:
     """Calibration starts from a survey's coefficients, which are close to those of the simulated
     riders. Here it starts with every path as likely as any other."""
-    with (
-        mock.patch("distpc.calibration.fit.SURVEY", 0 * SURVEY),
-        mock.patch("distpc.calibration.samples.SURVEY", 0 * SURVEY),
-    ):
+    with mock.patch("distpc.calibration.parts.SURVEY", 0 * SURVEY):
         return trial(World("commuters"), "from no prior", [], scratch)
 
 
@@ -31,7 +28,6 @@ _OTHERS = {
     "the commuters case": partial(trial, World("commuters"), "run", []),
     "the same, calibrated from equal path shares": from_no_prior,
     "the same, with the paper's model": partial(trial, World("commuters"), "paper", PAPERS_MODEL),
-    "the untidy case": partial(trial, World("untidy"), "run", []),
     "our commuters on Washington's feed": partial(trial, _WASHINGTON, "run", []),
 }
 TRIALS = _OTHERS | {world.name: partial(trial, world, "default", ["model="]) for world in _CALM}

@@ -19,6 +19,7 @@ from validation import (
     paper,
     trains,
     trends,
+    untidy,
 )
 from validation.worlds import ROOT
 
@@ -31,6 +32,7 @@ STUDIES = {
         allowance,
         beijing,
         cases,
+        untidy,
         trains,
         trends,
         advice,

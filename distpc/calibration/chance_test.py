@@ -13,7 +13,9 @@ from distpc.journey.model import HORIZON, JourneyModel, tabulate
 from distpc.network.paths import Network
 
 _SHIFT, _SHIFTS = 450, 3  # seconds either way, which is beyond most headways; and how many tries
-_LEAST_GAIN = 0.03  # in log density, a trip
+# The mean gain in log density below which the trains do not fit, and below which their times
+# hardly say when they came.
+_LEAST_GAIN, _IN_STEP = 0.03, 0.1
 _LEAST_STRAY = 0.01  # so that a few wild trips do not decide it
 _ENOUGH_TRIPS = 200
 
@@ -44,13 +46,26 @@ def gains_over_chance(
     return gains
 
 
-def misfit_notices(gains: FloatArray) -> list[Notice]:
-    if len(gains) < _ENOUGH_TRIPS or gains.mean() >= _LEAST_GAIN:
-        return []
-    message = (
-        "The tap-outs follow these trains hardly better than trains at random times (by "
-        f"{gains.mean():.3f} in log density a trip), so paths rest on journey times alone, and "
-        "may be wrong. Check that taps and trains are of the same network, days and time zone. A "
-        "feed with only frequencies, or gates that log coarse times, also does this."
-    )
-    return [Notice("trains_do_not_fit", message)]
+def is_out_of_step(gains: FloatArray) -> bool:
+    return bool(len(gains) and gains.mean() < _IN_STEP)
+
+
+def misfit_notices(gains: FloatArray, *, has_delays: bool) -> list[Notice]:
+    notices = []
+    if len(gains) >= _ENOUGH_TRIPS and gains.mean() < _LEAST_GAIN:
+        message = (
+            "The tap-outs follow these trains hardly better than trains at random times (by "
+            f"{gains.mean():.3f} in log density a trip), so paths rest on journey times alone, and "
+            "may be wrong. Check that taps and trains are of the same network, days and time zone. "
+            "A feed with only frequencies, or gates that log coarse times, also does this."
+        )
+        notices.append(Notice("trains_do_not_fit", message))
+    if has_delays and is_out_of_step(gains):
+        message = (
+            "The times given hardly say when trains came, so those were found from the tap-outs. "
+            "The taps cannot tell which run each was, and miss some. Take transfer walks, loads by "
+            "departure and riders left behind as rough; the last come out too many. Give AVL "
+            "if you can."
+        )
+        notices.append(Notice("trains_out_of_step", message))
+    return notices

@@ -5,36 +5,34 @@ A train's load and its delay depend on all of a day's riders, so they are learnt
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from distpc.calibration.path_prior import PathPrior
+from distpc.calibration.source import TripSource, usable
 from distpc.config import Config
-from distpc.core.arrays import Array, IntArray
+from distpc.core.arrays import Array, IntArray, take_records
 from distpc.core.clock import DAY, DAY_STARTS
 from distpc.core.store import Store
-from distpc.core.workers import Remote
-from distpc.data.trip_counts import is_held_out
+from distpc.core.workers import Result
 from distpc.data.trips import Trips
-from distpc.data.workspace import TRIPS, StoredShard, Workspace
+from distpc.data.workspace import TRIPS, StoredShard
 from distpc.journey.denied_boarding import DeniedByDeparture
-from distpc.journey.densities import any_covered, covered
+from distpc.journey.densities import covered
 from distpc.journey.journeys import Journeys, TripsWithPriors
 from distpc.journey.model import HORIZON, JourneyModel, tabulate
 from distpc.journey.paces import paced_journeys
-from distpc.network.gaps import in_train_gaps
 from distpc.network.paths import Network
 
 State = TypeVar("State")
-Result = TypeVar("Result")
-_BUSIEST_TRIPS = 500_000
 
 
 class Day(NamedTuple):
-    """One service day's trips and trains."""
+    """One service day's trips, in order of tap-in, and its trains."""
 
     number: int
     trips: TripsWithPriors
@@ -43,9 +41,28 @@ class Day(NamedTuple):
 
     def trips_under(self, denials: DeniedByDeparture) -> TripsWithPriors:
         """The trips, marked to use the chances by departure if those cover this day."""
-        journeys, covariates = self.trips.journeys, self.trips.journeys.covariates.copy()
+        journeys = self.trips.journeys
+        covariates = take_records(journeys.covariates, slice(None))
         covariates["by_departure"] = self.number in denials.days
         return TripsWithPriors(journeys._replace(covariates=covariates), self.trips.share)
+
+    def rush(self, count: int) -> IntArray:
+        """The `count` trips that start closest together."""
+        tap_in = self.trips.journeys.tap_in
+        if len(tap_in) <= count:
+            return np.arange(len(tap_in))
+        return np.arange(count) + np.argmin(tap_in[count:] - tap_in[:-count])
+
+    def around(self, trips: IntArray, network: Network) -> "Day":
+        """The runs that some trips could have ridden, with all trips that could ride those."""
+        tap_in, tap_out = self.trips.journeys[:2]
+        first, last = tap_in[trips].min(), np.quantile(tap_out[trips], 0.95)
+        arrival, starts = network.departures.arrival, network.run_starts
+        begins, ends = arrival[starts[self.run]], arrival[starts[self.run + 1] - 1]
+        runs = (ends >= first) & (begins <= last)
+        rode = tap_out >= begins[runs].min(initial=first)
+        rode &= tap_in <= ends[runs].max(initial=last)
+        return self._replace(trips=self.trips.take(np.flatnonzero(rode)), run=self.run[runs])
 
 
 class _Piece(NamedTuple):
@@ -55,26 +72,46 @@ class _Piece(NamedTuple):
     covariates: Array
 
 
-class Pieces(NamedTuple):
-    """Where the days' trips are stored after `split_by_day`. Both fields are keyed by day."""
+@dataclass(frozen=True)
+class Pieces:
+    """Each shard's trips by day, with their cards' paces as one model reads them. They are stored
+    when they are first needed, over any earlier ones."""
 
-    trips: dict[int, int]  # how many
-    apart: dict[int, list[int]]  # the shards with its pieces, until it is put together
+    source: TripSource
+    paced_by: JourneyModel
+
+    @cached_property
+    def trips(self) -> dict[int, Counter[int]]:
+        """By day and shard."""
+        source, work = self.source, self.source.work
+        split = partial(_split, config=work.config, store=work.store)
+        task, shared = source.task(split, self.paced_by)
+        trips = defaultdict[int, Counter[int]](Counter)
+        for shard, by_day in enumerate(work.shards(source.shards).map(task, *shared).compute()):
+            for day, count in by_day.items():
+                trips[day][shard] = count
+        return dict(sorted(trips.items()))
 
 
+@dataclass(frozen=True)
 class Days:
-    """The service days that have trips and trains of their own. A day is gathered from its pieces
-    when it is first used, as many decisions need only the busiest."""
+    """The service days that have trips and trains of their own. A day is put together from its
+    pieces when it is first used, as many steps need only the busiest."""
 
-    def __init__(
-        self,
-        work: Workspace,
-        pieces: Pieces,
-        network: Remote[Network],
-        prior: PathPrior,
-    ) -> None:
-        self._work, self._network, self._prior = work, network, work.share_once(prior)
-        self._apart, self.trips, self._weighed = pieces.apart, pieces.trips, set[int]()
+    pieces: Pieces
+    prior: PathPrior
+    _joined: set[int] = field(default_factory=set, init=False)
+
+    @property
+    def numbers(self) -> list[int]:
+        return list(self.pieces.trips)
+
+    def busiest(self, enough: int) -> list[int]:
+        """The busiest days that together have `enough` trips, and at least two."""
+        trips = {day: own.total() for day, own in self.pieces.trips.items()}
+        ranked = sorted(trips, key=lambda day: (-trips[day], day))
+        so_far = np.cumsum([trips[day] for day in ranked])
+        return sorted(ranked[: max(int(np.searchsorted(so_far, enough)) + 1, 2)])
 
     def map(
         self,
@@ -83,50 +120,14 @@ class Days:
         states: Mapping[int, State],
     ) -> dict[int, Result]:
         """The function's result for each day that has a state."""
-        if not states:
-            return {}
-        config, workers, store = self._work.config, self._work.workers, self._work.store
-        new = [(day, self._apart.pop(day, [])) for day in states if day not in self._weighed]
-        self._weighed.update(states)
-        gather = partial(_gather, config=config, store=store)
-        workers.partition(new).map(gather, self._network, self._prior).compute()
-        task = partial(_on_day, function=function, store=store)
-        days = workers.partition(states.items())
-        found = days.map(task, self._network, self._work.share_once(model)).compute()
-        return dict(zip(states, found, strict=True))
-
-
-def busiest(days: Days, enough: int = _BUSIEST_TRIPS) -> list[int]:
-    """The busiest days that together have `enough` trips, and at least two."""
-    ranked = sorted(days.trips, key=lambda day: (-days.trips[day], day))
-    trips = np.cumsum([days.trips[day] for day in ranked])
-    return sorted(ranked[: max(int(np.searchsorted(trips, enough)), 2)])
-
-
-def half_of(half: int | None) -> slice:
-    """The slice of the even (0) or odd (1) parts or groups, or of all for None."""
-    return slice(None) if half is None else slice(half, None, 2)
-
-
-def usable(trips: Trips, network: Network, config: Config) -> Trips:
-    """The trips that the journey model may learn from."""
-    has_path = network.pair_of(trips.origin, trips.destination) >= 0
-    trips = trips.take(has_path & ~is_held_out(trips.key, config) & ~in_train_gaps(trips, network))
-    journeys = Journeys.of(trips, network)
-    return trips.take(any_covered(network, journeys, config.journey.max_journey))
-
-
-def split_by_day(
-    work: Workspace, shards: int, network: Remote[Network], model: Remote[JourneyModel]
-) -> Pieces:
-    """Store each shard's trips as one piece for each day."""
-    split = partial(_split, config=work.config, store=work.store)
-    trips, apart = Counter[int](), defaultdict(list)
-    for shard, by_day in enumerate(work.shards(shards).map(split, network, model).compute()):
-        trips.update(by_day)
-        for day in by_day:
-            apart[day].append(shard)
-    return Pieces(dict(sorted(trips.items())), dict(apart))
+        source, trips = self.pieces.source, self.pieces.trips
+        largest_first = sorted(states, key=lambda day: -trips[day].total())
+        listed = [(n, [] if n in self._joined else [*trips[n]], states[n]) for n in largest_first]
+        on_day = partial(_on_day, function, source.work.config, source.work.store)
+        task, shared = source.task(on_day, model, self.prior)
+        found = source.work.workers.partition(listed).map(task, *shared).compute()
+        self._joined.update(states)
+        return dict(sorted(zip(largest_first, found, strict=True), key=lambda item: item[0]))
 
 
 def _split(
@@ -142,49 +143,41 @@ def _split(
     served, every = set(clock.service_days(starts).tolist()), pd.Series(day).groupby(day).indices
     rows_of = {int(number): rows for number, rows in every.items() if number in served}
     for number, rows in rows_of.items():
-        store.save(f"days/{number}-{stored.number}", _Piece(trips.take(rows), covariates[rows]))
+        piece = _Piece(trips.take(rows), take_records(covariates, rows))
+        store.save(f"days/{number}-{stored.number}", piece)
     return {number: len(rows) for number, rows in rows_of.items()}
 
 
-def _gather(
-    listed: tuple[int, list[int]],
-    network: Network,
-    prior: PathPrior,
+def _on_day(
+    function: Callable[[Day, State, Network, JourneyModel], Result],
     config: Config,
     store: Store,
-) -> None:
-    """Join a day's pieces and store the `Day`. With no shards listed it is stored already, and only
-    its paths' prior probabilities are renewed."""
-    (number, shards), clock = listed, config.data.clock
+    listed: tuple[int, list[int], State],
+    network: Network,
+    model: JourneyModel,
+    prior: PathPrior,
+) -> Result:
+    """With no shards listed, the day is stored already."""
+    number, shards, state = listed
     if not shards:
-        day = store.load(f"days/{number}", Day)
-        weighted = prior.weigh(day.trips.journeys, day.trips.share > 0, network)
-        store.save(f"days/{number}", day._replace(trips=weighted))
-        return
+        return function(store.load(f"days/{number}", Day), state, network, model)
     pieces = [store.load(f"days/{number}-{shard}", _Piece) for shard in shards]
+    store.save(f"days/{number}", day := _joined(number, pieces, network, prior, config))
+    return function(day, state, network, model)
+
+
+def _joined(
+    number: int, pieces: list[_Piece], network: Network, prior: PathPrior, config: Config
+) -> Day:
     trips = Trips.join(piece.trips for piece in pieces)
     order = trips.time_order()
-    trips = trips.take(order)
-    covariates = np.concatenate([piece.covariates for piece in pieces])[order]
-    journeys = Journeys.of(trips, network)._replace(covariates=covariates)
-    weighted = prior.weigh(
-        journeys, covered(network, journeys, config.journey.max_journey), network
-    )
-    start, end = clock.instants(np.array([number, number + 1]) * DAY + DAY_STARTS) - network.epoch
-    trains = network.departures
+    covariates = take_records(np.concatenate([piece.covariates for piece in pieces]), order)
+    journeys = Journeys.of(trips.take(order), network)._replace(covariates=covariates)
+    available = covered(network, journeys, config.journey.max_journey)
+    span = config.data.clock.instants(np.array([number, number + 1]) * DAY + DAY_STARTS)
+    (start, end), trains = (span - network.epoch).tolist(), network.departures
     departure, run = (
         np.flatnonzero((time >= start) & (time < end))
         for time in (trains.time, trains.arrival[network.run_starts[:-1]])
     )
-    store.save(f"days/{number}", Day(number, weighted, departure, run))
-
-
-def _on_day(
-    numbered: tuple[int, State],
-    network: Network,
-    model: JourneyModel,
-    function: Callable[[Day, State, Network, JourneyModel], Result],
-    store: Store,
-) -> Result:
-    number, state = numbered
-    return function(store.load(f"days/{number}", Day), state, network, model)
+    return Day(number, prior.weigh(journeys, available, network), departure, run)

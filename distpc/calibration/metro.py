@@ -1,36 +1,42 @@
 """From the supply and the trips to the metro as riders meet it: journeys and attributes."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from distpc.calibration.chance_test import misfit_notices
-from distpc.calibration.delays.fit import Gain
-from distpc.calibration.fit import JourneyFit, Step
+import numpy as np
+
+from distpc.calibration.chance_test import gains_over_chance, misfit_notices
+from distpc.calibration.delays.fit import DelaysPart
+from distpc.calibration.denied_boarding.parts import denied_on_half
+from distpc.calibration.loop import Step, last_round, run_loop
 from distpc.calibration.notices import (
     assumptions,
     calibration_notices,
+    clock_notices,
     denied_boarding_notices,
     stale_attributes,
 )
-from distpc.calibration.path_prior import SURVEY, PathPrior
-from distpc.calibration.samples import PASSAGE_TRIPS, WALK_TRIPS, TripSamples
-from distpc.calibration.walks.fit import first_guess
+from distpc.calibration.parts import Parts, first_estimate
+from distpc.calibration.path_prior import PathPrior
+from distpc.calibration.path_search import PathSearch, by_new_path, on_paths
+from distpc.calibration.path_shares import PathSharesPart
+from distpc.calibration.samples import Fold
+from distpc.calibration.source import TripSource
+from distpc.calibration.walks.fisher_scoring import walks_of_halves
+from distpc.calibration.walks.fit import NETWORK_TRIPS
+from distpc.config import Config
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.clock import Windows
 from distpc.core.errors import Notice
-from distpc.core.progress import counting, log
+from distpc.core.progress import log
 from distpc.core.workers import Remote
 from distpc.data.gaps import FoundGaps
-from distpc.data.given import GivenTables
 from distpc.data.tally import riders_per_trip
 from distpc.data.trip_counts import Traffic, TripCounts
 from distpc.data.workspace import Workspace
-from distpc.journey.denied_boarding import DeniedBoarding
 from distpc.journey.model import JourneyModel
-from distpc.journey.supply import Supply, build_supply
+from distpc.journey.supply import Supply
 from distpc.network.attribute_values import (
     Attributes,
 )
@@ -47,17 +53,12 @@ class LearntJourneys:
     model: JourneyModel
     assumptions: list[str]
     notices: list[Notice]
-    halves: list[JourneyModel] = field(default_factory=list)  # as each half of the cards has it
-    prior_beta: FloatArray = field(default_factory=SURVEY.copy)
-    prior_correction: FloatArray | None = None
-    delay_gain: Gain | None = None  # if delays were tried
-    history: list[Step] = field(default_factory=list)
-
-
-class SharedSupply(NamedTuple):
-    supply: Supply
-    network: Remote[Network]  # the workers' copies
-    calls: Remote[ListedCalls]
+    halves: list[JourneyModel]  # as each half of the cards has it
+    prior_beta: FloatArray
+    prior_correction: FloatArray
+    history: list[Step]
+    converged: bool
+    transfer_minutes: FloatArray | None  # by station, if the paths are searched again under them
 
 
 class Ridership(NamedTuple):
@@ -81,79 +82,79 @@ class Metro:
     assumptions: list[str]
     halves: Sequence[JourneyModel] = ()  # the journey model as each half of the cards has it
     ridership: Ridership | None = None
-    delay_gain: Gain | None = None
+    history: Sequence[Step] = ()  # of its calibration
     crowded_at: Capacity | None = None  # the loads at which `crowding` is 1 a minute
 
 
-def share_supply(
-    work: Workspace, traffic: Traffic, timetable: Timetable, given_tables: GivenTables
-) -> SharedSupply:
-    """Find the paths of the pairs that are travelled, and give the workers the network."""
-    supply = build_supply(timetable, work.config, given_tables, traffic.pairs, traffic.day_minutes)
-    log.info("%s paths", f"{supply.network.paths:,}")
+def learn_metro(work: Workspace, counts: TripCounts, timetable: Timetable, supply: Supply) -> Metro:
+    """Learn the journey model, and from it the paths and their attributes."""
     network, calls = work.share(supply.network, "network"), work.share(timetable.listed, "calls")
-    return SharedSupply(supply, network, calls)
-
-
-def learn_metro(work: Workspace, counts: TripCounts, shared: SharedSupply) -> Metro:
-    """Learn the journey model, and from it the attributes."""
-    learn = partial(_learn_journeys, work, counts, shared.supply, shared.network)
-    return _metro(work, counts, work.stage("journeys", LearntJourneys, learn), *shared)
+    search = PathSearch(supply, timetable, work.config)
+    learn = partial(_learn_journeys, work, counts, supply, network, search)
+    learnt = work.stage("journeys", LearntJourneys, learn)
+    if learnt.transfer_minutes is not None:
+        old, supply = supply.network, search.start(learnt.transfer_minutes).result()
+        model, *halves = on_paths(supply, [learnt.model, *learnt.halves])
+        correction = by_new_path(old, supply.network, learnt.prior_correction)
+        learnt = replace(learnt, model=model, halves=halves, prior_correction=correction)
+        network = work.share(supply.network, "network-searched-again")
+    log.info("%s paths", f"{supply.network.paths:,}")
+    return _metro(work, counts, learnt, supply, network, calls)
 
 
 def _learn_journeys(
-    work: Workspace, counts: TripCounts, supply: Supply, network: Remote[Network]
+    work: Workspace,
+    counts: TripCounts,
+    supply: Supply,
+    network: Remote[Network],
+    search: PathSearch,
 ) -> LearntJourneys:
-    config, model, traffic = work.config, supply.journey, counts.traffic
+    config, traffic = work.config, counts.traffic
     assert traffic is not None
-    if calibrating := config.journey.calibrate:
-        model = replace(model, terms=first_guess(model.terms, config.journey, traffic.seconds))
+    source = TripSource(work, counts.shards, traffic, supply.network, network)
+    estimate, calibrating = first_estimate(source, supply), config.journey.calibrate
+    parts, history, converged = Parts(config, supply, estimate), list[Step](), True
+    halves, sample, minutes = list[JourneyModel](), estimate.sample, None
+    if calibrating or config.estimates_left_behind:
+        estimate, history, converged = run_loop(estimate, parts.in_order)
+        if (minutes := search.minutes_under(estimate.model.walks)) is not None:
+            search.start(minutes)
+        estimate = last_round(estimate, parts.in_order)
+        models = [estimate.model] * 2
+        if calibrating:
+            models = walks_of_halves(estimate.model, estimate.sample)
+        for half, model in enumerate(models):
+            halves.append(replace(model, crowding=denied_on_half(estimate, parts.departures, half)))
+    elif _loads_rest_on_prior(config, traffic):
+        estimate = PathSharesPart(supply).update(replace(estimate, is_last=True))
+    gains, prior = parts.walks.train_gains, estimate.sample.prior
+    if not calibrating:
+        few = sample.drawn.first(NETWORK_TRIPS, Fold())
+        gains = np.concatenate(sample.by_block(gains_over_chance, sample.paced_by, few))
+    notices = misfit_notices(gains, has_delays=DelaysPart.name in estimate.kept)
+    notices += calibration_notices(parts.walks.last_fit, converged=converged)
+    notices += clock_notices(supply.network, estimate.model, parts.clock_faults.from_times)
     if config.estimates_left_behind:
-        windows, most = Windows.every(config.left_behind.window), config.left_behind.most
-        model = replace(
-            model, crowding=DeniedBoarding.none(len(supply.network.platforms), windows, most)
-        )
-    samples = TripSamples(work, counts.shards, traffic.by_origin, supply.network, network)
-    with ExitStack() as stack:
-        advance = stack.enter_context(counting("Calibrating")) if calibrating else lambda: None
-        fit = JourneyFit(
-            model,
-            config,
-            supply.network,
-            samples,
-            supply.plain_attributes,
-            on_step=lambda phase: log.info(phase) if phase else advance(),
-        )
-        fit.run()
-        learnt = calibrating or config.estimates_left_behind
-        some_unused = config.estimation.holdout or config.data.select.cards
-        some_unused = some_unused or traffic.day_minutes.sum() < samples.count
-        if not learnt and (some_unused or "crowding" in config.choice_model.variables):
-            fit.fit_prior()  # their loads rest on it
-        halves = [fit.on_half(half) for half in range(2) if learnt]
-    notices = misfit_notices(fit.train_gains) + calibration_notices(fit.calibration)
-    if fit.delays and fit.is_out_of_step:
-        message = (
-            "The times given hardly say when trains came, so those were found from the tap-outs. "
-            "The taps cannot tell which run each was, and miss some. Take transfer walks, loads by "
-            "departure and riders left behind as rough; the last come out too many. Give AVL "
-            "if you can."
-        )
-        notices.append(Notice("trains_out_of_step", message))
-    if config.estimates_left_behind:
-        notices += denied_boarding_notices(supply, fit.model, calibrated=calibrating)
-    size = PASSAGE_TRIPS if config.journey.learns_detail else WALK_TRIPS
-    said = assumptions(config, fit.model, samples.trips(size) if calibrating else 0)
+        notices += denied_boarding_notices(supply, estimate.model, calibrated=calibrating)
+    said = assumptions(config, estimate.model, sample.drawn.trips if calibrating else 0)
     return LearntJourneys(
-        fit.model,
+        estimate.model,
         said,
         notices,
         halves,
-        fit.prior.beta,
-        fit.prior.correction,
-        fit.delay_gain,
-        fit.history,
+        prior.beta,
+        prior.correction,
+        history,
+        converged,
+        minutes,
     )
+
+
+def _loads_rest_on_prior(config: Config, traffic: Traffic) -> bool:
+    """As they do for trips that the choice model leaves out, and before it is fitted."""
+    some_unused = traffic.day_minutes.sum() < traffic.by_origin.sum()
+    some_unused |= bool(config.estimation.holdout or config.data.select.cards)
+    return bool(some_unused or "crowding" in config.choice_model.variables)
 
 
 def _metro(
@@ -180,5 +181,5 @@ def _metro(
         learnt.assumptions,
         learnt.halves,
         ridership,
-        learnt.delay_gain,
+        learnt.history,
     )

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from distpc.calibration.walks.fit import WalkFit
+from distpc.calibration.walks.clocks import FAULT
+from distpc.calibration.walks.fisher_scoring import WalkFit
 from distpc.config import Config
+from distpc.core.arrays import FloatArray
 from distpc.core.errors import Notice
 from distpc.core.text import counted, listing
 from distpc.data.given import WALK_KINDS
@@ -60,6 +62,15 @@ def assumptions(config: Config, model: JourneyModel, trips: int) -> list[str]:
         said.append(
             f"Some {listing(lacking)} walks are neither given nor calibrated, and take defaults."
         )
+    if len(model.clocks) and config.journey.gate_clocks is None:
+        said.append(
+            f"Gate clocks were learnt by station, and are {model.clocks.std():.0f} s off (sd)."
+        )
+    if model.stairs.found and not model.stairs.is_given:
+        said.append(
+            "Riders queue at the stairs when many leave a train, for "
+            f"{model.stairs.seconds.max():.0f} s at the busiest (stairs.csv)."
+        )
     if config.estimates_left_behind and len(model.crowding.by_departure.days):
         said.append("Riders are left behind by the departures whose loads show them to be full.")
     elif not config.data.left_behind:
@@ -104,12 +115,31 @@ def denied_boarding_notices(
     return notices
 
 
-def calibration_notices(last: WalkFit | None) -> list[Notice]:
-    if last is None or (last.converged and not last.at_limit):
+def clock_notices(network: Network, model: JourneyModel, from_times: FloatArray) -> list[Notice]:
+    """Where few trips end, a clock may only stand for an odd way in. So it must show in the journey
+    times both ways too, which gave the guess `from_times`."""
+    if not (len(model.clocks) and len(from_times)):
         return []
-    faults = [f"left {listing(last.at_limit)} at a limit"] if last.at_limit else []
-    if not last.converged:
-        faults.append("did not converge")
+    is_off = (np.abs(from_times) > FAULT) & (model.clocks * np.sign(from_times) > 2 * FAULT)
+    if not len(far_off := np.flatnonzero(is_off)):
+        return []
+    named = [
+        f"{name} ({abs(seconds):.0f} s {'fast' if seconds > 0 else 'slow'})"
+        for name, seconds in zip(network.stations.text(far_off), model.clocks[far_off], strict=True)
+    ]
+    message = (
+        f"The gates' clocks seem to be off at {listing(named, 10)}. The journey model allows for "
+        "that, but counts of taps and journey times there do not. Have the clocks checked."
+    )
+    return [Notice("gate_clock_off", message)]
+
+
+def calibration_notices(last: WalkFit | None, *, converged: bool) -> list[Notice]:
+    faults = [f"left {listing(last.at_limit)} at a limit"] if last and last.at_limit else []
+    if not converged:
+        faults.append("was still gaining after calibration.most_rounds")
+    if not faults:
+        return []
     message = (
         f"Calibration {' and '.join(faults)}, so the journey model may not describe these trips, "
         "and the estimates rest on it. Check the clocks of the gates and the trains, and compare "

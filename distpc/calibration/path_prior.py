@@ -7,17 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.core.arrays import BoolArray, FloatArray, group_sums, owners
-from distpc.core.store import Key
-from distpc.journey.densities import posterior_paths
 from distpc.journey.journeys import Journeys, TripsWithPriors
-from distpc.journey.model import HORIZON, JourneyModel, tabulate
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 
 # The user's own model may lack the attributes that matter here.
 USUAL_ATTRIBUTES = ["in_vehicle", "out_of_vehicle", "transfers", "denied_wait", "log_path_size"]
 SURVEY = np.array([-0.27, -0.43, -1.87, -0.46, 0.58])  # Hong Kong's, until there is a fit
-WITH_PRIORS = Key("priors", TripsWithPriors)
 _LOGIT_TRIPS = 2.0  # the weight of the logit against a path's own trips
 
 
@@ -30,11 +26,10 @@ class PathPrior(NamedTuple):
 
     @classmethod
     def without_overrides(
-        cls, beta: FloatArray, correction: FloatArray | None, attributes: Attributes
+        cls, beta: FloatArray, correction: FloatArray, attributes: Attributes
     ) -> "PathPrior":
         """A prior that ignores the user's own attribute values: they may be in any unit, and `beta`
         is for minutes."""
-        correction = np.ones(len(attributes.walk)) if correction is None else correction
         return cls(beta, replace(attributes, given=None), correction)
 
     def weigh(self, journeys: Journeys, available: BoolArray, network: Network) -> TripsWithPriors:
@@ -56,19 +51,3 @@ class PathPrior(NamedTuple):
         and after the tap-outs are seen."""
         by_logit = expected / self.correction
         return self._replace(correction=(seen + _LOGIT_TRIPS) / (by_logit + _LOGIT_TRIPS))
-
-
-def path_trips(
-    parts: list[TripsWithPriors], network: Network, model: JourneyModel
-) -> list[FloatArray]:
-    """For each part: the trips on each path before their tap-outs are seen, and after."""
-    lookup = tabulate(model, network.platforms, HORIZON)
-    return [
-        np.array(
-            [
-                np.bincount(part.journeys.path, p, network.paths)
-                for p in (part.share, posterior_paths(network, lookup, part)[1])
-            ]
-        )
-        for part in parts
-    ]

@@ -172,6 +172,8 @@ class Data(Section):
     """Other names of stations, and their coordinates."""
     walks: Source | None = None
     """Known walks, in seconds or metres."""
+    stairs: Source | None = None
+    """Known queues at the stairs, by the way that a train comes in and by window."""
     left_behind: Source | None = None
     """Known chances of being left behind, by platform and window."""
     left_behind_by_departure: Source | None = None

@@ -51,8 +51,8 @@ class Journey(Section):
     calibrate: bool = True
     """Fit whatever is not given here or in `data.walks`."""
     detail: Annotated[Literal["full", "station"], AnyCase] = "full"
-    """`full`, or `station` to learn no paces, passages, peaks, lingering, delays or missing
-    runs."""
+    """`full`, or `station` to learn no gate clocks, paces, passages, peaks, stairs, lingering,
+    delays or missing runs."""
     walk_speed: WalkSpeed = WalkSpeed()
     """For walks that are given in metres."""
     access: Walk = Walk()
@@ -65,6 +65,9 @@ class Journey(Section):
     """Seconds added to every access walk, for clocks that differ. Calibrated, or else 0."""
     exit_offset: Offset | None = None
     """The same for every egress walk."""
+    gate_clocks: dict[str, Annotated[float, Field(ge=-7200, le=7200)]] | None = None
+    """By station, the seconds that its gates are fast, such as `{Elm: 300}`. Calibrated, or else
+    0."""
     tap_in_resolution: Resolution | None = None
     """Seconds to which the gates round a tap-in down. Calibrated, or else 0."""
     tap_out_resolution: Resolution | None = None
@@ -91,6 +94,28 @@ class Journey(Section):
     @property
     def learns_detail(self) -> bool:
         return self.calibrate and self.detail == "full"
+
+
+class CalibrationOptions(Section):
+    """The defaults suit any size of data."""
+
+    trips: Annotated[int, Field(ge=1000)] = 400_000
+    """The size of the sample on which walks are learnt."""
+    round_trips: Annotated[int, Field(ge=1000)] = 60_000
+    """How many of those the walks are fitted to before the last round."""
+    left_behind_trips: Annotated[int, Field(ge=1000)] = 1_500_000
+    """The size of the last sample, where riders are left behind by window."""
+    day_trips: Annotated[int, Field(ge=1000)] = 500_000
+    """Until the last round, full trains are looked for on the busiest days that have this many
+    trips, and on at least two."""
+    held_out: Annotated[float, Field(ge=0.05, le=0.5)] = 0.2
+    """The share of the sample's cards that only score the model, until the last round."""
+    least_gain: PositiveFloat = 0.002
+    """The rise in their mean log density for which a part is kept, or another round is made."""
+    std_errors: NonNegativeFloat = 1
+    """That rise must also be this many standard errors."""
+    most_rounds: Annotated[int, Field(ge=3, le=100)] = 10
+    """The most rounds before the last."""
 
 
 class LeftBehind(Section):

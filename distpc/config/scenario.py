@@ -99,6 +99,8 @@ class Scenario(Section):
                 raise ConfigError(
                     f"{place}: a forecast keeps the run's riders. Take out `data.{name}`."
                 )
+        if self.data.stairs:
+            raise ConfigError(f"{place}: no attribute holds the stairs. Take out `data.stairs`.")
         for name in ("left_behind_by_departure", "delays"):
             if getattr(self.data, name):
                 raise ConfigError(f"{place}: a forecast works by window. Take out `data.{name}`.")
@@ -144,6 +146,10 @@ def laid_over(config: Config, scenario: Scenario) -> Config:
     if "period" in data:  # what the run left out is no typical service in a forecast either
         data["period"] = data["period"].model_copy(update={"exclude": config.data.period.exclude})
     sections = {"data": config.data.model_copy(update=data)}
+    # Gate clocks only matter to taps, and may name a station that the scenario closes.
+    config = config.model_copy(
+        update={"journey": config.journey.model_copy(update={"gate_clocks": None})}
+    )
     for name in ("journey", "paths"):
         ours, theirs = getattr(config, name), getattr(scenario, name)
         tree = merged(ours.model_dump(), theirs.model_dump(exclude_unset=True))

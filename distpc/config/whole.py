@@ -8,7 +8,7 @@ from pydantic import (
 
 from distpc.config.choice_model import DEFAULT_MODEL, Estimation, Model
 from distpc.config.data import Data
-from distpc.config.journeys import Journey, LeftBehind, Paths
+from distpc.config.journeys import CalibrationOptions, Journey, LeftBehind, Paths
 from distpc.config.messages import InvalidConfigError
 from distpc.config.running import Cluster, Outputs, Quality
 from distpc.config.section import Section
@@ -32,6 +32,8 @@ class Config(Section):
     """Walks, and the clocks of gates and trains."""
     left_behind: LeftBehind = LeftBehind()
     """How being left behind by full trains is estimated."""
+    calibration: CalibrationOptions = CalibrationOptions()
+    """How much of the data calibration learns from, what it keeps, and when it stops."""
     paths: Paths = Paths()
     """Which paths riders choose among, and how their attributes are worked out."""
     model: Model | None = None

@@ -126,6 +126,12 @@ def _hashed(*columns: Array) -> Array:
     return keys
 
 
+def for_exact_sums(values: Array) -> FloatArray:
+    """Rounded to about a millionth, in binary. Sums of such numbers below 2^33 have no rounding
+    error, so they do not depend on how the terms are shared among workers."""
+    return np.asarray(np.ldexp(np.round(np.ldexp(values, 20)), -20), float)
+
+
 def keyed_draws(keys: Array, salt: int) -> Array:
     """A number in [0, 1) per key, for samples that do not depend on how data is split."""
     return np.ldexp(scramble(keys, salt) >> np.uint64(11), -53)  # type: ignore[no-any-return]

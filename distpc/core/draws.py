@@ -31,6 +31,8 @@ class Salt(IntEnum):
     ROUTINE_HALVES = 11
     THINNING = 12
     STOCHASTIC_ROUNDING = 13
+    CALIBRATION_FOLD = 14
+    STAIRS = 15
 
 
 def uniform_draws(keys: Array, salt: Salt, seed: int = 0) -> FloatArray:

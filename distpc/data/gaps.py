@@ -46,7 +46,7 @@ class Gaps(NamedTuple):
     start: IntArray
     end: IntArray
     station: IntArray
-    kind: IntArray = np.zeros(0, np.int64)  # a checkpoint from before there were kinds has none
+    kind: IntArray
 
     @classmethod
     def of(cls, gaps: Iterable[Gap]) -> "Gaps":
@@ -66,7 +66,7 @@ class Gaps(NamedTuple):
 
     def each(self, *kinds: int) -> list[Gap]:
         """All the gaps, or those of some kinds."""
-        rows = itertools.zip_longest(*(column.tolist() for column in self), fillvalue=LOST)
+        rows = np.transpose(self).tolist()
         return [gap for gap in itertools.starmap(Gap, rows) if not kinds or gap.kind in kinds]
 
     def by_line(self) -> "Gaps":

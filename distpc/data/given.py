@@ -44,6 +44,7 @@ class Given(NamedTuple):
 @dataclass(frozen=True)
 class GivenTables:
     walks: Given | None = None
+    stairs: Given | None = None
     left_behind: Given | None = None
     left_behind_by_departure: Given | None = None
     delays: Given | None = None

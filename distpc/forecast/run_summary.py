@@ -191,6 +191,22 @@ class Loads(Record):
     capacity: dict[str, LineCapacity]  # by line
 
 
+class CalibrationStep(Record):
+    """A round of calibration, or the trial of a part, as the held-out cards scored it."""
+
+    round: int
+    part: str
+    log_density: float
+    gain: float
+    std_error: float
+    kept: bool
+
+
+class CalibrationRecord(Record):
+    options: dict[str, float] = {}
+    history: list[CalibrationStep] = []
+
+
 class Disruption(Record):
     line: str
     start: dt.datetime  # on the city's clock
@@ -255,6 +271,8 @@ class RunSummary(Record):
     # A run on `choices` has none of the rest, and one of format 1 has no loads, delays or days.
     journey: dict[str, Any] = {}  # typical walks and measurement errors, as the config spells them
     peaks: dict[str, dict[str, Number]] = {}  # factors on walks, by type of day and time
+    gate_clocks: dict[str, float] = {}  # the seconds that a station's gates are fast
+    calibration: CalibrationRecord = CalibrationRecord()
     assumptions: list[str] = []
     left_behind: LeftBehind = LeftBehind()
     loads: Loads | None = None

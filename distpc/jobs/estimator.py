@@ -7,13 +7,14 @@ from typing import NamedTuple
 import pandas as pd
 
 from distpc.calibration.delays.missing_runs import find_added_runs, looks_for_runs
-from distpc.calibration.metro import Metro, learn_metro, share_supply
+from distpc.calibration.metro import Metro, learn_metro
 from distpc.core.progress import timed
 from distpc.data.trip_counts import TripCounts
 from distpc.data.workspace import Workspace
 from distpc.estimation.shards import Prepared, prepare_shards
 from distpc.jobs.metro_tables import read_metro
 from distpc.jobs.reading import read_riders
+from distpc.journey.supply import build_supply
 from distpc.loads.trains import needs_loads, with_crowding
 from distpc.results.train_tables import added_runs
 
@@ -43,10 +44,11 @@ def read_and_calibrate(
     with timed("paths", work.timing):
         timetable, given_tables = tables.timetable(traffic.days), tables.given_tables
         del tables  # a month of train records is the largest thing that the driver holds
-        shared = share_supply(work, traffic, timetable, given_tables)
-        del timetable
+        supply = build_supply(
+            timetable, work.config, given_tables, traffic.pairs, traffic.day_minutes
+        )
     with timed("journeys", work.timing):
-        return Calibrated(counts, learn_metro(work, counts, shared), added_table)
+        return Calibrated(counts, learn_metro(work, counts, timetable, supply), added_table)
 
 
 def prepare(work: Workspace, calibrated: Calibrated) -> tuple[Prepared, Metro | None]:

@@ -67,6 +67,10 @@ def fitted_config(
         learnt = summary.journey(metro.journey)
         if peaks := metro.journey.peaks.as_config():
             learnt["peaks"] = peaks
+        if clocks := summary.gate_clocks(metro):
+            learnt["gate_clocks"] = clocks
+        if metro.journey.stairs.found:
+            data["stairs"] = "stairs.csv"
         tree["journey"] = tree.get("journey", {}) | {"calibrate": False} | learnt
         if len(metro.journey.crowding.by_departure.days):
             data[BY_DEPARTURE] = f"{BY_DEPARTURE}.parquet"

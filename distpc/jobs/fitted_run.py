@@ -45,11 +45,11 @@ def require_network(results: Results, purpose: str) -> None:
 
 
 def config_of(results: Results) -> Config:
-    """The run's fitted config without its tables of riders, delays and capacity. It keeps
+    """The run's fitted config without its tables of riders, stairs, delays and capacity. It keeps
     path_attributes only if the user gave them."""
     root, inputs = results.location, results.typed.inputs
     unwanted = ["trips", "taps", "passengers", "left_behind_by_departure", "delays", "capacity"]
-    unwanted += [] if "path_attributes" in inputs else ["path_attributes"]
+    unwanted += ["stairs"] if "path_attributes" in inputs else ["stairs", "path_attributes"]
     config = load_config((root / _CONFIG).url, [f"data.{name}=" for name in unwanted])
     if "DataFrame" in inputs.get("trains", {}):  # format 1 did not keep it
         assert config.data.trains is not None

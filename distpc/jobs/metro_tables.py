@@ -22,6 +22,7 @@ from distpc.runtime.storage import Location
 
 OPTIONAL_TABLES = {
     schemas.WALKS.name: (schemas.WALKS, given_readers.read_walks),
+    schemas.STAIRS.name: (schemas.STAIRS, given_readers.read_stairs),
     schemas.LEFT_BEHIND.name: (schemas.LEFT_BEHIND, given_readers.read_left_behind),
     schemas.LEFT_BEHIND_BY_DEPARTURE.name: (
         schemas.LEFT_BEHIND_BY_DEPARTURE,

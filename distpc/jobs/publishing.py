@@ -55,6 +55,7 @@ _OUTPUTS = [
             "transfers",
             "journey_times",
             "platform_loads",
+            "stairs",
             "disruptions",
         )
     ),
@@ -78,8 +79,8 @@ def outputs_of(config: Config) -> list[str]:
 def write_loads(
     work: Workspace, out: Location, metro: Metro, flows: Flows, estimates: Estimates
 ) -> LoadSummary:
-    """The tables of paths and of journey times, while the workers count the riders. Then
-    train_loads, entries and any delays, each with a part for each day; and disruptions."""
+    """The journey times and disruptions; and train_loads, entries and any delays, each with a part
+    for each day."""
     assert metro.ridership is not None
     riders = count_riders(work, estimates.sample.shards, metro, fitted=True)
     times = journey_times(work, estimates, metro, flows.loads.paths)
@@ -90,7 +91,6 @@ def write_loads(
     around = np.unique([days - 1, days, days + 1]).tolist()
     written = work.workers.partition(around).map(write, *shared).submit()
     written.append(work.workers.submit(partial(write_csv, out / "journey_times.csv"), times))
-    _write_path_tables(out, work.config, metro, flows)
     work.workers.gather(written, "Train loads")
     costs = disruption_costs(work, estimates.sample.shards, metro)
     write_csv(out / "disruptions.csv", pd.DataFrame(costs, columns=DisruptionCost._fields))
@@ -130,7 +130,6 @@ def publish(
         )
         report = _report(work.workers, out, json.loads(to_json(result)))
         if metro and assignment.flows:
-            _write_attributes(out, estimates.model, metro, assignment.flows)
             hashes = work.workers.map(content_hash, [out / name for name in WATCHED])
             result["hashes"] = dict(zip(WATCHED, hashes, strict=True))
         work.workers.gather([report])
@@ -161,7 +160,10 @@ def _write_link_tables(out: Location, metro: Metro, flows: Flows, expansion: flo
     write_link_map(out, links, metro.supply.coordinates())
 
 
-def _write_path_tables(out: Location, config: Config, metro: Metro, flows: Flows) -> None:
+def write_path_tables(
+    out: Location, config: Config, model: Specification, metro: Metro, flows: Flows
+) -> None:
+    """Those of paths, their attributes and the journey model, which need no worker."""
     network = metro.supply.network
     write_csv(out / "path_shares.csv", tables.path_shares(network, flows.loads.paths))
     write_csv(out / "paths.csv", tables.paths(network))
@@ -169,10 +171,13 @@ def _write_path_tables(out: Location, config: Config, metro: Metro, flows: Flows
         out / "walks.csv", tables.walks(network, metro.supply.walk_table, metro.journey.walks)
     )
     write_csv(out / "left_behind.csv", tables.left_behind(network, metro.journey.crowding))
+    if metro.journey.stairs.found:
+        write_csv(out / "stairs.csv", tables.stairs(network, metro.journey.stairs))
     if len((denials := metro.journey.crowding.by_departure).days):
         table = tables.left_behind_by_departure(network, denials, config.data.clock)
         with (out / f"{BY_DEPARTURE}.parquet").writing() as stream:
             table.to_parquet(stream, index=False)
+    _write_attributes(out, model, metro, flows)
 
 
 def _write_attributes(out: Location, model: Specification, metro: Metro, flows: Flows) -> None:

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
@@ -23,7 +24,7 @@ from distpc.jobs.fitted_config import BY_DEPARTURE, fed_back, without_scratch_fi
 from distpc.jobs.fitted_run import earlier_optima
 from distpc.jobs.gates import pass_gates, require_sound
 from distpc.jobs.provenance import provenance
-from distpc.jobs.publishing import outputs_of, publish, write_loads
+from distpc.jobs.publishing import outputs_of, publish, write_loads, write_path_tables
 from distpc.jobs.scratch import in_scratch_folder
 from distpc.loads.assignment import assign
 from distpc.results.csv_files import write_csv
@@ -55,7 +56,7 @@ def run_with(
             partial(run_with, start_workers, config, warm_start=warm_start, stages=stages)
         )
     config = following_edits(config)
-    config = without_scratch_files(config, [*fed_back(config), "delays", BY_DEPARTURE])
+    config = without_scratch_files(config, [*fed_back(config), "stairs", "delays", BY_DEPARTURE])
     root = Location.at(filled(out, config.data.period), config.data.storage_options)
     root.require_reachable()
     with explained():
@@ -106,13 +107,17 @@ def _execute(
         by_trip = config.outputs.trip_posteriors
         write = partial(write_posteriors, out=out, clock=config.data.clock, by_trip=by_trip)
         assignment = assign(work, estimates, metro, write)
-    with timed("intervals", work.timing):
-        moves = calibration_moves(work, prepared, estimates, metro)
-        errors = errors_of(estimates, assignment.parts, moves)
-    loads = None
-    if metro and assignment.flows:
-        with timed("loads", work.timing):
-            loads = write_loads(work, out, metro, assignment.flows, estimates)
+    with ThreadPoolExecutor(1) as thread:  # the driver writes while it waits for the workers
+        flows, loads = assignment.flows, None
+        if metro and flows:
+            writing = thread.submit(write_path_tables, out, config, estimates.model, metro, flows)
+        with timed("intervals", work.timing):
+            moves = calibration_moves(work, prepared, estimates, metro)
+            errors = errors_of(estimates, assignment.parts, moves)
+        if metro and flows:
+            with timed("loads", work.timing):
+                loads = write_loads(work, out, metro, flows, estimates)
+                writing.result()
     publish(work, folder, origin, Findings(prepared, estimates, errors, assignment, loads), metro)
 
 

@@ -88,8 +88,10 @@ def _densities(
             w[row] = (1 - lookup.stray_share) * max(density, 0.0) + stray
             # Trains that fit between the taps show that the path is covered, and save looking.
             in_doubt = density < 0 or lookup.early_boarding or lookup.delay.shape[1]
+            in_doubt = in_doubt or len(lookup.clock)
+            tap_in = journeys.tap_in[trip]  # as logged, so that no model changes a choice set
             legs = routes.step_starts[path + 1] - routes.step_starts[path]
             if (in_doubt or waited_long(p, legs)) and not gets_through(
-                trains, routes, path, rider.tap_in, rider.tap_in + lookup.max_journey
+                trains, routes, path, tap_in, tap_in + lookup.max_journey
             ):
                 w[row] = NOT_COVERED

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import Array, FloatArray, IntArray, members, scramble
+from distpc.core.arrays import Array, FloatArray, IntArray, members, scramble, take_records
 from distpc.core.clock import Clock
 from distpc.core.compiler import inlined, prefetch, unsigned
 from distpc.core.draws import Salt
@@ -22,12 +22,11 @@ COVARIATES = np.dtype(
         ("card", np.int32),  # a number among these trips
         ("entry", np.int16),  # the day minutes of the taps
         ("exit", np.int16),
+        ("origin", np.int16),
+        ("destination", np.int16),
         ("certainty", np.int8),  # of the pace: an index into UNKNOWN_PACE
         ("group", np.int8),  # of the card, for `DeniedByDeparture` and `Delays`
-        (
-            "by_departure",
-            np.int16,
-        ),  # whether its day has `DeniedByDeparture`; this width fills 16 bytes
+        ("by_departure", np.int16),  # whether its day has `DeniedByDeparture`
     ]
 )
 _TRAINS_IN_CACHE = 20_000  # departures, to within a factor of two
@@ -76,12 +75,14 @@ class TripsWithPriors(NamedTuple):
     journeys: Journeys
     share: FloatArray
 
-    def by_certainty(self) -> "TripsWithPriors":
-        """The same trips, visited in order of how well their pace is known."""
-        order, covariates = self.journeys.order, self.journeys.covariates
-        if len(covariates):
-            order = order[np.argsort(covariates["certainty"][order], kind="stable")]
-        return self._replace(journeys=self.journeys._replace(order=order))
+    def take(self, trips: IntArray) -> "TripsWithPriors":
+        """Some of the trips, in ascending order. They must have covariates."""
+        tap_in, tap_out, starts, path, order, covariates = self.journeys
+        (rows, starts), place = members(starts, trips), np.full(len(tap_in), -1)
+        place[trips] = np.arange(len(trips))
+        order, covariates = place[order], take_records(covariates, trips)
+        own = tap_in[trips], tap_out[trips], starts, path[rows], order[order >= 0], covariates
+        return TripsWithPriors(Journeys(*own), self.share[rows])
 
     def by_group(self) -> Iterator["TripsWithPriors"]:
         """For each group of cards, the same trips with only that group's in `order`."""
@@ -97,6 +98,7 @@ def covariates_of(trips: Trips, model: JourneyModel, clock: Clock) -> Array:
     covariates["card"] = pd.factorize(trips.key)[0]
     covariates["entry"] = clock.day_minutes(trips.tap_in)
     covariates["exit"] = clock.day_minutes(trips.tap_in + trips.duration)
+    covariates["origin"], covariates["destination"] = trips.origin, trips.destination
     covariates["group"] = scramble(trips.key, Salt.CARD_GROUP) % np.uint64(CARD_GROUPS)
     days = model.crowding.by_departure.days
     covariates["by_departure"] = np.isin(clock.service_days(trips.tap_in), days)

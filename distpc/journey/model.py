@@ -1,6 +1,6 @@
 """The journey model, and the lookup tables from which the forward pass reads it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.journey.delays import NO_DELAYS, Delays
 from distpc.journey.denied_boarding import DeniedBoarding
+from distpc.journey.stairs import NO_STAIRS, Stairs
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walk_tables import lingering_table, walk_tables
 from distpc.journey.walks import NO_PEAKS, Peaks, Walks
@@ -30,6 +31,9 @@ class JourneyModel:
     crowding: DeniedBoarding
     peaks: Peaks = NO_PEAKS
     delays: Delays = NO_DELAYS
+    stairs: Stairs = NO_STAIRS
+    # By station, the seconds that its gates are fast. It is empty if they all keep time.
+    clocks: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def varies_by_trip(self) -> bool:
@@ -38,8 +42,9 @@ class JourneyModel:
     @property
     def needs_covariates(self) -> bool:
         """Whether the passes must know more of a trip than its taps."""
+        by_departure = self.crowding.by_departure.days
         return (
-            self.varies_by_trip or self.delays.found or bool(len(self.crowding.by_departure.days))
+            self.varies_by_trip or self.delays.found or bool(len(by_departure) + len(self.clocks))
         )
 
 
@@ -75,12 +80,14 @@ class Lookup(NamedTuple):
     eta: FloatArray
     window_of_day_minute: IntArray
     depth: IntArray  # by link: one more than the most times that anyone is left behind
-    left_behind_row: (
-        IntArray  # by departure: its row in `left_behind`, whose row 0 leaves nobody behind
-    )
+    left_behind_row: IntArray  # by departure. Row 0 of `left_behind` leaves nobody behind
     left_behind: FloatArray  # card group, row, times left behind so far
     stray_share: float
+    linger_share: float
     max_journey: int
+    clock: IntArray  # by station, or empty
+    stairs: FloatArray  # see `Stairs`
+    stairs_window: IntArray  # by day minute
     delay: IntArray = NO_DELAYS.seconds
     most_late: int = 0
     most_early: int = 0
@@ -137,7 +144,11 @@ def tabulate(
         depth,
         *denied.by_departure.indexed(),
         float(terms.stray_share),
+        float(terms.linger_share),
         terms.max_journey,
+        model.clocks.round().astype(np.int64),
+        model.stairs.seconds,
+        model.stairs.windows.of_day_minute,
     ).with_delays(model.delays)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from distpc.core import limits
 from distpc.core.arrays import Array, FloatArray, IntArray
+from distpc.core.clock import MINUTES
 from distpc.core.compiler import inlined, prefetch, unsigned
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import Lookup
@@ -27,7 +28,8 @@ _STAGES = limits.TRANSFERS + 2
 
 
 class Rider(NamedTuple):
-    """One trip. The shifts say by how many grid nodes its walks are longer than the usual ones."""
+    """One trip, by the trains' clock. The shifts say by how many grid nodes its walks are longer
+    than the usual ones."""
 
     tap_in: int
     tap_out: int
@@ -47,7 +49,8 @@ class Pass(NamedTuple):
     starts_by_path: IntArray
     departure: IntArray
     leaves: IntArray  # with its delay
-    time: IntArray  # when a rider is off the train, and starts to walk
+    time: IntArray  # when a rider is off the train and past the stairs, and starts to walk
+    queue: FloatArray  # the seconds at those stairs; only filled if the model has any
     reach: FloatArray  # the probability that this is the first train that a rider could board
     board: FloatArray
     d_board: FloatArray  # derivatives of the density
@@ -58,21 +61,24 @@ class Pass(NamedTuple):
     def empty(cls) -> "Pass":
         size = limits.PATHS_PER_PAIR * _STAGES * (_MOST_TRAINS + 1) + limits.TIMES_LEFT_BEHIND
         starts = np.zeros((limits.PATHS_PER_PAIR + 1, _STAGES + 1), np.int64)
-        by_train: list[Array] = [np.empty(size, kind) for kind in [np.int64] * 3 + [float] * 4]
+        by_train: list[Array] = [np.empty(size, kind) for kind in [np.int64] * 3 + [float] * 5]
         return cls(starts[0], starts[1:], *by_train, np.zeros(limits.PATHS_PER_PAIR))  # type: ignore[call-arg]
 
 
 @inlined
 def rider_of(journeys: Journeys, lookup: Lookup, trip: int) -> Rider:
     certainty, group, by_departure, entering, changing, leaving = 0, 0, False, 0.0, 0.0, 0.0
+    tap_in, tap_out = journeys.tap_in[trip], journeys.tap_out[trip]
     if len(journeys.covariates):
         own = journeys.covariates[trip]
+        if len(lookup.clock):
+            tap_in -= lookup.clock[own.origin]
+            tap_out -= lookup.clock[own.destination]
         certainty, group, changing = own.certainty, own.group, lookup.nodes_per_log * own.pace
         by_departure = own.by_departure != 0
         entering = changing + lookup.nodes_per_log * lookup.peak[own.entry]
         leaving = changing + lookup.nodes_per_log * lookup.peak[own.exit]
-    taps = journeys.tap_in[trip], journeys.tap_out[trip]
-    return Rider(*taps, certainty, entering, changing, leaving, group, by_departure)
+    return Rider(tap_in, tap_out, certainty, entering, changing, leaving, group, by_departure)
 
 
 @inlined
@@ -240,6 +246,9 @@ def forward(
             if stops and soonest <= leaves <= latest:
                 before = max(before, leaves)  # a train does not pass the one ahead
                 arrives = trains.arrival[unsigned(call + stops)]
+                if len(lookup.stairs):
+                    p.queue[unsigned(train)] = _queue(trains, routes, lookup, step, at, arrives)
+                    arrives += int(p.queue[unsigned(train)] + 0.5)
                 arrives += delay_of(lookup, rider, call + stops)
                 walking = _still_walking(lookup, node, before, p, first, end)
                 reach, i = max(on_the_way - walking, 0.0), unsigned(train)
@@ -263,6 +272,17 @@ def forward(
         first += 1
         if first >= end:
             return float(density)
+
+
+@inlined
+def _queue(
+    trains: Departures, routes: Routes, lookup: Lookup, step: int, departure: int, arrives: int
+) -> float:
+    """The seconds at the stairs at the end of a step."""
+    ride = unsigned(arrives - trains.time[unsigned(departure)]) // unsigned(60)
+    day_minute = (trains.day_minute[unsigned(departure)] + ride) % unsigned(2 * MINUTES)
+    window = lookup.stairs_window[day_minute]
+    return float(lookup.stairs[unsigned(routes.last_link[unsigned(step)]), unsigned(window)])
 
 
 @inlined

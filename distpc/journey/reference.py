@@ -4,7 +4,8 @@ This is its definition. The compiled `passes` give the same numbers much faster,
 tests/test_densities.py holds them to that. No run calls it.
 
 It is written for a rider of average pace, outside any peak, on trains that keep time and leave
-riders behind as eta says. A pace or a peak rescales the walks, and a delay moves a train's times.
+riders behind as eta says. A pace or a peak rescales the walks, a delay moves a train's times, a
+queue at the stairs its arrival, and a gate's clock the taps.
 """
 
 import numpy as np

@@ -13,6 +13,7 @@ from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray, members, 
 from distpc.core.clock import Clock
 from distpc.journey.boarding import ORDERLY, UNLIMITED, Boarded, Conduct, Riders, board_trains
 from distpc.journey.model import JourneyModel
+from distpc.journey.stairs import Stairs
 from distpc.network.paths import Network
 
 
@@ -75,13 +76,20 @@ def ride(
     walk = walk_times(owners(starts), walks.before_step[step])
     if rules.running:
         walk -= np.minimum(rng.uniform(0, rules.running, len(walk)), walk / 2)
-    start = tap_in - network.epoch + rng.random(len(path)) * bool(terms.tap_in_resolution)
+    fast = np.zeros((2, len(path)))
+    if len(journey.clocks):
+        fast = journey.clocks[np.array(network.path_ends())[:, path]]
+    start = tap_in - network.epoch - fast[0] + rng.random(len(path)) * bool(terms.tap_in_resolution)
     access = through_gates(walks.before_step[step[starts[:-1]]], walk[starts[:-1]], start)
-    ready = start + terms.entry_offset + access
+    ready, last_queue = start + terms.entry_offset + access, np.zeros(len(path))
+    if journey.stairs.found:
+        queue = _mean_queues(network, journey.stairs, step, starts, ready, rules.clock)
+        queue *= rng.uniform(0, 2, len(queue))
+        walk, last_queue = walk + np.roll(queue, 1), queue[starts[1:] - 1]
     riders = Riders(starts, step, walk, rng.random(len(step)), ready)
     conduct = rules.conduct._replace(place=rng.random(len(step) if rules.conduct.stairs else 0))
     boarded = board_trains(network, riders, denied, rules.capacity, rules.push_in, conduct)
-    arrival = boarded.arrival
+    arrival = boarded.arrival + last_queue
     exits = walks.after_path[path]
     egress = walk_times(np.arange(len(path)), exits)
     out = arrival + through_gates(exits, egress, arrival) + terms.exit_offset
@@ -92,9 +100,26 @@ def ride(
     stray = rng.random(len(path)) < terms.stray_share
     out = np.where(stray, start + rng.uniform(0, terms.max_journey, len(path)), out)
     finished = out - start < terms.max_journey
-    out = np.where(finished, out, 0) + network.epoch
+    out = np.where(finished, out + fast[1], 0) + network.epoch
     tap_out = np.round(out)
     if resolution := terms.tap_out_resolution:
         tap_out = out // resolution * resolution
     logged_in = tap_in - tap_in % (terms.tap_in_resolution or 1)
     return Outcome(logged_in, tap_out.astype(np.int64), finished, boarded)
+
+
+def _mean_queues(
+    network: Network,
+    stairs: Stairs,
+    step: IntArray,
+    starts: IntArray,
+    ready: FloatArray,
+    clock: Clock,
+) -> FloatArray:
+    """The seconds at the stairs after each step, at the soonest time that it could end."""
+    rider, to_go = owners(starts), network.routes.to_go[step]
+    after = np.roll(to_go, -1)
+    after[starts[1:] - 1] = 0
+    ends = (ready + to_go[starts[:-1]]).astype(np.int64)[rider] - after + network.epoch
+    window = stairs.windows.of_day_minute[clock.day_minutes(ends)]
+    return np.asarray(stairs.seconds[network.routes.last_link[step], window], float)

@@ -6,11 +6,10 @@ Busy strata are cut down to one size and thin ones kept whole. No draw looks at 
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, IntArray, members, owners, scramble
+from distpc.core.arrays import FloatArray, IntArray, owners, scramble
 from distpc.core.clock import MINUTES
 from distpc.core.draws import Salt, in_sample, uniform_draws
-from distpc.journey.journeys import Journeys, TripsWithPriors, visiting_order
-from distpc.network.paths import Network
+from distpc.journey.journeys import TripsWithPriors
 
 _UNLIKELY = 0.2
 
@@ -23,24 +22,18 @@ def rates(counts: IntArray, most: int) -> FloatArray:
     return np.asarray(np.minimum(cap / np.maximum(counts, 1), 1))
 
 
-def thinned(trips: TripsWithPriors, network: Network, most: int) -> TripsWithPriors:
+def thinned(trips: TripsWithPriors, most: int) -> TripsWithPriors:
     """A sample of about `most` trips, stratified by destination and half hour of tap-in. The trips
     must have covariates."""
-    journeys, share = trips
+    journeys = trips.journeys
     if len(journeys.tap_in) <= most:
         return trips
     first_path = journeys.path[journeys.starts[:-1]]
-    destination = network.path_ends()[1][first_path]
+    destination = journeys.covariates["destination"].astype(int)
     stratum = destination * (2 * MINUTES // 30) + journeys.covariates["entry"] // 30
     keys = scramble(journeys.tap_in) ^ first_path.astype(np.uint64)
-    kept = np.flatnonzero(
-        in_sample(keys, rates(np.bincount(stratum), most)[stratum], Salt.THINNING)
-    )
-    (rows, starts), tap_in = members(journeys.starts, kept), journeys.tap_in[kept]
-    order = visiting_order(network.departures, tap_in, first_path[kept])
-    tap_out, covariates = journeys.tap_out[kept], journeys.covariates[kept]
-    journeys = Journeys(tap_in, tap_out, starts, journeys.path[rows], order, covariates)
-    return TripsWithPriors(journeys, share[rows])
+    kept = in_sample(keys, rates(np.bincount(stratum), most)[stratum], Salt.THINNING)
+    return trips.take(np.flatnonzero(kept))
 
 
 def without_unlikely(probability: FloatArray, starts: IntArray, keys: IntArray) -> FloatArray:

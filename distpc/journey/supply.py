@@ -10,13 +10,16 @@ import pandas as pd
 from distpc.config import Config
 from distpc.core.arrays import Array, FloatArray, IntArray
 from distpc.core.clock import Windows, day_number
+from distpc.core.errors import ConfigError
 from distpc.data.gaps import Gaps
 from distpc.data.given import Given, GivenTables
 from distpc.data.schedule import Geography, Schedule
+from distpc.data.stations import Directory
 from distpc.data.trips import UNDATED_DAY
 from distpc.journey.delays import NO_DELAYS, given_delays
 from distpc.journey.denied_boarding import DeniedBoarding, given_by_departure, given_by_window
 from distpc.journey.model import JourneyModel
+from distpc.journey.stairs import NO_STAIRS, given_stairs
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walks import Peaks, assign_walks, transfer_minutes, walk_table
 from distpc.network.attribute_values import (
@@ -176,6 +179,8 @@ def supply_on(
             denied,
             Peaks.given(config.journey.peaks),
             delays,
+            given_stairs(network, given_tables.stairs) if given_tables.stairs else NO_STAIRS,
+            given_clocks(network.stations, config.journey.gate_clocks or {}),
         ),
         walks,
         windows,
@@ -185,3 +190,12 @@ def supply_on(
         timetable.geography,
         capacity,
     )
+
+
+def given_clocks(stations: Directory, given: dict[str, float]) -> FloatArray:
+    clocks = np.zeros(len(stations) if given else 0)
+    for name, seconds in given.items():
+        if (code := stations.code(name)) < 0:
+            raise ConfigError(f"journey.gate_clocks: {name!r} {stations.complaint(name)}")
+        clocks[code] = seconds
+    return clocks

@@ -3,13 +3,11 @@ density of a tap-out)."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
+from distpc.core.arrays import Array, FloatArray, IntArray
 from distpc.core.compiler import compiled, inlined
 from distpc.core.elementary import exp, polynomial
 from distpc.journey.terms import MeasurementErrors
@@ -20,8 +18,6 @@ _AT_THE_MEAN = 1 / math.sqrt(2 * math.pi)
 _BEND = 0.25  # of `_mills_ratio`'s argument
 USUAL_EXIT = 90.0  # seconds; beside lingering, one station's way out is much like another's
 _ROWS_AT_ONCE = 32  # that stay in the cache from one step to the next
-_NOISE_REACH = 40  # Laplace scales, beyond which nothing is left in double precision
-_STEP = 1e-6  # a share of the train time error
 
 
 def _mills_coefficients() -> list[float]:
@@ -35,15 +31,6 @@ def _mills_coefficients() -> list[float]:
 
 
 _mills_ratio = polynomial(_mills_coefficients())
-
-
-class RowGradient(NamedTuple):
-    """The derivatives of a scalar by the parameters of each row of the walk tables."""
-
-    d_offset: FloatArray  # of the gate; a transfer's has no meaning
-    d_median: FloatArray  # by its log, like the next
-    d_spread: FloatArray
-    d_error: FloatArray
 
 
 def lingering_table(terms: MeasurementErrors, lead: int) -> FloatArray:
@@ -66,7 +53,7 @@ def walk_tables(
     """Tables from -lead to horizon seconds. The end columns stand for all that lies beyond."""
     seconds = np.arange(-lead, horizon + 1.0)
     table = np.empty((len(kind), len(seconds)))
-    for value, walks in _blocks(kind, np.ones(len(kind), bool)):
+    for value, walks in _blocks(kind):
         middle, width = median[walks], spread[walks]
         if value == EGRESS:
             rows = _exit_density(seconds - terms.exit_offset, middle, width, terms)
@@ -82,50 +69,10 @@ def walk_tables(
     return table
 
 
-def row_gradient(
-    kind: IntArray,
-    median: FloatArray,
-    spread: FloatArray,
-    terms: MeasurementErrors,
-    lead: int,
-    d_table: FloatArray,
-) -> RowGradient:
-    """Backpropagate the derivatives by the entries of `walk_tables` to its arguments."""
-    gradient, read = np.zeros((4, len(kind))), d_table[:, -2:0:-1] != 0
-    ends = d_table.shape[1] - 1 - read.argmax(axis=1)  # few rows are read far
-    for value, walks in _blocks(kind, read.any(axis=1)):
-        end = ends[walks].max() + 1 + int(_NOISE_REACH * terms.train_time_error) * (value == EGRESS)
-        middle, width, d_row = median[walks], spread[walks], d_table[walks, :end]
-        d_row[:, 0] = d_row[:, d_table.shape[1] - 1 :] = 0
-        first, as_density = -float(lead), False
-        if value == EGRESS:
-            first, resolution = first - terms.exit_offset, terms.tap_out_resolution
-            d_row *= 1 - terms.linger_share
-            if error := terms.train_time_error:  # the noise is symmetric, and so its own adjoint
-                seconds = first + np.arange(d_row.shape[1])
-                exact = replace(terms, train_time_error=0)
-                more = _with_laplace_noise(d_row, error * (1 + _STEP))
-                more -= (d_row := _with_laplace_noise(d_row, error))
-                more *= _exit_density(seconds, middle, width, exact)
-                gradient[3, walks] = more.sum(axis=1) / (error * _STEP)
-            if not (as_density := not resolution):
-                d_row = np.pad(d_row / resolution, ((0, 0), (resolution, resolution)))
-                d_row = d_row[:, resolution:] - d_row[:, :-resolution]
-        elif value == ACCESS:
-            first -= terms.entry_offset
-            if resolution := terms.tap_in_resolution:
-                first -= resolution - 0.5
-                d_row = _moving_mean(np.pad(d_row, ((0, 0), (resolution - 1,) * 2)), resolution)
-        seconds, own = first + np.arange(d_row.shape[1]), np.empty((3, len(walks)))
-        _sum_gradient(*_after_zero(seconds), middle, width, as_density, d_row, own)
-        gradient[:3, walks] = own
-    return RowGradient(*gradient)
-
-
-def _blocks(kind: IntArray, wanted: BoolArray) -> Iterator[tuple[int, IntArray]]:
-    """The wanted rows, a few of one kind at a time."""
-    for value in np.unique(kind[wanted]).tolist():
-        rows = np.flatnonzero(wanted & (kind == value))
+def _blocks(kind: IntArray) -> Iterator[tuple[int, IntArray]]:
+    """The rows, a few of one kind at a time."""
+    for value in np.unique(kind).tolist():
+        rows = np.flatnonzero(kind == value)
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             yield value, rows[start : start + _ROWS_AT_ONCE]
 
@@ -134,31 +81,6 @@ def _after_zero(seconds: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The logs and the inverses of the positive ones among some rising times."""
     positive = seconds[np.searchsorted(seconds, 0, side="right") :]
     return np.log(positive), 1 / positive
-
-
-@compiled
-def _sum_gradient(
-    logs: FloatArray,
-    rates: FloatArray,
-    median: FloatArray,
-    spread: FloatArray,
-    as_density: bool,
-    d_table: FloatArray,
-    gradient: FloatArray,
-) -> None:
-    """The adjoint of `_fill_lognormal`: by a delay, the log median and the log spread."""
-    for walk in range(len(median)):
-        centre, precision = np.log(median[walk]), 1 / spread[walk]
-        d_row = d_table[walk, d_table.shape[1] - len(logs) :]
-        d_delay = d_median = d_spread = 0.0
-        for column in range(len(logs)):
-            z, rate = (logs[column] - centre) * precision, rates[column]
-            bell = d_row[column] * _bell(z)
-            density = bell * precision * rate
-            d_delay += density * (z * precision + 1) * rate if as_density else density
-            d_median += (density * z if as_density else bell) * precision
-            d_spread += density * (z * z - 1) if as_density else bell * z
-        gradient[0, walk], gradient[1, walk], gradient[2, walk] = d_delay, d_median, d_spread
 
 
 @inlined

@@ -16,7 +16,7 @@ from distpc.core.workers import Remote
 from distpc.data.gaps import EXCLUDED, OFF_RECORD
 from distpc.data.workspace import TRIPS, StoredShard, Workspace
 from distpc.journey.densities import any_covered, covered
-from distpc.journey.departures import CALL_COUNTS, LEFT_BEHIND, add_riders, loads_of
+from distpc.journey.departures import BOARDINGS, CALL_COUNTS, LEFT_BEHIND, add_riders, loads_of
 from distpc.journey.journeys import Journeys, TripsWithPriors
 from distpc.journey.model import JourneyModel, tabulate
 from distpc.journey.paces import paced_journeys
@@ -193,12 +193,13 @@ def _summary(
     riders: TrainRiders, network: Network, given: FloatArray, settled: Capacity | None, clock: Clock
 ) -> LoadSummary:
     trains = network.departures
-    load, left = riders.load[trains.call], riders.by_call[LEFT_BEHIND, trains.call]
+    load = riders.load[trains.call]
+    left, boardings = (riders.by_call[row, trains.call] for row in (LEFT_BEHIND, BOARDINGS))
     day = clock.service_days(trains.time + np.int64(network.epoch))
     counted = _in_means(network, np.isin(day, riders.full_days()))
     return LoadSummary(
         PlatformLoads.of(network, np.flatnonzero(counted), load, left),
-        settled or read_off_capacity(network, load * counted, left, given),
+        settled or read_off_capacity(network, load * counted, left, boardings, given),
         riders.trips / max(riders.placed, 1e-9),
         float(left.sum()),
     )

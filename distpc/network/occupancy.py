@@ -15,7 +15,10 @@ SOURCES = ("given", "ceiling", "highest_load")
 GIVEN, CEILING, HIGHEST_LOAD = range(len(SOURCES))
 _CLEARLY_LEFT, _CLEAR_SHARE = 2.0, 0.04  # riders, and as a share of the load
 _ENOUGH_FULL_TRAINS = 10
-_NEAR_THE_TOP, _TOP = 0.75, 0.998  # a ceiling is at least this share of that quantile of loads
+# Some riders let a train go that is merely busy. Trains that are full show it by loads that differ
+# little (between their quartiles), or by leaving many of those who wait.
+_ALIKE, _LEFT_WHEN_FULL = 0.15, 1 / 3
+_OVERFULL, _RARELY = 4 / 3, 0.1  # a load over the ceiling; and such trains for each full one
 
 
 class Capacity(NamedTuple):
@@ -26,21 +29,26 @@ class Capacity(NamedTuple):
 
 
 def read_off_capacity(
-    network: Network, load: FloatArray, left_behind: FloatArray, given: FloatArray
+    network: Network, load: FloatArray, left: FloatArray, boardings: FloatArray, given: FloatArray
 ) -> Capacity:
-    """The ceiling is the median load of the departures that leave riders behind, if those are
-    among the line's fullest. `load` and `left_behind` are by departure."""
+    """The ceiling is the median load of the departures that leave riders behind, if those look full
+    and hardly any train carries far more. `load`, `left` and `boardings` are by departure."""
     line = network.platforms[network.departures.platform, 1]
     riders, source = given.copy(), np.full(len(given), GIVEN)
     for number in np.flatnonzero(np.isnan(given)):
         own = np.flatnonzero((line == number) & (load > 0))
         loads = load[own]
-        full = loads[left_behind[own] >= np.maximum(_CLEARLY_LEFT, _CLEAR_SHARE * loads)]
         riders[number], source[number] = loads.max(initial=1), HIGHEST_LOAD
-        if len(full) >= _ENOUGH_FULL_TRAINS and np.median(full) >= _NEAR_THE_TOP * np.quantile(
-            loads, _TOP
-        ):
-            riders[number], source[number] = np.median(full), CEILING
+        full = loads[left[own] >= np.maximum(_CLEARLY_LEFT, _CLEAR_SHARE * loads)]
+        if len(full) < _ENOUGH_FULL_TRAINS:
+            continue
+        low, ceiling, high = np.quantile(full, [0.25, 0.5, 0.75])
+        refused, boarded = (count[own[loads >= ceiling]].sum() for count in (left, boardings))
+        looks_full = high - low < _ALIKE * ceiling or refused > _LEFT_WHEN_FULL * (
+            refused + boarded
+        )
+        if looks_full and (loads > _OVERFULL * ceiling).sum() <= _RARELY * len(full):
+            riders[number], source[number] = ceiling, CEILING
     return Capacity(riders, source)
 
 

@@ -48,6 +48,7 @@ class Routes(NamedTuple):
 
     step_starts: IntArray
     link: IntArray
+    last_link: IntArray
     first_stop: IntArray  # where the step's leg starts in `stops`
     to_go: IntArray  # the fewest seconds aboard, from this step to the path's end
     stops: IntArray
@@ -314,6 +315,7 @@ def build_network(
         Routes(
             step_starts,
             legs.link[step_leg],
+            legs.route[legs.route_starts[1:] - 1].astype(np.int32)[step_leg],
             first_stop,
             to_go.astype(np.int32),
             legs.stops_by_variant,

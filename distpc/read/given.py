@@ -34,6 +34,18 @@ def read_walks(table: Table, schedule: Schedule) -> Given:
     return given
 
 
+def read_stairs(table: Table, schedule: Schedule) -> Given:
+    rows = table.rows()
+    rows.require_filled(*table.schema.required)
+    frame = _coded(rows, schedule, ["station", "from_station"], []).assign(**_spans(rows))
+    seconds = frame["seconds"] = rows.numbers("seconds")
+    reason = f"must be from 0 to {_LONGEST_DELAY:,}. Correct it"
+    rows.require((seconds >= 0) & (seconds <= _LONGEST_DELAY), "seconds", reason)
+    given = _without_repeats(frame, rows)
+    given.require_unique(["station", "from_station", "start", "end", "days"], "seconds")
+    return given
+
+
 def read_left_behind(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from distpc.core.errors import ConfigError, DataError, FolderError
 from distpc.core.text import suggestion
-from distpc.forecast.run_summary import Disruption, RunSummary
+from distpc.forecast.run_summary import CalibrationStep, Disruption, RunSummary
 from distpc.network.effects import KEYS
 from distpc.results import exports, plots
 from distpc.results.stored import FORECAST, StoredOutputs, read_parts, require_known_format
@@ -166,6 +166,12 @@ class Results(StoredOutputs):
     def platform_loads(self) -> pd.DataFrame:
         """Trains, riders and occupancy from each platform, by quarter of an hour."""
         return self._table("platform_loads")
+
+    @cached_property
+    def calibration(self) -> pd.DataFrame:
+        """Each round of calibration and each trial of a part, with the held-out cards' gain."""
+        rows = [step.model_dump() for step in self.typed.calibration.history]
+        return pd.DataFrame(rows, columns=list(CalibrationStep.model_fields))
 
     @cached_property
     def disruptions(self) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distpc.calibration.delays.fit import Gain
+from distpc.calibration.loop import Step
 from distpc.calibration.metro import Metro
 from distpc.choice.fit import Fit
 from distpc.choice.inference import (
@@ -238,6 +238,12 @@ def journey(model: JourneyModel) -> dict[str, Any]:
     return typical | asdict(model.terms)
 
 
+def gate_clocks(metro: Metro) -> dict[str, float]:
+    """The seconds that each station's gates are fast, as the journey model reads them."""
+    named = zip(metro.supply.network.stations.names, metro.journey.clocks.tolist(), strict=False)
+    return {name: round(seconds) for name, seconds in named if round(seconds)}
+
+
 def left_behind(crowding: DeniedBoarding) -> dict[str, Any]:
     """How many platforms leave riders behind, and how many cells came about in each way."""
     counts = np.bincount(crowding.method.ravel(), minlength=len(METHODS))
@@ -256,14 +262,15 @@ def capacity(lines: Sequence[str], found: Capacity) -> dict[str, dict[str, Any]]
     }
 
 
-def delays(found: Delays, gain: Gain | None) -> dict[str, Any]:
-    """`gain` is in the log density of a trip, from delays that were learnt without its card."""
+def delays(found: Delays, history: Sequence[Step]) -> dict[str, Any]:
+    """`gain` is in the log density of a held-out trip, from the delays of their trial."""
+    trial = next((step for step in history if step.part == "delays"), None)
     seconds = found.seconds[ALL_CARDS]
     seconds = seconds[seconds != 0]
     return {
         "used": found.found,
-        "gain": gain and gain.mean,
-        "gain_std_error": gain and gain.std_error,
+        "gain": trial and trial.gain,
+        "gain_std_error": trial and trial.std_error,
         "mean": seconds.mean() if len(seconds) else None,
         "sd": seconds.std() if len(seconds) else None,
     }
@@ -327,10 +334,15 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
             "capacity": capacity(metro.supply.network.lines.names, loads.capacity),
         }
         result["disruptions"] = [cost._asdict() for cost in loads.disruptions]
-        result["delays"] = delays(metro.journey.delays, metro.delay_gain)
+        result["delays"] = delays(metro.journey.delays, metro.history)
         if metro.crowded_at:
             result["crowding_multiplier"] = crowding_multiplier(result["in_vehicle_minutes"])
         result["journey"] = journey(metro.journey)
+        result["gate_clocks"] = gate_clocks(metro)
+        result["calibration"] = {
+            "options": work.config.calibration.model_dump(),
+            "history": [step._asdict() for step in metro.history],
+        }
         result["peaks"] = metro.journey.peaks.as_config()
         result["given_attributes"] = metro.supply.overrides.names if metro.supply.overrides else []
         result["assumptions"] = metro.assumptions

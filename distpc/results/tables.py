@@ -14,6 +14,7 @@ from distpc.core.clock import Clock, Windows
 from distpc.data.given import WALK_KINDS
 from distpc.data.stations import Directory
 from distpc.journey.denied_boarding import ASSUMED, METHODS, DeniedBoarding, DeniedByDeparture
+from distpc.journey.stairs import Stairs
 from distpc.journey.walks import QUALIFIERS, Walks
 from distpc.network.legs import ANY_STOPS
 from distpc.network.paths import Network
@@ -139,6 +140,18 @@ def walk_rows(network: Network, rows: pd.DataFrame) -> pd.DataFrame:
             directory = network.lines if name.endswith("line") else network.stations
             frame[name] = directory.text(rows[name].to_numpy())
     return frame
+
+
+def stairs(network: Network, queues: Stairs) -> pd.DataFrame:
+    link, window = np.nonzero(queues.seconds)
+    return pd.DataFrame(
+        {
+            "station": names_of(network.stations, network.links[link, 1]),
+            "from_station": names_of(network.stations, network.links[link, 0]),
+            **window_columns(queues.windows, window),
+            "seconds": queues.seconds[link, window].astype(float),
+        }
+    )
 
 
 def left_behind(network: Network, crowding: DeniedBoarding) -> pd.DataFrame:

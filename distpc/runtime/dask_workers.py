@@ -107,10 +107,7 @@ class DaskWorkers(Workers):
     def submit(
         self, function: Callable[..., Result], *shared: Remote[Any], near: str | None = None
     ) -> Remote[Result]:
-        named = function
-        while isinstance(named, partial):
-            named = named.func
-        key = f"{getattr(named, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
+        key = f"{_name_of(function)}-{uuid.uuid4().hex}"
         placing = {"workers": [near], "allow_other_workers": True} if near else {}
         tokens = (value.token for value in shared)
         return Remote(self.client.submit(_Task(function), *tokens, key=key, **placing))
@@ -197,6 +194,14 @@ class DaskWorkers(Workers):
 
     def persist(self, parts: Partitioned[Part], most: int) -> Persisted[Part]:
         return _PersistedOnDask(self, parts, most)
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    """For the dashboard: the name of the innermost function, which says what a task is for."""
+    while isinstance(function, partial):
+        first = function.args[0] if function.args else None
+        function = first if callable(first) else function.func
+    return getattr(function, "__name__", "task").strip("_")
 
 
 class _PersistedOnDask(Persisted[Part]):

@@ -12,9 +12,9 @@ _PRELOADED = ["distpc.jobs.run", "distpc.runtime.connect"]
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-# Tasks make and drop many large arrays. With one heap that keeps up to 1 GB of what was freed, the
-# system need not clear new pages for each, which would take a tenth of a run.
-_MALLOC = {"hugetlb": 1, "arena_max": 1, "mmap_max": 0, "trim_threshold": 1 << 30}
+# Tasks make and drop many arrays. With one heap that keeps some of what was freed, the system need
+# not clear new pages for each, which would take a tenth of a run. The largest are given back.
+_MALLOC = {"hugetlb": 1, "arena_max": 1, "mmap_threshold": 16 << 20, "trim_threshold": 64 << 20}
 _ONE_HEAP = {
     "GLIBC_TUNABLES": ":".join(f"glibc.malloc.{name}={value}" for name, value in _MALLOC.items()),
     "ARROW_DEFAULT_MEMORY_POOL": "system",

@@ -133,7 +133,7 @@ def config_like(results: Results, overrides: Iterable[str], sections: Mapping[st
     """The run's fitted config, with its tables in hand, as the run's folder may not last."""
     fitted_run.require_network(results, "simulate riders on")
     run, root, config = results.typed, results.location, fitted_run.config_of(results)
-    wanted = {"delays": "delays.parquet"}
+    wanted = {"stairs": "stairs.csv", "delays": "delays.parquet"}
     if "crowding" in config.choice_model.variables:  # it comes from the run's loads
         wanted["path_attributes"] = "path_attributes.csv"
     found = {n: Source(path=[(root / f).url]) for n, f in wanted.items() if (root / f).exists()}

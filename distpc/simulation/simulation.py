@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 import yaml
 
 from distpc.config import Config
-from distpc.core.arrays import IntArray
 from distpc.core.clock import date_of
 from distpc.core.errors import FolderError
 from distpc.core.progress import counting
@@ -27,7 +26,6 @@ from distpc.runtime.storage import Location
 from distpc.simulation import demand
 from distpc.simulation.cities import City
 from distpc.simulation.like_run import LikeRun
-from distpc.simulation.stations import gate_clocks
 from distpc.simulation.world import PAPER_MODEL, World, build_world, observed_crowding
 
 _TRIPS_PER_FILE = 1_000_000
@@ -111,10 +109,8 @@ def simulate(
     truth: dict[str, Any] = {"parameters": world.truth, "trips": trips, "files": sorted({*written})}
     if world.capacity < UNLIMITED:
         truth["capacity"] = world.capacity
-    if options.gate_clocks:
-        truth["gate_clocks"] = dict(
-            zip(network.stations.names, _clocks(world).tolist(), strict=True)
-        )
+    if clocks := world.journey.clocks.tolist():
+        truth["gate_clocks"] = dict(zip(network.stations.names, clocks, strict=True))
     (folder / _TRUTH).write(json.dumps(truth, indent=2))
     first, last = (date_of(day) for day in world.market.days[[0, -1]])
     why = f" Another {lost:,} were left out, as no train got them to their destination in time."
@@ -131,21 +127,15 @@ def _trips(
     rows = np.flatnonzero(outcome.finished)
     rows = rows[np.argsort(outcome.tap_in[rows], kind="stable")]
     stations, local = world.supply.network.stations.names, world.market.clock.local
-    fast, origin, destination = _clocks(world), travel.origin[rows], travel.destination[rows]
     return pd.DataFrame(
         {
             "card": numbers.array.take(travel.card[rows]),
-            "origin": pd.Categorical.from_codes(origin, stations),
-            "destination": pd.Categorical.from_codes(destination, stations),
-            "tap_in": local(outcome.tap_in[rows] + fast[origin]).astype("datetime64[s]"),
-            "tap_out": local(outcome.tap_out[rows] + fast[destination]).astype("datetime64[s]"),
+            "origin": pd.Categorical.from_codes(travel.origin[rows], stations),
+            "destination": pd.Categorical.from_codes(travel.destination[rows], stations),
+            "tap_in": local(outcome.tap_in[rows]).astype("datetime64[s]"),
+            "tap_out": local(outcome.tap_out[rows]).astype("datetime64[s]"),
         }
     )
-
-
-def _clocks(world: World) -> IntArray:
-    options = world.config.simulation
-    return gate_clocks(len(world.supply.network.stations), options.gate_clocks, options.city_seed)
 
 
 def _departures(world: World, city: City, outcome: Outcome) -> pd.DataFrame:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from distpc.calibration.walks.passages import ENOUGH_TRIPS, with_passages
+from distpc.calibration.thresholds import ENOUGH_TRIPS
+from distpc.calibration.walks.passages import with_passages
 from distpc.core.arrays import FloatArray, IntArray, keyed_draws, scramble
 from distpc.core.clock import MINUTES, Clock
 from distpc.journey.walks import TRANSFER, Walks
@@ -33,9 +34,9 @@ def own_ways(walks: Walks, card_keys: IntArray, rider: IntArray, walk: IntArray)
     return np.where(is_transfer, special.ndtri(draw.clip(1e-9)), np.sign(draw - 0.5))
 
 
-def gate_clocks(stations: int, sd: float, seed: int) -> IntArray:
+def gate_clocks(stations: int, sd: float, seed: int) -> FloatArray:
     """The seconds by which each station's gates are fast."""
-    return np.random.default_rng([seed, 8]).normal(0, sd, stations).round().astype(int)
+    return np.random.default_rng([seed, 8]).normal(0, sd, stations).round()
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from distpc.simulation import demand
 from distpc.simulation.cities import City, grid_city, paper_city, running_late, standing_still
 from distpc.simulation.habits import path_offsets, true_effects
 from distpc.simulation.like_run import LikeRun
-from distpc.simulation.stations import GateQueues, own_ways, varied_passages
+from distpc.simulation.stations import GateQueues, gate_clocks, own_ways, varied_passages
 
 PAPER_MODEL = Model(
     classes=[2],
@@ -246,7 +246,10 @@ def _true_journeys(supply: Supply, config: Config) -> JourneyModel:
         terms = replace(terms, pace_spread=float(np.sqrt(options.pace) * walks.spread.min()))
     if options.linger:
         terms = replace(terms, linger_share=options.linger)
-    return replace(supply.journey, walks=walks, terms=terms)
+    clocks = supply.journey.clocks
+    if options.gate_clocks:
+        clocks = gate_clocks(len(supply.network.stations), options.gate_clocks, options.city_seed)
+    return replace(supply.journey, walks=walks, terms=terms, clocks=clocks)
 
 
 def _truth(config: Config) -> dict[str, float]:

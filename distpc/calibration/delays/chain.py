@@ -16,7 +16,8 @@ _HOLD = 1e-4  # the chance of a jump, which only makes a train later
 _ANYWHERE = 1e-20  # so that no evidence is impossible
 _WIDE_SHARE, _WIDE = 0.03, 3.0  # of the steps, this share is this many times as wide
 _PRIOR_SD = np.array([60, 1, 1, 5, 0.7])
-_LONGEST_MOVE, _DIFFERENCE = 0.7, 0.01  # in prior standard deviations
+# In prior standard deviations. The sums are in single precision, so differences must be wide.
+_LONGEST_MOVE, _DIFFERENCE = 0.7, 0.02
 _FITTED_CALLS = 20_000
 
 

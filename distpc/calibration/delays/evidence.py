@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpc.calibration.thresholds import TELLING
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.compiler import compiled, inlined, unsigned
 from distpc.data.given import CARD_GROUPS
@@ -26,7 +27,6 @@ ABSENT = 0  # this point stands for a train that did not run
 _MARGIN = STEP * POINTS
 # Most of `train_time_error` is the doubt about the very delay that is being weighed.
 _OWN_ERROR = 0.3
-_TELLING = 0.02  # a trip whose likelihood moves less with a delay says nothing about it
 _HIGHEST_DENSITY = 0.03  # of an egress walk, about
 _ZERO, _ONE, _LEAST_RATIO, _RANGE = np.array([0, 1, 1e-4, 1e30], np.float32)
 
@@ -83,7 +83,7 @@ def _weigh(
         for row in range(first, journeys.starts[trip + 1]):
             path, weight = journeys.path[row], (1 - lookup.stray_share) * share[row] / likelihood
             # A path that does not fit now may at another delay.
-            if weight * _HIGHEST_DENSITY > _TELLING and p.density[row - first] >= 0:
+            if weight * _HIGHEST_DENSITY > TELLING and p.density[row - first] >= 0:
                 passes.recall(p, row - first)
                 passes.backward(trains, routes, lookup, path, rider, p)
                 for step in range(routes.step_starts[path], routes.step_starts[path + 1]):
@@ -113,7 +113,7 @@ def _add_leg(
         walking -= p.reach[i]
         most = p.reach[i + 1] if i + 1 < end else walking  # that it can take from the next train
         at_stake = weight * (p.board[i] + p.reach[i] + most)
-        if at_stake * _HIGHEST_DENSITY < _TELLING:
+        if at_stake * _HIGHEST_DENSITY < TELLING:
             continue
         for point in range(len(caught)):
             caught[point] = onward[point] = 0
@@ -131,7 +131,7 @@ def _add_leg(
             transfer, sharper = passes.node_before(lookup, rider, step + 1, stage + 1), _ZERO
             for k in range(*passes.trains_of(p, stage + 1)):
                 loss, seconds = p.d_reach[k + 1] - p.d_reach[k], p.leaves[k] - p.time[i]
-                if abs(loss) * at_stake > _TELLING:
+                if abs(loss) * at_stake > TELLING:
                     _add_walk(sums.walks, lookup, transfer, seconds, late, -1, loss, onward)
 
         aboard = np.float32(weight * p.board[i])

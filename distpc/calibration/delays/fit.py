@@ -1,121 +1,128 @@
-"""The EM for trains' delays. Given the walks, the days are independent."""
+"""The part of calibration that learns the trains' delays, by EM. Given the walks, the days are
+independent."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from distpc.calibration.chance_test import is_out_of_step
 from distpc.calibration.days import Day, Days
 from distpc.calibration.delays.chain import Lateness, m_step, mean_delays
 from distpc.calibration.delays.evidence import GRID, delay_evidence, stepped_walks
-from distpc.core.arrays import FloatArray, IntArray, keyed_draws, members, owners
+from distpc.calibration.loop import Estimate, PartByDay
+from distpc.calibration.thresholds import FIRST_EM_STEPS
+from distpc.calibration.walks.fit import WalksPart
+from distpc.core.arrays import IntArray, keyed_draws, members, owners
+from distpc.core.progress import log
 from distpc.journey.delays import Delays
-from distpc.journey.densities import posterior_paths
 from distpc.journey.model import HORIZON, JourneyModel, tabulate
 from distpc.journey.sampling import thinned
 from distpc.network.paths import Network
 
 ANY_PHASE = Lateness(0, np.log(50), np.log(50))
-_CLEARLY = 3.0  # standard errors
-_LEAST_GAIN = 0.02
-_TRIPS_A_CALL = 2  # on average; a few riders time a train nearly as well as hundreds
-_FEW_TRIPS = 250_000  # of a day; they take too little time to be worth thinning
+_STEPS_OUT_OF_STEP = 8
 _LEAP = 60  # seconds
 _EARLY_SHARE = 0.05  # of runs, that are taken to start before their time
 
 
-class Gain(NamedTuple):
-    """The rise in a trip's mean log density from the delays that other cards' trips show."""
-
-    mean: float
-    std_error: float
-
-    @property
-    def is_clear(self) -> bool:
-        return self.mean > max(_CLEARLY * self.std_error, _LEAST_GAIN)
-
-
 class DayDelays(NamedTuple):
     lateness: Lateness
-    call: IntArray
-    seconds: IntArray  # see `Delays`
-    gains: FloatArray  # the trips, and the sums of their gains and of the squares of those
+    steps: int  # so far
+    call: IntArray = np.zeros(0, int)
+    seconds: IntArray = np.zeros(0, int)  # see `Delays`
 
 
-@dataclass
-class DelayFit:
-    calls: int  # in the network
-    lateness: dict[int, Lateness] = field(default_factory=dict)  # by day
+class DelaysPart(PartByDay):
+    name = "delays"
 
-    def rounds(
-        self, model: JourneyModel, days: Days, count: int, *, last: bool = False
+    def __init__(self, start: JourneyModel, walks: WalksPart, *, is_forced: bool) -> None:
+        self.start, self.walks, self.is_forced = start, walks, is_forced
+        self.by_day = dict[int, DayDelays]()
+
+    def trial(self, estimate: Estimate) -> Estimate | None:
+        """One step, on the rush hour of each of the busiest days."""
+        if not (rush := self.rush_hours(estimate)):
+            return None
+        steps = partial(delay_em_steps, steps=1, rush=max(rush.values()))
+        return replace(estimate, model=self._em(steps, estimate.model, estimate.days, [*rush]))
+
+    def adopt(self, trial: Estimate) -> Estimate:
+        """Walks that were fitted to a plan have taken in its errors. So once the delays of all days
+        are learnt, the loop starts afresh with those."""
+        log.info("Learning the trains' delays")
+        model, days, count = trial.model, trial.days, FIRST_EM_STEPS
+        self.by_day = {}
+        if is_out_of_step(self.walks.train_gains):
+            # As with frequencies. Walks fitted to such times are too blurred to find the trains.
+            model, count = replace(self.start, clocks=model.clocks), _STEPS_OUT_OF_STEP
+            self.by_day = dict.fromkeys(days.numbers, DayDelays(ANY_PHASE, 0))
+        steps = partial(delay_em_steps, steps=count, most=trial.options.trips)
+        delays = self._em(steps, model, days, days.numbers).delays
+        given = days.pieces.source.work.config.journey
+        if given.entry_offset is None and given.exit_offset is None:
+            delays = self._anchored(delays)
+        model = replace(self.start, delays=delays)
+        sample = replace(trial.sample, paced_by=model)
+        return Estimate(model, sample, days, kept=frozenset([self.name]))
+
+    def update(self, estimate: Estimate) -> Estimate:
+        """A few riders time a train nearly as well as hundreds, so until the last round a busy
+        day's trips are thinned."""
+        most = None if estimate.is_last else estimate.options.trips
+        steps, days = partial(delay_em_steps, steps=1, most=most), estimate.days
+        return replace(estimate, model=self._em(steps, estimate.model, days, days.numbers))
+
+    def _em(
+        self, steps: partial[DayDelays], model: JourneyModel, days: Days, only: list[int]
     ) -> JourneyModel:
-        """The model with the delays after some more rounds."""
-        return self._em_steps(model, days, sorted(days.trips), rounds=count, last=last)[0]
-
-    def trial(self, model: JourneyModel, days: Days, only: list[int]) -> tuple[JourneyModel, Gain]:
-        """The model after one round on some days, and what that gained."""
-        model, found = self._em_steps(model, days, only, rounds=1, trial=True)
-        trips, total, squares = np.sum([own.gains for own in found], axis=0)
-        error = max(squares - total**2 / trips, 0) ** 0.5 / trips
-        return model, Gain(float(total / trips), float(error))
-
-    def _em_steps(
-        self, model: JourneyModel, days: Days, only: list[int], **how: Any
-    ) -> tuple[JourneyModel, list[DayDelays]]:
-        so_far = {day: self.lateness.get(day, Lateness()) for day in only}
-        found = days.map(partial(delay_em_steps, **how), model, so_far)
-        delays = Delays.zero(self.calls)
+        so_far = {day: self.by_day.get(day, DayDelays(Lateness(), 0)) for day in only}
+        delays = Delays.zero(len(days.pieces.source.network.departures.arrival))
         if model.delays.found:
             delays.seconds[:] = model.delays.seconds
-        for day, own in found.items():
-            self.lateness[day], delays.seconds[:, own.call] = own.lateness, own.seconds
-        return replace(model, delays=delays), list(found.values())
+        for day, own in days.map(steps, model, so_far).items():
+            delays.seconds[:, own.call] = own.seconds
+            self.by_day[day] = DayDelays(own.lateness, own.steps)
+        return replace(model, delays=delays)
 
-    def anchored(self, delays: Delays) -> Delays:
+    def _anchored(self, delays: Delays) -> Delays:
         """Taps cannot tell a delay that all trains share from an error of the gates' clocks. So
         add to them all until hardly a run starts early, and leave the rest to the offsets."""
-        starts = np.mean([lateness.at_start() for lateness in self.lateness.values()], axis=0)
+        starts = np.mean([own.lateness.at_start() for own in self.by_day.values()], axis=0)
         late = round(max(-np.interp(_EARLY_SHARE, starts.cumsum() - starts / 2, GRID), 0))
-        self.lateness = {
-            d: own._replace(start=own.start + late) for d, own in self.lateness.items()
-        }
+        for day, (lateness, steps, *_) in self.by_day.items():
+            self.by_day[day] = DayDelays(lateness._replace(start=lateness.start + late), steps)
         return Delays(delays.seconds + np.int16(late))
 
 
 def delay_em_steps(
     day: Day,
-    lateness: Lateness,
+    so_far: DayDelays,
     network: Network,
     model: JourneyModel,
     *,
-    rounds: int,
-    trial: bool = False,
-    last: bool = False,
+    steps: int,
+    most: int | None = None,
+    rush: int | None = None,
 ) -> DayDelays:
-    """EM steps on one day, from the model's delays. A `trial` also measures their gain. A busy
-    day's trips are thinned, unless this is the `last` fit."""
-    lookup = tabulate(model, network.platforms, HORIZON)
+    """EM steps on one day, from the model's delays: with at `most` so many of its trips, or only
+    for its busiest span of `rush` trips."""
+    day = day.around(day.rush(rush), network) if rush else day
+    lookup, lateness = tabulate(model, network.platforms, HORIZON), so_far.lateness
     walks, (call, starts) = stepped_walks(model, lookup), members(network.run_starts, day.run)
     trips = day.trips_under(model.crowding.by_departure)
-    trips = trips if last else thinned(trips, network, max(_TRIPS_A_CALL * len(call), _FEW_TRIPS))
+    trips = thinned(trips, most) if most else trips
     seconds = Delays.zero(len(network.departures.arrival)).seconds
     if model.delays.found:
         seconds[:] = model.delays.seconds
-    before = posterior_paths(network, lookup, trips)[0] if trial else np.zeros(0)
-    for _ in range(rounds):
+    for step in range(so_far.steps, so_far.steps + steps if len(call) else 0):
         evidence = delay_evidence(network, lookup, walks, trips, call)
         lateness = m_step(lateness, evidence, starts)
         found, now = mean_delays(evidence, starts, lateness).round(), seconds[:, call]
         # Two neighbours that both leapt would take the same riders, and then both leap back.
         leaps = np.maximum.reduceat(np.abs(found - now).max(axis=0), starts[:-1]) > _LEAP
-        waits = (
-            leaps & (keyed_draws(np.arange(len(leaps)), int(np.abs(now).sum())) < 0.5) & now.any()
-        )
+        waits = leaps & (keyed_draws(day.run, step) < 0.5) & (step > 0)
         seconds[:, call] = np.where(waits[owners(starts)], now, found)
         lookup = lookup.with_delays(Delays(seconds))
-    gain = posterior_paths(network, lookup, trips)[0] - before if trial else before
-    return DayDelays(
-        lateness, call, seconds[:, call], np.array([len(gain), gain.sum(), gain @ gain])
-    )
+    return DayDelays(lateness, so_far.steps + steps, call, seconds[:, call])

@@ -15,13 +15,15 @@ import pandas as pd
 from distpc.calibration.days import Day, Days
 from distpc.calibration.delays.chain import Lateness, existence
 from distpc.calibration.delays.evidence import delay_evidence, stepped_walks
-from distpc.calibration.fit import JourneyFit
-from distpc.calibration.samples import TripSamples
-from distpc.calibration.walks.fit import first_guess
+from distpc.calibration.parts import first_estimate
+from distpc.calibration.path_shares import PathSharesPart
+from distpc.calibration.source import TripSource
+from distpc.calibration.walks.fit import WalksPart
 from distpc.core.arrays import FloatArray, IntArray, group_sums, members, owners
 from distpc.core.errors import Notice
 from distpc.core.progress import log
 from distpc.core.text import counted
+from distpc.data.gaps import seconds_within
 from distpc.data.schedule import Calls
 from distpc.data.trip_counts import TripCounts
 from distpc.data.workspace import Workspace
@@ -78,6 +80,10 @@ def _find(work: Workspace, counts: TripCounts, given: MetroTables) -> AddedRuns:
         return AddedRuns(calls, [])
     calls, headway = possible_runs(calls)
     on_the_days = np.isin(clock.service_days(calls.departure[calls.run_starts[:-1]]), traffic.days)
+    first, last = calls.departure[calls.run_starts[:-1]], calls.arrival[calls.run_starts[1:] - 1]
+    # No trip that met a gap or a disruption is learnt from, so none could show a run there.
+    spans = (gap._replace(end=gap.cleared) for gap in given.schedule.gaps.each())
+    on_the_days &= seconds_within(spans, first, last) == 0
     calls, headway = calls.take(on_the_days[calls.run]), headway[on_the_days]
     odds: FloatArray = np.zeros(len(headway))
     late: IntArray = np.zeros(len(calls.run), int)
@@ -103,18 +109,9 @@ def _weigh_trial_runs(
     )
     supply = build_supply(timetable, config, given.given_tables, traffic.pairs, traffic.day_minutes)
     network, listed = supply.network, timetable.listed
-    shared = work.share(network, "doubtful")
-    samples = TripSamples(work, counts.shards, traffic.by_origin, network, shared)
-    terms = first_guess(supply.journey.terms, config.journey, traffic.seconds)
-    fit = JourneyFit(
-        replace(supply.journey, terms=terms),
-        config,
-        network,
-        samples,
-        supply.plain_attributes,
-        lambda _: None,
-    )
-    fit.fit_stations()
+    source = TripSource(work, counts.shards, traffic, network, work.share(network, "doubtful"))
+    estimate = WalksPart().update(replace(first_estimate(source, supply), round=1))
+    estimate = PathSharesPart(supply).update(estimate)
 
     tried = listed.of_runs(np.flatnonzero(pd.Index(listed.names).isin(names)[listed.name]))
     train = owners(network.run_starts)[tried.train_call[tried.run_starts[:-1]]]
@@ -122,7 +119,7 @@ def _weigh_trial_runs(
     alone = np.diff(network.run_starts)[train] == np.diff(tried.run_starts)
     by_day = pd.Series(train[alone]).groupby(tried.day[alone])
     doubtful = {int(day): trains.to_numpy() for day, trains in by_day}
-    found = weigh_runs(network, fit.model, samples.days(fit.model, fit.prior), doubtful)
+    found = weigh_runs(network, estimate.model, estimate.days, doubtful)
     return found.log_odds[train], found.delay[tried.train_call].round().astype(int)
 
 
@@ -132,7 +129,7 @@ def weigh_runs(
     """The evidence that each trial run ran. `doubtful` has the trains to try on each day."""
     starts = network.run_starts
     verdicts = Verdicts(np.zeros(len(starts) - 1), np.zeros(starts[-1]))
-    tried = {day: trains for day, trains in doubtful.items() if day in days.trips}
+    tried = {day: trains for day, trains in doubtful.items() if day in days.numbers}
     for day, found in days.map(_weigh_day, model, tried).items():
         verdicts.log_odds[tried[day]], verdicts.delay[members(starts, tried[day])[0]] = found
     return verdicts

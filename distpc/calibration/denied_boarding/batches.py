@@ -15,104 +15,95 @@ from distpc.calibration.denied_boarding.by_window import (
 )
 from distpc.calibration.denied_boarding.evidence import left_behind_evidence
 from distpc.calibration.denied_boarding.mixture import DirectTrips
-from distpc.calibration.path_prior import WITH_PRIORS
-from distpc.config import Config
-from distpc.core.arrays import IntArray, owners
-from distpc.core.store import StoredPart
-from distpc.core.workers import Partitioned, Remote
-from distpc.data.workspace import Workspace
+from distpc.calibration.path_prior import PathPrior
+from distpc.calibration.samples import Fold, Sample
+from distpc.calibration.thresholds import LEAST_STRAY
+from distpc.core.arrays import Array, IntArray, owners, take_rows
+from distpc.core.clock import MINUTES
 from distpc.journey.denied_boarding import DeniedBoarding
+from distpc.journey.journeys import TripsWithPriors
 from distpc.journey.model import HORIZON, JourneyModel, tabulate
-from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
 
 Rows = TypeVar("Rows", DirectTrips, Evidence)
 _CERTAIN = 0.95  # the share above which a trip is taken to be on its direct path
-_LEAST_STRAY = 1e-3
-_MOST_BATCHES = 64
+_ROWS_A_BATCH = 50_000
 
 
-def fit_mixtures(
-    work: Workspace,
-    samples: list[StoredPart],
-    model: JourneyModel,
-    platforms: IntArray,
-    network: Remote[Network],
-    attributes: Remote[Attributes],
-) -> DeniedBoarding:
+def fit_mixtures(sample: Sample, model: JourneyModel, fold: Fold) -> DeniedBoarding:
     """Step 1: the paper's mixture."""
-    terms, eta = model.terms, model.crowding.eta
-    task = partial(_direct_trips, config=work.config, model=model)
-    direct = work.workers.partition(samples).map(task, network, attributes)
-    stray = max(terms.stray_share, _LEAST_STRAY) / terms.max_journey
+    terms, eta, network = model.terms, model.crowding.eta, sample.drawn.source.network
+    direct = sample.by_block(_direct_journeys, model, fold)
+    stray = max(terms.stray_share, LEAST_STRAY) / terms.max_journey
     fit = partial(mixture_cells, windows=eta.shape[1], most=eta.shape[2] - 1, stray=stray)
-    return _in_batches(work, fit, direct, model.crowding, platforms)
+    path, day_minute, seconds = map(np.concatenate, zip(*direct, strict=True))
+    trips = _direct_trips(path, day_minute, seconds, network, model, sample.prior)
+    return _in_batches(sample, fit, trips, model.crowding)
 
 
-def refine(
-    work: Workspace,
-    samples: list[StoredPart],
-    model: JourneyModel,
-    platforms: IntArray,
-    network: Remote[Network],
-) -> DeniedBoarding:
+def refine(sample: Sample, model: JourneyModel, fold: Fold) -> DeniedBoarding:
     """Step 2: each cell's best eta given the trains, with the other cells as they are."""
-    evidence = work.workers.partition(samples).map(partial(_evidence, model=model), network)
+    by_block = sample.by_block(_evidence, model, fold)
+    evidence = Evidence(*map(np.concatenate, zip(*by_block, strict=True)))
     fit = partial(fit_cells, windows=len(model.crowding.windows))
-    return _in_batches(work, fit, evidence, model.crowding, platforms)
+    return _in_batches(sample, fit, evidence, model.crowding)
 
 
 def _in_batches(
-    work: Workspace,
-    fit: Callable[..., Cells],
-    parts: Partitioned[Rows],
-    denied: DeniedBoarding,
-    platforms: IntArray,
+    sample: Sample, fit: Callable[..., Cells], rows: Rows, denied: DeniedBoarding
 ) -> DeniedBoarding:
-    """A few tasks for each worker, however many cells there are. Lines on one link share an eta."""
-    link, windows = platforms[:, 0], len(denied.windows)
-    batches = np.array_split(np.arange(link.max() + 1), min(2 * work.workers.count, _MOST_BATCHES))
-    task = partial(_batch, fit=fit, windows=windows)
-    found = (
-        work.workers.partition(filter(len, batches))
-        .map(task, *parts.submit())
-        .compute("Left behind")
+    """Each task fits some whole links. Lines on one link share an eta."""
+    source = sample.drawn.source
+    link, row_link = source.network.platforms[:, 0], rows.cell // len(denied.windows)
+    count = max(source.work.workers.count, len(row_link) // _ROWS_A_BATCH)
+    batches = filter(len, np.array_split(np.arange(link.max() + 1), count))
+    order = np.argsort(row_link.astype(np.uint16), kind="stable")
+    starts = np.searchsorted(row_link[order], np.arange(link.max() + 2))
+    listed = (
+        (take_rows(rows, order[starts[own[0]] : starts[own[-1] + 1]]), own) for own in batches
     )
+    found = source.work.workers.partition(listed).map(partial(_batch, fit)).compute("Left behind")
     cells = Cells(*map(np.concatenate, zip(*found, strict=True)))
     return replace(denied, eta=cells.eta[link], trips=cells.trips[link], method=cells.method[link])
 
 
-def _batch(links: IntArray, *parts: Rows, fit: Callable[..., Cells], windows: int) -> Cells:
-    own = [
-        (part.cell >= links[0] * windows) & (part.cell < (links[-1] + 1) * windows)
-        for part in parts
-    ]
-    columns = zip(
-        *([column[rows] for column in part] for part, rows in zip(parts, own, strict=True)),
-        strict=True,
-    )
-    return fit(type(parts[0])(*map(np.concatenate, columns)), links)
+def _batch(fit: Callable[..., Cells], listed: tuple[Rows, IntArray]) -> Cells:
+    return fit(*listed)
 
 
-def _evidence(sample: StoredPart, network: Network, model: JourneyModel) -> Evidence:
+def _evidence(
+    blocks: list[TripsWithPriors], network: Network, model: JourneyModel
+) -> list[Evidence]:
     lookup = tabulate(model, network.platforms, HORIZON)
-    return Evidence(*left_behind_evidence(network, lookup, *sample.load(WITH_PRIORS)))
+    return [Evidence(*left_behind_evidence(network, lookup, *trips)) for trips in blocks]
+
+
+def _direct_journeys(
+    blocks: list[TripsWithPriors], network: Network, model: JourneyModel
+) -> list[tuple[Array, Array, Array]]:
+    """The path, day minute and seconds of the trips that surely made no transfer."""
+    is_direct, found = np.diff(network.step_starts) == 1, []
+    for journeys, share in blocks:
+        rows = np.flatnonzero((share > _CERTAIN) & is_direct[journeys.path])
+        trip = owners(journeys.starts)[rows]
+        own, seconds = journeys.covariates[trip], (journeys.tap_out - journeys.tap_in)[trip]
+        if len(model.clocks):
+            seconds = seconds + model.clocks[own["origin"]] - model.clocks[own["destination"]]
+        found.append((journeys.path[rows], own["entry"].copy(), seconds))
+    return found
 
 
 def _direct_trips(
-    sample: StoredPart,
+    path: IntArray,
+    day_minute: IntArray,
+    seconds: IntArray,
     network: Network,
-    attributes: Attributes,
-    config: Config,
     model: JourneyModel,
+    prior: PathPrior,
 ) -> DirectTrips:
-    journeys, share = sample.load(WITH_PRIORS)
-    rows = np.flatnonzero((share > _CERTAIN) & (np.diff(network.step_starts) == 1)[journeys.path])
-    trip, path = owners(journeys.starts)[rows], journeys.path[rows]
-    walks, terms, clock = model.walks, model.terms, config.data.clock
-    tap_in, step = journeys.tap_in[trip] + network.epoch, network.step_starts[path]
-    window = attributes.windows.of_day_minute[clock.day_minutes(tap_in)]
-    ride, wait = 60 * attributes.values(network, ["in_vehicle", "wait"], path, window).T
+    walks, terms, step = model.walks, model.terms, network.step_starts[path]
+    window = prior.attributes.windows.of_day_minute[day_minute]
+    ride, wait = 60 * prior.attributes.values(network, ["in_vehicle", "wait"], path, window).T
     access, egress = walks.before_step[step], walks.after_path[path]
     to_platform = walks.mean[access] + terms.entry_offset + terms.tap_in_resolution / 2
     to_gate = walks.mean[egress] + terms.exit_offset - terms.tap_out_resolution / 2
@@ -121,11 +112,12 @@ def _direct_trips(
     variance = (
         walk_variance[access] + walk_variance[egress] + uniform / 12 + 2 * terms.train_time_error**2
     )
+    minute = np.round(day_minute + (to_platform + wait) / 60).astype(int) % MINUTES
     windows = model.crowding.windows
-    leaving = windows.of_day_minute[clock.day_minutes(tap_in + (to_platform + wait).astype(int))]
+    leaving = windows.of_day_minute[day_minute // MINUTES * MINUTES + minute]
     return DirectTrips(
         network.routes.link[step] * len(windows) + leaving,
-        journeys.tap_out[trip] - journeys.tap_in[trip] - to_platform - wait - ride - to_gate,
+        seconds - to_platform - wait - ride - to_gate,
         2 * wait,
         np.sqrt(variance),
     )

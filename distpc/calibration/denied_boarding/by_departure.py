@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from distpc.calibration.days import Day, Days, busiest, half_of
-from distpc.calibration.denied_boarding.by_window import ENOUGH_TRIPS, LEAST_DENIED
+from distpc.calibration.days import Day, Days
+from distpc.calibration.denied_boarding.by_window import LEAST_DENIED
+from distpc.calibration.thresholds import ENOUGH_TRIPS, LEAST_STRAY, NEGLIGIBLE
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.journey.denied_boarding import (
     ASSUMED,
@@ -34,10 +35,8 @@ _PRIOR_RIDERS = 3.0
 _LEAST_CHANCE = 0.005
 _BINS_A_LOG, _BINS = 50, 450  # loads are binned in steps of 2%, up to 8,000
 _LOADS = np.expm1(np.arange(_BINS) / _BINS_A_LOG)
-_SOFTNESS = np.log([0.01, 0.2])
+_SOFTNESS = 0.02, 0.15  # its bounds
 _CAPACITY_SD = 0.5  # of a line's log capacity about the others'
-_FIRST_ROUNDS, _LATER_ROUNDS = 2, 2
-_ROUNDS_OF_OTHER_DAYS = 2, 1  # before and after the walks are refitted; their ceiling is known
 _LEAST_LEFT_WHEN_FULL = 0.15
 
 
@@ -46,11 +45,11 @@ class Ceiling(NamedTuple):
     rises smoothly at capacity."""
 
     capacity: FloatArray  # by line
-    softness: float  # as a share of the capacity
+    softness: float  # the sd of the load at which a train is full, as a share of the capacity
     when_full: FloatArray  # the chance of being left again, by times left behind so far
 
     def chance(self, line: IntArray, load: FloatArray) -> FloatArray:
-        full = special.expit((load / self.capacity[line] - 1) / self.softness)
+        full = special.ndtr((load / self.capacity[line] - 1) / self.softness)
         return np.asarray(full[..., None] * self.when_full)
 
 
@@ -87,68 +86,51 @@ class DayCounts(NamedTuple):
     denials: DeniedByDeparture
     by_load: FloatArray  # waiting or left, line, bin of load, times left behind so far
     by_window: FloatArray  # as in `Queues`, but by half of the card groups
-    log_likelihood: float
 
 
 @dataclass
 class DepartureFit:
     """The state of the EM: the ceiling, and each day's latest counts."""
 
-    days: Days
     ceiling: Ceiling | None = None
     counts: dict[int, DayCounts] = field(default_factory=dict)
 
-    def start(self, model: JourneyModel) -> bool:
-        """Go from the model's windows to departures, and say whether that is the better account:
-        full trains leave many behind, and cards are predicted better from other cards' trips."""
-        self._round(model, busiest(self.days))
-        by_window = self._log_likelihood()
-        for _ in range(_FIRST_ROUNDS):
-            self._round(model, busiest(self.days))
+    def em_steps(
+        self, model: JourneyModel, days: Days, steps: dict[int, int], fitted_on: list[int]
+    ) -> None:
+        """So many steps on each of some days, and then the ceiling from those it is `fitted_on`."""
+        so_far = {n: (self.counts[n].full if n in self.counts else None, steps[n]) for n in steps}
+        # Each task is sent its own day's chances.
+        model = replace(model, crowding=replace(model.crowding, by_departure=NONE_BY_DEPARTURE))
+        self.counts |= days.map(partial(departure_em_steps, ceiling=self.ceiling), model, so_far)
+        self.ceiling = fit_ceiling(np.sum([self.counts[day].by_load for day in fitted_on], 0))
+
+    def has_full_trains(self) -> bool:
+        """Whether trains at capacity leave many behind."""
         assert self.ceiling is not None
         by_load = np.sum([day.by_load for day in self.counts.values()], axis=0)
-        left = share_left_when_full(self.ceiling, by_load)
-        return self._log_likelihood() > by_window and left >= _LEAST_LEFT_WHEN_FULL
-
-    def resume(self, model: JourneyModel) -> None:
-        """More EM steps: on the busiest days, which refit the ceiling, and then on the others."""
-        for _ in range(_LATER_ROUNDS):
-            self._round(model, busiest(self.days))
-        others = self.days.trips.keys() - busiest(self.days)
-        self._em_steps(model, sorted(others), _ROUNDS_OF_OTHER_DAYS[others <= self.counts.keys()])
+        waiting, left = by_load[:, self.ceiling.capacity[:, None] <= _LOADS, 0].sum(axis=1)
+        return bool(left >= _LEAST_LEFT_WHEN_FULL * (waiting + ENOUGH_TRIPS))
 
     def denied_boarding(self, start: DeniedBoarding, half: int | None = None) -> DeniedBoarding:
         """The fitted chances, with eta summed over all cards or over one half of them."""
-        days = [self.counts[day] for day in sorted(self.counts)]
-        by_window = reduce(np.add, (day.by_window[half_of(half)].sum(0, float) for day in days))
+        days, halves = [self.counts[day] for day in sorted(self.counts)], [0, 1]
+        halves = halves if half is None else [half]
+        by_window = reduce(np.add, (day.by_window[halves].sum(0, float) for day in days))
         by_departure = joined([day.denials for day in days])
         return replace(summed_up(start, by_window), by_departure=by_departure)
-
-    def _em_steps(self, model: JourneyModel, days: list[int], rounds: int) -> None:
-        so_far = {day: self.counts[day].full if day in self.counts else None for day in days}
-        # Each task is sent its own day's chances.
-        model = replace(model, crowding=replace(model.crowding, by_departure=NONE_BY_DEPARTURE))
-        steps = partial(departure_em_steps, ceiling=self.ceiling, rounds=rounds)
-        self.counts |= self.days.map(steps, model, so_far)
-
-    def _round(self, model: JourneyModel, days: list[int]) -> None:
-        self._em_steps(model, days, 1)
-        self.ceiling = fit_ceiling(np.sum([self.counts[day].by_load for day in days], axis=0))
-
-    def _log_likelihood(self) -> float:
-        return sum(self.counts[day].log_likelihood for day in busiest(self.days))
 
 
 def departure_em_steps(
     day: Day,
-    full: FullTrains | None,
+    so_far: tuple[FullTrains | None, int],
     network: Network,
     model: JourneyModel,
     ceiling: Ceiling | None,
-    rounds: int,
 ) -> DayCounts:
-    """EM steps on one day's chances. Without `full` it starts from the model's eta by window, and
-    without a `ceiling` it fits one to the day."""
+    """So many EM steps on one day's chances. With none so far it starts from the model's eta by
+    window, and without a `ceiling` it fits one to the day."""
+    full, rounds = so_far
     lookup = tabulate(model, network.platforms, HORIZON)
     line = network.platforms[network.departures.platform[day.departure], 1]
     for _ in range(rounds):
@@ -162,7 +144,7 @@ def departure_em_steps(
         full = FullTrains.of(queues, (ceiling or fit_ceiling(by_load)).chance(line, queues.load))
     assert full is not None
     by_half = np.array([queues.by_window[half::2].sum(axis=0) for half in range(2)], np.float32)
-    return DayCounts(full, full.denials(day, network), by_load, by_half, queues.log_likelihood)
+    return DayCounts(full, full.denials(day, network), by_load, by_half)
 
 
 def _count_and_learn(day: Day, full: FullTrains, network: Network, lookup: Lookup) -> Queues:
@@ -205,29 +187,26 @@ def fit_ceiling(by_load: FloatArray) -> Ceiling:
     def objective(values: FloatArray) -> tuple[float, FloatArray]:
         ceiling = ceiling_at(values)
         chance, ratio = ceiling.chance(line, load), load / ceiling.capacity[line]
-        likely = chance + 1e-3  # so that stray counts at low loads do not bend the curve
+        likely = chance + LEAST_STRAY
         d_log_chance = chance * (left / likely - (waiting - left) / (1 - likely))
-        d_step = d_log_chance.sum(axis=1) * special.expit((1 - ratio) / ceiling.softness)
+        z = (ratio - 1) / ceiling.softness
+        d_step = d_log_chance.sum(axis=1) * np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))
         apart = (values[:lines] - values[:lines].mean()) / _CAPACITY_SD
         gradient = [
             np.bincount(line, -d_step * ratio / ceiling.softness, lines) - apart / _CAPACITY_SD,
-            [d_step @ (1 - ratio) / ceiling.softness],
+            [-d_step @ z],
             d_log_chance.sum(axis=0) * (1 - ceiling.when_full) - values[lines + 1 :],
         ]
         total = np.sum(left * np.log(likely) + (waiting - left) * np.log1p(-likely))
         total -= (apart @ apart + values[lines + 1 :] @ values[lines + 1 :]) / 2
         return -float(total), -np.concatenate(gradient)
 
-    start = np.concatenate([np.log(0.9 * highest), [np.log(0.08)], np.zeros(left.shape[1])])
-    bounds = [*np.log(highest)[:, None] + [-1, 3], _SOFTNESS, *[(-6, 3)] * left.shape[1]]
-    tight = {"ftol": 1e-13, "gtol": 1e-4}
+    start = np.concatenate(
+        [np.log(highest) - _SOFTNESS[1], np.log(_SOFTNESS[1:]), np.zeros(left.shape[1])]
+    )
+    bounds = [*np.log(highest)[:, None] + [-1, 3], np.log(_SOFTNESS), *[(-6, 3)] * left.shape[1]]
+    tight = {"ftol": 0, "gtol": NEGLIGIBLE}
     return ceiling_at(optimize.minimize(objective, start, jac=True, bounds=bounds, options=tight).x)
-
-
-def share_left_when_full(ceiling: Ceiling, by_load: FloatArray) -> float:
-    """The share of new arrivals who are left behind by trains at capacity or above."""
-    waiting, left = by_load[:, ceiling.capacity[:, None] <= _LOADS, 0].sum(axis=1)
-    return float(left / (waiting + ENOUGH_TRIPS))
 
 
 def joined(days: list[DeniedByDeparture]) -> DeniedByDeparture:
@@ -238,17 +217,19 @@ def joined(days: list[DeniedByDeparture]) -> DeniedByDeparture:
 
 
 def summed_up(denied: DeniedBoarding, by_window: FloatArray) -> DeniedBoarding:
-    """Eta by platform and window, from the expected riders who were left behind k times."""
+    """Eta by platform and window, from the expected riders who were left behind k times. A
+    window in which none were counted, as at the weekend before its days are, keeps its eta."""
     trips = by_window.sum(axis=2)
-    eta = by_window / np.maximum(trips, 1e-9)[:, :, None]
+    eta = by_window / np.maximum(trips, 1)[:, :, None]
     crowded = (trips >= 1) & (eta[:, :, 0] < 1 - LEAST_DENIED)
-    eta = np.where(crowded[:, :, None], eta * (eta >= 1e-4), np.arange(eta.shape[2]) == 0)
+    eta = np.where(crowded[:, :, None], eta * (eta >= NEGLIGIBLE), np.arange(eta.shape[2]) == 0)
     method = np.select(
         [trips < 1, trips < ENOUGH_TRIPS, crowded], [ASSUMED, BORROWED, REFINED], UNCROWDED
     )
+    is_counted = trips.any(axis=0)
     return replace(
         denied,
-        eta=eta / eta.sum(axis=2, keepdims=True),
+        eta=np.where(is_counted[:, None], eta / eta.sum(axis=2, keepdims=True), denied.eta),
         trips=trips,
-        method=method.astype(np.int8),
+        method=np.where(is_counted, method, denied.method).astype(np.int8),
     )

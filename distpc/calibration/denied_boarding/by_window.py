@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distpc.calibration.denied_boarding.mixture import DirectTrips, gaussian_mixture
+from distpc.calibration.thresholds import ENOUGH_TRIPS, MOST_ITERATIONS, NEGLIGIBLE
 from distpc.core.arrays import Array, FloatArray, IntArray, starts_of, take_rows
 from distpc.core.compiler import compiled, inlined
 from distpc.journey.denied_boarding import (
@@ -22,14 +23,12 @@ from distpc.journey.denied_boarding import (
     DeniedBoarding,
 )
 
-ENOUGH_TRIPS = 30  # fewer never pass as a measurement
 # Likelihood ratios against no denied boarding, at about p = 0.01, 0.001 and 0.00001 on 2 degrees of
 # freedom. A platform has dozens of windows that could pass by chance, hence the last.
 _CELL, _PLATFORM, _BEST_CELL = 9.2, 13.8, 23.0
 LEAST_DENIED = 0.03  # on a large sample, a walk that is a few seconds off would show as less
 _NEIGHBOURS_WEIGH = 8.0  # as many trips whose times left behind were seen for certain
 _FURTHEST_NEIGHBOUR = 2
-_MOST_ITERATIONS = 60
 # Where no loads show that trains are full, a queue at the gates explains a smaller effect as well.
 _CLEAR_SHARE, _CLEAR_RIDERS = 0.2, 15
 
@@ -130,7 +129,7 @@ def _fit_link(
         ):
             method[window] = NOT_CONVERGED
         elif fitted[0] < 1 - LEAST_DENIED:
-            fitted[fitted < 1e-4] = 0
+            fitted[fitted < NEGLIGIBLE] = 0
             eta[window] = fitted / fitted.sum()
             method[window] = measured if trips[window] >= ENOUGH_TRIPS else BORROWED
 
@@ -211,14 +210,14 @@ def _maximise(
         return 0.0
     for k in range(size):
         eta[k] = 0.4 / (size - 1) if k else 0.6
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         _derivatives(likelihood, pseudo_trips, eta, gradient, information)
         gain = _newton_step(gradient, information, eta, step)
         # The log-likelihood is self-concordant, so this damping needs no line search.
         length = min(1 / (1 + np.sqrt(gain)) if gain < 1 else 0.6, 0.999)
         for k in range(size):
             eta[k] += length * step[k]
-        if gain < 1e-4:
+        if gain < NEGLIGIBLE:
             ratio = 0.0
             for trip in range(len(likelihood)):
                 mixed = 0.0
@@ -268,7 +267,7 @@ def _newton_step(
     size = len(eta)
     for k in range(size):
         step[k] = 0.0
-    for _ in range(50):
+    for _ in range(MOST_ITERATIONS):
         largest = 0.0
         for k in range(size):
             for m in range(k):

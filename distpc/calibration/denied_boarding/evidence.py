@@ -3,6 +3,7 @@
 
 import numpy as np
 
+from distpc.calibration.thresholds import TELLING
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.compiler import compiled
 from distpc.journey.journeys import Journeys, next_trip
@@ -12,7 +13,6 @@ from distpc.network.paths import Network, Routes
 from distpc.network.timetable import Departures
 
 _MOST_CELLS = 256  # of one trip
-_TELLING = 0.02  # a trip whose likelihood moves less with a cell's eta says nothing about it
 
 
 def left_behind_evidence(
@@ -81,7 +81,7 @@ def _list_evidence(
                 for k in range(depth):
                     change = (exactly[slot, k] - through[slot]) / likelihood
                     relative[rows, k] = max(1 + change, LEAST_LIKELIHOOD)
-                    telling |= abs(change) > _TELLING
+                    telling |= abs(change) > TELLING
                 cell[rows], passed[rows] = cells[slot], through[slot] / likelihood
                 rows += telling
     return rows

@@ -1,40 +1,60 @@
-"""Fitting the walks and the real-data terms by maximum likelihood, given path shares, paces and
-denied boarding (docs/method.md, Calibration)."""
+"""The part of calibration that fits the walks and the errors of measurement, given path shares,
+paces and denied boarding (docs/method.md, Calibration)."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from distpc import config
-from distpc.calibration.walks.free_parameters import Detail, FreeParameters, Groups
-from distpc.calibration.walks.gradient import Gradient
+from distpc.calibration.chance_test import gains_over_chance
+from distpc.calibration.loop import Estimate, Part
+from distpc.calibration.thresholds import ENOUGH_TRIPS
+from distpc.calibration.walks.fisher_scoring import WalkFit, fit_walks
+from distpc.calibration.walks.parameters import RANGES
 from distpc.core.arrays import FloatArray, IntArray
+from distpc.data.trip_counts import RESOLUTION_CYCLE
 from distpc.journey.model import JourneyModel
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walks import ACCESS, EGRESS
 
 _FIRST_GUESS = {"train_time_error": 30.0, "stray_share": 0.03}
-_RESOLUTIONS = (900, 600, 300, 180, 120, 60, 30, 20, 15, 10, 6, 5)
-_LEAST_GAIN = 1e-6  # of the log-likelihood, in an iteration
-# A fit that stops this many standard errors short, and by this share of a walk, has not converged.
-_FAR, _FAR_SHARE = 5.0, 0.03
+NETWORK_TRIPS = 8_000  # for the dozen parameters of the first fit
+_ON_THE_STEP = 0.9  # the share of taps that shows a gate's resolution
 
 
-class WalkFit(NamedTuple):
-    model: JourneyModel
-    at_limit: list[str]  # the parameters that ended on a bound
-    converged: bool
-    log_likelihood: float = np.nan
+class WalksPart(Part):
+    """All free parameters of the walks at once, with those of the optional parts that are kept."""
+
+    name = "walks"
+
+    def __init__(self) -> None:
+        self.last_fit: WalkFit | None = None
+        self.train_gains: FloatArray = np.zeros(0)  # see `gains_over_chance`
+
+    def update(self, estimate: Estimate) -> Estimate:
+        model, sample = estimate.model, estimate.sample
+        if estimate.round == 1:
+            few = sample.drawn.first(NETWORK_TRIPS, estimate.fold)
+            starts = _along_the_ridge(model, sample.drawn.source.work.config.journey)
+            fits = (fit_walks(own, sample, few, by_station=False) for own in starts)
+            model = max(fits, key=lambda fit: fit.objective).model
+            # Stations' own walks, or trains' delays, would let wrong trains fit too.
+            if "delays" not in estimate.kept:
+                self.train_gains = np.concatenate(sample.by_block(gains_over_chance, model, few))
+        self.last_fit = refit(estimate, model)
+        return replace(estimate, model=self.last_fit.model)
+
+
+def refit(estimate: Estimate, model: JourneyModel) -> WalkFit:
+    return fit_walks(model, estimate.sample, estimate.small_fold)
 
 
 def resolution(seconds: IntArray) -> int:
     """The step of a gate's clock, from the counts of taps in each second of a cycle."""
-    total = seconds.sum()
-    fitting = (r for r in _RESOLUTIONS if total >= 20 and seconds[::r].sum() >= 0.9 * total)
-    return next(fitting, 0)
+    total, steps = seconds.sum(), range(RESOLUTION_CYCLE // 2, 4, -1)
+    fitting = (step for step in steps if seconds[::step].sum() >= _ON_THE_STEP * total)
+    return next(fitting, 0) if total >= ENOUGH_TRIPS else 0
 
 
 def first_guess(
@@ -48,76 +68,17 @@ def first_guess(
     return replace(terms, **{k: v for k, v in guesses.items() if getattr(options, k) is None})
 
 
-def fit_walks(
-    model: JourneyModel,
-    options: config.Journey,
-    counts: FloatArray,
-    evaluate: Callable[[JourneyModel], Gradient],
-    *,
-    by_station: bool,
-    iterations: int,
-    detail: Detail | None = None,
-) -> WalkFit:
-    """Maximise over what the user has not given. `counts` has the sample's trips on each walk.
-
-    Spreads are network-wide. So are medians, unless `by_station`, which shrinks each to the
-    mean of its kind.
-    """
-    free = FreeParameters.of(model, options, counts, by_station=by_station, detail=detail)
-    if not len(free.scale):
-        return WalkFit(model, [], True)
-
-    def objective(scaled: FloatArray) -> tuple[float, FloatArray]:
-        values = scaled / free.scale
-        found = evaluate(free.model_at(values))
-        penalty, pull = free.prior(values)
-        gradient = (pull - free.gradient(values, found)) / free.scale
-        return penalty - float(found.log_likelihood), gradient
-
-    # Variables are in standard errors, so this stops within about half of one.
-    stop = {"maxiter": iterations, "maxfun": 2 * iterations, "gtol": 0.3, "ftol": 0, "maxcor": 30}
-    if detail:  # on a large sample, what is left after this only creeps along the ridges
-        stop["ftol"] = _LEAST_GAIN
-    bounds = free.limits * free.scale[:, None]
-    starts = [model] if by_station else _along_the_ridge(model, free.medians, set(free.terms))
-    fits = (
-        optimize.minimize(
-            objective,
-            free.values_of(start) * free.scale,
-            method="L-BFGS-B",
-            jac=True,
-            bounds=bounds,
-            options=stop,
-        )
-        for start in starts
-    )
-    best = min(fits, key=lambda fit: fit.fun)
-    low, high = np.isclose(bounds, best.x[:, None]).T
-    short = np.abs(best.jac) * ~(low | high)
-    in_logs = np.arange(len(short)) >= len(free.terms)
-    matters = ~in_logs | (short / free.scale > _FAR_SHARE)
-    return WalkFit(
-        free.model_at(best.x / free.scale),
-        free.names_at_limit(low, high, counts),
-        not (matters & (short > _FAR)).any(),
-        -float(best.fun),
-    )
-
-
-def _along_the_ridge(
-    model: JourneyModel, medians: Groups, free_terms: set[str]
-) -> list[JourneyModel]:
+def _along_the_ridge(model: JourneyModel, options: config.Journey) -> list[JourneyModel]:
     """The model, and one whose walks are a minute longer and whose offsets take that back.
 
     The two fit about as well, but the longer walks are less skewed, and on real taps there is a
     maximum near each.
     """
-    median, moved = model.walks.median.copy(), {}
-    movable = np.isin(np.arange(len(median)), medians.walk)
+    walks, seconds = model.walks, RANGES["offset"].sd
+    median, moved = walks.median.copy(), {}
     for kind, offset in ((ACCESS, "entry_offset"), (EGRESS, "exit_offset")):
-        if offset in free_terms and movable[model.walks.kind == kind].all():
-            median[model.walks.kind == kind] += 60
-            moved[offset] = getattr(model.terms, offset) - 60
-    terms = replace(model.terms, **moved)
-    other = replace(model, walks=replace(model.walks, median=median), terms=terms)
+        if getattr(options, offset) is None and not walks.median_given[walks.kind == kind].any():
+            median[walks.kind == kind] += seconds
+            moved[offset] = getattr(model.terms, offset) - seconds
+    other = replace(model, walks=replace(walks, median=median), terms=replace(model.terms, **moved))
     return [model, other] if moved else [model]

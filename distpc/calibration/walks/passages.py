@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from distpc.calibration.thresholds import ENOUGH_TRIPS
 from distpc.core.arrays import Array, FloatArray, IntArray, owners
 from distpc.journey.walks import QUALIFIERS, TRANSFER, Walks, assign_walks, in_order
 from distpc.network.paths import Network
 
-ENOUGH_TRIPS = 30  # a passage with fewer keeps its station's walk
+_PASSAGE_SD = 0.3  # of a log median about its station's
 _WITH_REVERSE = 0.5  # the correlation of a passage and its reverse, about their station
 
 
@@ -27,8 +29,7 @@ class Passages(NamedTuple):
         station_walk[walks.station[general]] = general
         step = np.zeros(len(walks), int)
         step[walks.before_step] = np.arange(len(walks.before_step))
-        legs, left = network.legs, network.step_leg[step[walk] - 1]
-        came_from = network.links[legs.route[legs.route_starts[left + 1] - 1], 0]
+        came_from = network.links[network.routes.last_link[step[walk] - 1], 0]
         line, towards, from_line, _ = walks.qualifiers[walk].T
         ways = np.column_stack([walks.station[walk], from_line, came_from, line, towards])
         number = {tuple(way): at for at, way in enumerate(ways.tolist())}
@@ -37,13 +38,14 @@ class Passages(NamedTuple):
         mutual = (back >= 0) & (back[back] == place) & (back != place)
         return cls(walk, station_walk[walks.station[walk]], np.where(mutual, back, -1))
 
-    def deviations(self, log_median: FloatArray) -> FloatArray:
-        return log_median[self.walk] - log_median[self.station_walk]
-
-    def precision_times(self, deviations: FloatArray, sd: float) -> FloatArray:
-        """The prior's precision matrix, applied to deviations from the stations' log medians."""
-        tie = _WITH_REVERSE * (self.reverse >= 0)
-        return np.asarray((deviations - tie * deviations[self.reverse]) / (1 - tie**2) / sd**2)
+    def standardised(self, walks: int) -> sparse.csr_array:
+        """The matrix that turns the walks' log medians into independent standard normals, if the
+        passages differ from their stations as the prior expects."""
+        each, place = sparse.eye_array(walks, format="csr"), np.arange(len(self.walk))
+        deviations = (each[self.walk] - each[self.station_walk]) / _PASSAGE_SD
+        tie = _WITH_REVERSE * ((self.reverse >= 0) & (self.reverse < place))
+        given_reverse = deviations - sparse.diags_array(tie) @ deviations[self.reverse]
+        return sparse.csr_array(sparse.diags_array((1 - tie**2) ** -0.5) @ given_reverse)
 
 
 def with_passages(network: Network, walks: Walks, path_trips: FloatArray) -> Walks:
@@ -65,10 +67,6 @@ def with_passages(network: Network, walks: Walks, path_trips: FloatArray) -> Wal
     found = found[found["trips"] >= ENOUGH_TRIPS]
     rows = walks.table().take(found["walk"]).assign(**{n: found[n].to_numpy() for n in QUALIFIERS})
     return _assigned(network, walks, rows)
-
-
-def without_passages(network: Network, walks: Walks) -> Walks:
-    return _assigned(network, walks, walks.table()[:0]) if walks.is_passage.any() else walks
 
 
 def _assigned(network: Network, walks: Walks, passages: pd.DataFrame) -> Walks:

@@ -17,6 +17,7 @@ from distpc.choice.shard import Shard
 from distpc.config import Config
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.draws import Salt, in_sample
+from distpc.core.workers import Remote
 from distpc.data.features import feature_matrix
 from distpc.data.tally import Tally
 from distpc.data.workspace import CARDS, StoredShard, Workspace
@@ -95,19 +96,21 @@ def calibration_moves(
         point=fit.point,
     )
 
-    def gradient(metro: Metro) -> FloatArray:
-        shards, shared = work.shards(prepared.shards), share_journeys(work, metro)
-        sums = np.sum(shards.map(task, *shared).compute(), axis=0)
+    def submit(metro: Metro) -> list[Remote[FloatArray]]:
+        return work.shards(prepared.shards).map(task, *share_journeys(work, metro)).submit()
+
+    def gradient(by_shard: list[Remote[FloatArray]]) -> FloatArray:
+        sums = np.sum(work.workers.gather(by_shard), axis=0)
         return np.asarray(sums[1:] * prepared.used.cards / max(sums[0], 1))
 
-    is_sample, moves = prepared.used.trips > _JOURNEY_TRIPS, []
-    fitted = gradient(metro) if is_sample else fit.gradient + fit.joint.precision * fit.point
+    # The workers start on each model while the next one's attributes are worked out here.
+    on_sample, halves = submit(metro) if prepared.used.trips > _JOURNEY_TRIPS else None, []
     for journey in metro.halves:
         attributes = metro.supply.attributes_like(metro.attributes, journey)
-        other = gradient(replace(metro, journey=journey, attributes=attributes))
-        move = fit.joint.inverse[: len(model.names)] @ (other - fitted)
-        moves.append(dict(zip(model.names, move.tolist(), strict=True)))
-    return moves
+        halves.append(submit(replace(metro, journey=journey, attributes=attributes)))
+    fitted = gradient(on_sample) if on_sample else fit.gradient + fit.joint.precision * fit.point
+    moves = (fit.joint.inverse[: len(model.names)] @ (gradient(own) - fitted) for own in halves)
+    return [dict(zip(model.names, move.tolist(), strict=True)) for move in moves]
 
 
 def _on_sample(

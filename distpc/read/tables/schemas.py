@@ -131,6 +131,7 @@ WALKS = Schema(
     ("metres", "median", "spread", "line", "towards", "from_line", "from_towards"),
     {"metres": "meters"},
 )
+STAIRS = Schema("stairs", ("station", "from_station", "seconds"), _WINDOW)
 LEFT_BEHIND = Schema("left_behind", ("station", "line", "towards", "times", "probability"), _WINDOW)
 LEFT_BEHIND_BY_DEPARTURE = Schema(
     "left_behind_by_departure",

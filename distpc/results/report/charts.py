@@ -10,7 +10,7 @@ import pandas as pd
 from distpc.choice.inference import Z_95
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import clock_text, minute_of_day
-from distpc.forecast.run_summary import InterchangeCost
+from distpc.forecast.run_summary import CalibrationStep, InterchangeCost
 
 WIDTH, HEIGHT = 300, 120  # of a plot's frame
 _MOST_PLATFORMS = 40
@@ -84,6 +84,11 @@ def convergence(trace: Sequence[float]) -> Chart | None:
         return None
     gap = np.array(trace) - max(trace)
     return _plot(np.arange(1, len(gap) + 1), [gap], (min(1.05 * gap.min(), -1e-3), 0))
+
+
+def calibration(history: Sequence[CalibrationStep]) -> Chart | None:
+    """The held-out trips' mean log density after each round, minus the best."""
+    return convergence([step.log_density for step in history if step.part == "round"])
 
 
 def whiskers(worth: dict[str, list[dict[str, Any]]]) -> dict[str, list[dict[str, Any]]]:

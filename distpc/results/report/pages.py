@@ -112,6 +112,7 @@ def finish_run_report(
         class_names=[f"Class {k + 1}" for k in range(summary.classes)],
         worth=charts.whiskers(findings.worth(summary)),
         convergence=charts.convergence(summary.convergence.trace),
+        calibration=charts.calibration(summary.calibration.history),
         reasons=REASONS,
         tap_reasons=TAP_REASONS,
         intervals=text.interval_sentence(summary),

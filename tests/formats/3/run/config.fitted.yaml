@@ -18,23 +18,23 @@ journey:
   delays: true
   calibrate: false
   access:
-    median: 33.10934685554531
-    spread: 0.4448888741807757
+    median: 31.59672471352699
+    spread: 0.4644344294541334
   transfer:
-    median: 39.729047048108264
-    spread: 0.5016222458725994
+    median: 41.95737480297998
+    spread: 0.45285070976709485
   egress:
-    median: 28.366063287953693
-    spread: 0.3717721621876436
-  entry_offset: 14.636390597476439
-  exit_offset: -12.962320125289578
+    median: 26.20419240879987
+    spread: 0.39454552171937596
+  entry_offset: 18.960743986642207
+  exit_offset: -10.326727343141046
   tap_in_resolution: 0
   tap_out_resolution: 0
-  train_time_error: 2.19851073773402
-  stray_share: 0.004128064012534117
+  train_time_error: 2.5597796758857885
+  stray_share: 0.019504217835278257
   max_journey: 10800
-  pace_spread: 0.26255379928266337
-  linger_share: 0.02070116243154599
+  pace_spread: 0.27341960397169907
+  linger_share: 0
   linger_time: 600
 left_behind:
   by: departure
@@ -54,13 +54,13 @@ model:
 estimation:
   starts: 2
   calibration_moves:
-  - in_vehicle: 0.04253755262983672
-    transfers[1]: 0.16150005488133456
-    transfers[2]: 0.19855230333940965
-    sigma: 0.17896985991449954
-    membership.x1[1]: 0.074646645220524
-  - in_vehicle: 0.02459155552040254
-    transfers[1]: 0.12295849562581307
-    transfers[2]: 0.14303713931415485
-    sigma: 0.046620898984635506
-    membership.x1[1]: -0.008994710317460686
+  - in_vehicle: 0.02204425806492022
+    transfers[1]: 0.11773978908571481
+    transfers[2]: 0.05555985087190951
+    sigma: -2.328938437398721e-05
+    membership.x1[1]: -0.14840619632505503
+  - in_vehicle: 0.006615598138855774
+    transfers[1]: 0.04534394501768684
+    transfers[2]: 0.04797851698038633
+    sigma: -6.044055613543326e-06
+    membership.x1[1]: 0.044244397349469035
