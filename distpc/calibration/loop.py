@@ -14,6 +14,7 @@ import numpy as np
 
 from distpc.calibration.days import Day, Days
 from distpc.calibration.samples import Fold, Sample
+from distpc.calibration.walks.parameters import PriorSds
 from distpc.calibration.walks.scores import card_log_densities
 from distpc.config import CalibrationOptions
 from distpc.core.arrays import FloatArray
@@ -31,6 +32,7 @@ class Estimate:
     model: JourneyModel
     sample: Sample
     days: Days
+    sds: PriorSds = PriorSds()
     kept: frozenset[str] = frozenset()  # of the optional parts, like the next
     refused: frozenset[str] = frozenset()
     round: int = 0
@@ -121,9 +123,6 @@ class Gain(NamedTuple):
         mean = (new - old).sum() / (total := max(trips.sum(), 1))
         return cls(float(mean), float(np.sqrt(np.sum((new - old - mean * trips) ** 2)) / total))
 
-    def is_clear(self, options: CalibrationOptions) -> bool:
-        return self.mean > max(options.least_gain, options.std_errors * self.std_error)
-
 
 class Step(NamedTuple):
     """A row of the history: the trial of a part, or a whole round."""
@@ -145,7 +144,7 @@ def run_loop(estimate: Estimate, parts: Sequence[Part]) -> tuple[Estimate, list[
 
     def judged(name: str, before: FloatArray, after: FloatArray, *, anyway: bool) -> bool:
         gain, (trips, log_density) = Gain.between(before, after), after.sum(axis=1)
-        kept = anyway or gain.is_clear(options)
+        kept = anyway or gain.mean > options.least_gain
         history.append(Step(number, name, float(log_density / max(trips, 1)), *gain, kept))
         log.debug("%s", history[-1])
         return kept

@@ -122,7 +122,7 @@ def _learn_journeys(
         estimate = last_round(estimate, parts.in_order)
         models = [estimate.model] * 2
         if calibrating:
-            models = walks_of_halves(estimate.model, estimate.sample)
+            models = walks_of_halves(estimate.model, estimate.sds, estimate.sample)
         for half, model in enumerate(models):
             halves.append(replace(model, crowding=denied_on_half(estimate, parts.departures, half)))
     elif _loads_rest_on_prior(config, traffic):

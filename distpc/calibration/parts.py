@@ -14,7 +14,7 @@ from distpc.calibration.samples import Drawn, Sample
 from distpc.calibration.source import TripSource
 from distpc.calibration.walks.clocks import ClockFaultsPart, ClocksPart
 from distpc.calibration.walks.details import LingeringPart, PassagesPart, PeaksPart
-from distpc.calibration.walks.fit import WalksPart, first_guess
+from distpc.calibration.walks.fit import ShrinkagePart, WalksPart, first_guess
 from distpc.calibration.walks.paces import PacesPart
 from distpc.calibration.walks.stairs import StairsPart
 from distpc.config import Config
@@ -53,6 +53,7 @@ class Parts:
             self.walks: journey.calibrate,
             self.clock_faults: detail and journey.gate_clocks is None,
             ClocksPart(): detail and journey.gate_clocks is None,
+            ShrinkagePart(): journey.calibrate,
             LingeringPart(): detail and journey.linger_share is None,
             PacesPart(): detail and journey.pace_spread is None,
             PassagesPart(): detail,

@@ -33,7 +33,7 @@ _ENOUGH_CHOICES, _CHOICE_TRIPS = 300, 30_000
 
 class PathSharesPart(Part):
     """Reading the trips anew takes long, so the prior is fitted in steps: its logit in the round of
-    the trials, its corrections in the next, and both in the last."""
+    the trials, and its corrections in the next and in the last."""
 
     name, first_round = "path shares", TRIAL_ROUND
 
@@ -42,15 +42,16 @@ class PathSharesPart(Part):
 
     def update(self, estimate: Estimate) -> Estimate:
         model, drawn, prior = estimate.model, estimate.sample.drawn, estimate.sample.prior
-        is_first, days = estimate.round <= TRIAL_ROUND, estimate.days
-        if estimate.round > TRIAL_ROUND + 1 and not estimate.is_last:
-            return estimate
-        if not is_first and drawn.source.work.config.journey.learns_detail:
-            prior = prior.corrected(*path_trips(estimate))
-        if is_first or estimate.is_last:
+        days, source = estimate.days, drawn.source
+        if estimate.round <= TRIAL_ROUND:
             attributes = self.supply.plain_attributes(model)
             prior = prior._replace(beta=fit_logit(estimate, attributes), attributes=attributes)
-            days = Days(Pieces(drawn.source, model) if is_first else days.pieces, prior)
+            days = Days(Pieces(source, model), prior)
+        elif estimate.round > TRIAL_ROUND + 1 and not estimate.is_last:
+            return estimate
+        elif source.work.config.journey.learns_detail:
+            prior = prior.corrected(*path_trips(estimate))
+            days = Days(days.pieces, prior) if estimate.is_last else days
         return replace(estimate, sample=Sample(drawn, model, prior), days=days)
 
 

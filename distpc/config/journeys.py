@@ -112,8 +112,6 @@ class CalibrationOptions(Section):
     """The share of the sample's cards that only score the model, until the last round."""
     least_gain: PositiveFloat = 0.002
     """The rise in their mean log density for which a part is kept, or another round is made."""
-    std_errors: NonNegativeFloat = 1
-    """That rise must also be this many standard errors."""
     most_rounds: Annotated[int, Field(ge=3, le=100)] = 10
     """The most rounds before the last."""
 

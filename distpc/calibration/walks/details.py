@@ -8,7 +8,7 @@ import numpy as np
 from distpc.calibration.loop import TRIAL_ROUND, Estimate, Part
 from distpc.calibration.path_shares import path_trips
 from distpc.calibration.thresholds import ENOUGH_TRIPS
-from distpc.calibration.walks.fit import refit
+from distpc.calibration.walks.fisher_scoring import fit_walks
 from distpc.calibration.walks.parameters import RANGES
 from distpc.calibration.walks.passages import with_passages
 from distpc.core.clock import MINUTES
@@ -24,8 +24,10 @@ class Detail(Part):
         raise NotImplementedError
 
     def trial(self, estimate: Estimate) -> Estimate | None:
-        model = self.first_guess(estimate)
-        return replace(estimate, model=refit(estimate, model).model) if model else None
+        if not (model := self.first_guess(estimate)):
+            return None
+        fit = fit_walks(model, estimate.sds, estimate.sample, estimate.small_fold)
+        return replace(estimate, model=fit.model)
 
 
 class LingeringPart(Detail):

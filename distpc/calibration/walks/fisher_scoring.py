@@ -4,7 +4,9 @@ Walks, offsets and clocks can stand in for each other, so the likelihood has lon
 know its curvature follow those in a few passes over the trips.
 """
 
+from collections.abc import Collection
 from functools import partial, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +14,9 @@ from scipy import linalg, sparse
 
 from distpc.calibration.samples import Fold, Sample
 from distpc.calibration.thresholds import MOST_ITERATIONS
-from distpc.calibration.walks.parameters import RANGES, Group, free_parameters
+from distpc.calibration.walks.parameters import RANGES, Group, PriorSds, free_parameters
 from distpc.calibration.walks.scores import Scores, sum_scores
-from distpc.core.arrays import FloatArray
+from distpc.core.arrays import Array, FloatArray, IntArray
 from distpc.journey.model import JourneyModel
 
 _FEW = 0.05  # a share
@@ -22,6 +24,7 @@ _FEW = 0.05  # a share
 
 class WalkFit(NamedTuple):
     model: JourneyModel
+    sds: PriorSds
     objective: float  # the log-likelihood, less the priors' penalty
     at_limit: list[str]  # the parameters that ended on a bound
 
@@ -34,19 +37,29 @@ class _Point(NamedTuple):
 
 
 def fit_walks(
-    model: JourneyModel, sample: Sample, fold: Fold, *, by_station: bool = True
+    model: JourneyModel,
+    sds: PriorSds,
+    sample: Sample,
+    fold: Fold,
+    *,
+    by_station: bool = True,
+    learn_sds: Collection[str] = (),
 ) -> WalkFit:
-    """A trust region method. It stops if a step promises well under calibration's least gain."""
-    problem, radius = _Problem(model, sample, by_station=by_station), 1.0
+    """A trust region method. It stops if a step promises well under calibration's least gain.
+    `learn_sds` names the sds to fit too, which needs a model that is near its maximum."""
+    problem, radius = _Problem(model, sds, sample, by_station=by_station), 1.0
     if not problem.groups:
-        return WalkFit(model, 0.0, [])
+        return WalkFit(model, sds, 0.0, [])
     trips = max(sample.drawn.trips * (fold.end - fold.start), 1)
     enough = trips * sample.drawn.source.work.config.calibration.least_gain / 4
 
     def evaluate(values: FloatArray) -> _Point:
         return problem.with_prior(values, problem.scores(values, fold))
 
-    here = evaluate(problem.start)
+    scores = problem.scores(start := problem.start, fold)
+    if learn_sds:
+        problem.sds = problem.likelier_sds(problem.with_prior(start, scores), learn_sds)
+    here = problem.with_prior(start, scores)
     for _ in range(MOST_ITERATIONS):
         step = problem.step(here, radius)
         if (promised := here.gradient @ step / 2) < enough:
@@ -57,13 +70,14 @@ def fit_walks(
         else:
             radius = np.abs(step / problem.reach).max() / 3
         here = max(here, there, key=lambda point: point.objective)
-    return WalkFit(problem.model_at(here.values), here.objective, problem.at_limit(here.values))
+    best = here.values
+    return WalkFit(problem.model_at(best), problem.sds, here.objective, problem.at_limit(best))
 
 
-def walks_of_halves(model: JourneyModel, sample: Sample) -> list[JourneyModel]:
+def walks_of_halves(model: JourneyModel, sds: PriorSds, sample: Sample) -> list[JourneyModel]:
     """A fitted model as each half of the cards would have it, to first order: at the maximum of
     all, one half pulls as hard one way as the other half pulls back."""
-    if not (problem := _Problem(model, sample, by_station=True)).groups:
+    if not (problem := _Problem(model, sds, sample, by_station=True)).groups:
         return [model, model]
     start = problem.start
     first, second = (problem.scores(start, Fold.half(half)) for half in range(2))
@@ -76,8 +90,10 @@ def walks_of_halves(model: JourneyModel, sample: Sample) -> list[JourneyModel]:
 class _Problem:
     """The groups of free parameters as one vector."""
 
-    def __init__(self, model: JourneyModel, sample: Sample, *, by_station: bool) -> None:
-        source, self.model, self.sample = sample.drawn.source, model, sample
+    def __init__(
+        self, model: JourneyModel, sds: PriorSds, sample: Sample, *, by_station: bool
+    ) -> None:
+        source, self.model, self.sds, self.sample = sample.drawn.source, model, sds, sample
         options = source.work.config.journey
         self.groups = free_parameters(source.network, model, options, by_station=by_station)
         ranges = [group.range for group in self.groups for _ in group.values]
@@ -102,9 +118,7 @@ class _Problem:
         return reduce(Scores.plus, self.sample.by_worker(on_blocks, self.model_at(values), fold))
 
     def with_prior(self, values: FloatArray, scores: Scores) -> _Point:
-        priors = [group.residuals(own) for group, own in self._each(values)]
-        residuals = np.concatenate([own for own, _ in priors])
-        jacobian = sparse.block_diag([own for _, own in priors], "csr")
+        residuals, jacobian, _ = self._prior(values)
         return _Point(
             values,
             float(scores.log_likelihood - residuals @ residuals / 2),
@@ -112,11 +126,27 @@ class _Problem:
             scores.information + sparse.triu(jacobian.T @ jacobian, format="csr"),
         )
 
+    def likelier_sds(self, point: _Point, names: Collection[str]) -> PriorSds:
+        """MacKay's step towards the sds with the most evidence. A family's variance is its sum of
+        squares at the top of the quadratic model, over the number of members that the trips pin
+        down. The sd so far counts as one more member, so it stays where they say nothing."""
+        residuals, jacobian, family = self._prior(point.values)
+        free = self._free(point)
+        factor = linalg.cholesky(point.information[free][:, free].toarray("F"), overwrite_a=True)
+        root, _ = linalg.lapack.dtrtri(factor, overwrite_c=True)  # of the posterior covariance
+        doubt = jacobian[:, free] @ root
+        squares = (residuals + doubt @ (point.gradient[free] @ root)) ** 2
+        pinned = 1 - np.einsum("ij,ij->i", doubt, doubt)
+        sds = self.sds._asdict()
+        for name in names:
+            own = family == name
+            sds[name] *= float(np.sqrt((squares[own].sum() + 1) / (pinned[own].sum() + 1)))
+        return PriorSds(**sds)
+
     def step(self, point: _Point, radius: float) -> FloatArray:
         """To the top of the quadratic model, with Levenberg's damping so that no parameter moves by
-        much more than `radius` times its reach. One that presses on its bound stays."""
-        values, _, gradient, information = point
-        free = np.flatnonzero(np.where(gradient < 0, values > self.least, values < self.most))
+        much more than `radius` times its reach."""
+        (values, _, gradient, information), free = point, self._free(point)
         information, reach, damping = information[free][:, free], self.reach[free], 0.0
         for _ in range(MOST_ITERATIONS):
             damped = (information + sparse.diags_array(damping / reach**2)).toarray("F")
@@ -144,6 +174,19 @@ class _Problem:
             for least, most, *_ in [group.range]
             if np.mean((own == most) | (own == least) & (not group.may_vanish)) > _FEW
         ]
+
+    def _free(self, point: _Point) -> IntArray:
+        """The parameters that do not press on a bound."""
+        values, falls = point.values, point.gradient < 0
+        return np.flatnonzero(np.where(falls, values > self.least, values < self.most))
+
+    def _prior(self, values: FloatArray) -> tuple[FloatArray, sparse.csr_array, Array]:
+        """All residuals, their Jacobian, and the family of each."""
+        by_group = [group.penalties(own, self.sds) for group, own in self._each(values)]
+        blocks = [sparse.vstack([own.jacobian for own in penalties]) for penalties in by_group]
+        residuals, _, families = zip(*chain(*by_group), strict=True)
+        family = np.repeat(families, [len(own) for own in residuals])
+        return np.concatenate(residuals), sparse.block_diag(blocks, "csr"), family
 
     def _each(self, values: FloatArray) -> list[tuple[Group, FloatArray]]:
         ends = np.cumsum([len(group.values) for group in self.groups])

@@ -8,17 +8,20 @@ import numpy as np
 
 from distpc import config
 from distpc.calibration.chance_test import gains_over_chance
-from distpc.calibration.loop import Estimate, Part
+from distpc.calibration.loop import TRIAL_ROUND, Estimate, Part
 from distpc.calibration.thresholds import ENOUGH_TRIPS
 from distpc.calibration.walks.fisher_scoring import WalkFit, fit_walks
-from distpc.calibration.walks.parameters import RANGES
+from distpc.calibration.walks.parameters import RANGES, PriorSds
 from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.progress import log
+from distpc.data.given import WALK_KINDS
 from distpc.data.trip_counts import RESOLUTION_CYCLE
 from distpc.journey.model import JourneyModel
 from distpc.journey.terms import MeasurementErrors
 from distpc.journey.walks import ACCESS, EGRESS
 
 _FIRST_GUESS = {"train_time_error": 30.0, "stray_share": 0.03}
+_BY_STATION = *WALK_KINDS, "clock"
 NETWORK_TRIPS = 8_000  # for the dozen parameters of the first fit
 _ON_THE_STEP = 0.9  # the share of taps that shows a gate's resolution
 
@@ -37,17 +40,31 @@ class WalksPart(Part):
         if estimate.round == 1:
             few = sample.drawn.first(NETWORK_TRIPS, estimate.fold)
             starts = _along_the_ridge(model, sample.drawn.source.work.config.journey)
-            fits = (fit_walks(own, sample, few, by_station=False) for own in starts)
+            fits = (fit_walks(own, estimate.sds, sample, few, by_station=False) for own in starts)
             model = max(fits, key=lambda fit: fit.objective).model
             # Stations' own walks, or trains' delays, would let wrong trains fit too.
             if "delays" not in estimate.kept:
                 self.train_gains = np.concatenate(sample.by_block(gains_over_chance, model, few))
-        self.last_fit = refit(estimate, model)
-        return replace(estimate, model=self.last_fit.model)
+        learnt = set(PriorSds._fields if estimate.round > 1 else ())
+        if ShrinkagePart.name in estimate.kept:
+            learnt -= set(_BY_STATION)
+        fit = fit_walks(model, estimate.sds, sample, estimate.small_fold, learn_sds=learnt)
+        self.last_fit = fit
+        log.debug("%s", fit.sds)
+        return replace(estimate, model=fit.model, sds=fit.sds)
 
 
-def refit(estimate: Estimate, model: JourneyModel) -> WalkFit:
-    return fit_walks(model, estimate.sample, estimate.small_fold)
+class ShrinkagePart(Part):
+    """Stations held twice as close to the network. With a few trips at a station, its walks can fit
+    the wrong trains well by chance, and the sds that are learnt from such walks are too wide."""
+
+    name, first_round, is_optional = "shrinkage", TRIAL_ROUND, True
+
+    def trial(self, estimate: Estimate) -> Estimate:
+        halved = {name: getattr(estimate.sds, name) / 2 for name in _BY_STATION}
+        sds = estimate.sds._replace(**halved)
+        fit = fit_walks(estimate.model, sds, estimate.sample, estimate.small_fold)
+        return replace(estimate, model=fit.model, sds=sds)
 
 
 def resolution(seconds: IntArray) -> int:

@@ -18,8 +18,30 @@ from distpc.journey.model import JourneyModel
 from distpc.journey.walks import ASSUMED_MEDIANS, ASSUMED_SPREAD
 from distpc.network.paths import Network
 
-# Standardised residuals, whose half sum of squares is the negative log prior, and their Jacobian.
-Residuals = tuple[FloatArray, sparse.sparray]
+
+class PriorSds(NamedTuple):
+    """How much the members of each family differ. These are first guesses, and the fit learns
+    them. Stations are in seconds, not in proportion: else longer walks and a negative offset would
+    buy looser shrinkage."""
+
+    access: float = 30  # a station's median about the network's, like the next two
+    transfer: float = 50
+    egress: float = 30
+    passage: float = 0.3  # a log median about its station's
+    peak: float = 0.05  # the change of a log factor in half an hour
+    clock: float = 30
+
+
+class Penalty(NamedTuple):
+    """Standardised residuals, whose half sum of squares is a negative log prior."""
+
+    residuals: FloatArray
+    jacobian: sparse.sparray
+    family: str = ""  # the field of `PriorSds` that they were divided by, if any
+
+    @classmethod
+    def linear(cls, matrix: sparse.sparray, values: FloatArray, family: str = "") -> "Penalty":
+        return cls(matrix @ values, matrix, family)
 
 
 class Range(NamedTuple):
@@ -46,10 +68,6 @@ RANGES = {
     "clock": Range(-7200, 7200, 30, 0, 30),
     "stairs": Range(1, 600, 100, 0, 100),
 }
-# How far a station's median is expected to be from the network's, by kind. In seconds, not in
-# proportion: else longer walks and a negative offset would buy looser shrinkage.
-STATION_SD = np.array([30.0, 50.0, 30.0])
-_PEAK_STEP_SD = 0.05  # of the change of a log factor in half an hour
 _TERMS = {"entry_offset": "offset", "exit_offset": "offset", "train_time_error": "train_time_error"}
 _TERMS |= {"stray_share": "share", "linger_share": "share"}
 
@@ -60,14 +78,14 @@ class Group(NamedTuple):
     values: FloatArray
     design: sparse.sparray  # the derivative of each column of the scores by each value
     put: Callable[[JourneyModel, FloatArray], JourneyModel]
-    prior: Callable[[FloatArray], Residuals] | None = None  # by default, that of `range`
+    prior: Callable[[FloatArray, PriorSds], list[Penalty]] | None = None  # or else that of `range`
     may_vanish: bool = False  # its lower bound stands for 0, and is no sign of trouble
 
-    def residuals(self, values: FloatArray) -> Residuals:
+    def penalties(self, values: FloatArray, sds: PriorSds) -> list[Penalty]:
         if self.prior:
-            return self.prior(values)
+            return self.prior(values, sds)
         *_, centre, sd = self.range
-        return (values - centre) / sd, sparse.eye_array(len(values)) / sd
+        return [Penalty.linear(sparse.eye_array(len(values)) / sd, values - centre)]
 
 
 def free_parameters(
@@ -141,17 +159,22 @@ def _medians(network: Network, model: JourneyModel, walk: IntArray, own: sparse.
     station = np.flatnonzero(~walks.is_passage[walk])
     kinds, kind = np.unique(walks.kind[walk[station]], return_inverse=True)
     means = np.bincount(kind, walks.median[walk[station]]) / np.bincount(kind)
-    size, sd = len(walk) + len(kinds), STATION_SD[kinds[kind]]
-    each = sparse.eye_array(size, format="csr")
-    from_mean = sparse.diags_array(1 / sd) @ (each[station] - each[len(walk) + kind])
-    passages = Passages.of(network, walks).standardised(len(walks))[:, walk] @ each[: len(walk)]
-    level = each[len(walk) :] / usual.sd
+    each = sparse.eye_array(len(walk) + len(kinds), format="csr")
+    from_mean = {
+        WALK_KINDS[own]: each[station[kind == n]] - each[len(walk) + kind[kind == n]]
+        for n, own in enumerate(kinds)
+    }
+    passages = Passages.of(network, walks).deviations(len(walks))[:, walk] @ each[: len(walk)]
 
-    def prior(values: FloatArray) -> Residuals:
+    def prior(values: FloatArray, sds: PriorSds) -> list[Penalty]:
         seconds = np.exp(values)
-        residuals = from_mean @ seconds, passages @ values, level @ (values - usual.centre)
-        jacobian = from_mean @ sparse.diags_array(seconds), passages, level
-        return np.concatenate(residuals), sparse.vstack(jacobian)
+        stations = [
+            Penalty(matrix @ seconds, matrix @ sparse.diags_array(seconds), name)
+            for name, apart in from_mean.items()
+            for matrix in [apart / getattr(sds, name)]
+        ]
+        level = Penalty.linear(each[len(walk) :] / usual.sd, values - usual.centre)
+        return [*stations, Penalty.linear(passages / sds.passage, values, "passage"), level]
 
     def put(model: JourneyModel, values: FloatArray) -> JourneyModel:
         return _with_walks(model, "median", walk, values[: len(walk)])
@@ -167,23 +190,24 @@ def _peaks(model: JourneyModel, by_minute: sparse.sparray) -> Group:
     follows = np.flatnonzero(np.diff(knots // MINUTES) == 0)
     half_hours = np.diff(knots)[follows] / 30
     steps = sparse.diags_array(half_hours**-0.5) @ (each[follows + 1] - each[follows])
-    mean = sparse.csr_array(np.ones((1, len(knots))))
-    jacobian = sparse.vstack([each / own.sd, steps / _PEAK_STEP_SD, mean / _PEAK_STEP_SD])
+    near_0 = sparse.vstack([each / own.sd, np.ones((1, len(knots))) / PriorSds().peak])
+
+    def prior(values: FloatArray, sds: PriorSds) -> list[Penalty]:
+        return [Penalty.linear(near_0, values), Penalty.linear(steps / sds.peak, values, "peak")]
 
     def put(model: JourneyModel, values: FloatArray) -> JourneyModel:
         return replace(model, peaks=model.peaks._replace(log_factor=values))
 
     design = by_minute @ sparse.csr_array(model.peaks.basis().T)
-    values = model.peaks.log_factor
-    return Group("a peak's factor", own, values, design, put, lambda x: (jacobian @ x, jacobian))
+    return Group("a peak's factor", own, model.peaks.log_factor, design, put, prior)
 
 
 def _clocks(model: JourneyModel, stations: IntArray, design: sparse.sparray) -> Group:
     """The prior has heavy tails: most clocks are seconds off, but one may be off by minutes."""
-    sd = RANGES["clock"].sd
 
-    def prior(values: FloatArray) -> Residuals:
-        return np.arcsinh(values / sd), sparse.diags_array(1 / np.hypot(values, sd))
+    def prior(values: FloatArray, sds: PriorSds) -> list[Penalty]:
+        slope = sparse.diags_array(1 / np.hypot(values, sds.clock))
+        return [Penalty(np.arcsinh(values / sds.clock), slope, "clock")]
 
     def put(model: JourneyModel, values: FloatArray) -> JourneyModel:
         clocks = model.clocks.copy()

@@ -11,7 +11,6 @@ from distpc.core.arrays import Array, FloatArray, IntArray, owners
 from distpc.journey.walks import QUALIFIERS, TRANSFER, Walks, assign_walks, in_order
 from distpc.network.paths import Network
 
-_PASSAGE_SD = 0.3  # of a log median about its station's
 _WITH_REVERSE = 0.5  # the correlation of a passage and its reverse, about their station
 
 
@@ -38,11 +37,11 @@ class Passages(NamedTuple):
         mutual = (back >= 0) & (back[back] == place) & (back != place)
         return cls(walk, station_walk[walks.station[walk]], np.where(mutual, back, -1))
 
-    def standardised(self, walks: int) -> sparse.csr_array:
-        """The matrix that turns the walks' log medians into independent standard normals, if the
-        passages differ from their stations as the prior expects."""
+    def deviations(self, walks: int) -> sparse.csr_array:
+        """The matrix that turns the walks' log medians into the passages' deviations from their
+        stations, made independent of each other."""
         each, place = sparse.eye_array(walks, format="csr"), np.arange(len(self.walk))
-        deviations = (each[self.walk] - each[self.station_walk]) / _PASSAGE_SD
+        deviations = each[self.walk] - each[self.station_walk]
         tie = _WITH_REVERSE * ((self.reverse >= 0) & (self.reverse < place))
         given_reverse = deviations - sparse.diags_array(tie) @ deviations[self.reverse]
         return sparse.csr_array(sparse.diags_array((1 - tie**2) ** -0.5) @ given_reverse)
