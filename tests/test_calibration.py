@@ -52,9 +52,8 @@ def test_clocks_and_stairs_are_learnt_and_are_not_taken_for_crowding(untidy_town
 def test_the_history_is_stored_and_shows_the_rule(untidy_town):
     _, results = untidy_town
     history, options = results.calibration, results.summary["calibration"]["options"]
-    least = (options["std_errors"] * history["std_error"]).clip(lower=options["least_gain"])
     by_rule = history.query("part != 'round' or round > 2")
-    assert by_rule["kept"].equals((history["gain"] > least)[by_rule.index])
+    assert by_rule["kept"].equals((history["gain"] > options["least_gain"])[by_rule.index])
     assert history.iloc[-1][["part", "kept"]].tolist() == ["round", False]
     assert "held-out log density" in (results.location / "report.html").read().decode()
 

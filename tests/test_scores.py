@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from distpc.calibration.walks.parameters import free_parameters
+from distpc.calibration.walks.parameters import PriorSds, free_parameters
 from distpc.calibration.walks.passages import with_passages
 from distpc.calibration.walks.scores import sum_scores
 from distpc.config import Journey
@@ -88,10 +88,15 @@ def test_sums_do_not_depend_on_how_the_trips_are_split(problem):
 def test_each_priors_jacobian_matches_differences(problem):
     network, model, _ = problem
     for group in free_parameters(network, model, Journey(), by_station=True):
-        residuals, jacobian = group.residuals(group.values)
-        moves = 1e-7 * np.eye(len(group.values))
-        change = [(group.residuals(group.values + move)[0] - residuals) / 1e-7 for move in moves]
-        np.testing.assert_allclose(jacobian.toarray().T, change, atol=1e-4)
+        moved = [
+            group.penalties(group.values + move, PriorSds())
+            for move in 1e-7 * np.eye(len(group.values))
+        ]
+        for number, (residuals, jacobian, _) in enumerate(
+            group.penalties(group.values, PriorSds())
+        ):
+            change = [(own[number].residuals - residuals) / 1e-7 for own in moved]
+            np.testing.assert_allclose(jacobian.toarray().T, change, atol=1e-4)
 
 
 def test_clocks_move_the_taps_and_stairs_the_arrivals(problem):

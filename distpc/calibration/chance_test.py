@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from distpc.core.arrays import FloatArray, group_sums
+from distpc.calibration.thresholds import TELLING
+from distpc.core.arrays import FloatArray, group_sums, hashed
 from distpc.core.draws import Salt, uniform_draws
 from distpc.core.errors import Notice
 from distpc.journey.densities import covered, posterior_paths
@@ -30,7 +31,7 @@ def gains_over_chance(
     terms = replace(model.terms, stray_share=max(model.terms.stray_share, _LEAST_STRAY))
     lookup, gains = tabulate(replace(model, terms=terms), network.platforms, HORIZON), []
     for journeys, share in parts:
-        keys = journeys.tap_in << 20 ^ journeys.tap_out
+        keys = hashed(journeys.tap_in, journeys.tap_out)
         gain = posterior_paths(network, lookup, TripsWithPriors(journeys, share))[0]
         comparable = np.ones(len(keys), bool)
         for number in range(_SHIFTS):
@@ -39,9 +40,8 @@ def gains_over_chance(
                 tap_in=journeys.tap_in + shift, tap_out=journeys.tap_out + shift
             )
             gain -= posterior_paths(network, lookup, TripsWithPriors(moved, share))[0] / _SHIFTS
-            comparable &= (
-                group_sums(share * covered(network, moved, terms.max_journey), moved.starts) > 0.99
-            )
+            closed = share * ~covered(network, moved, terms.max_journey)
+            comparable &= group_sums(closed, moved.starts) < TELLING
         gains.append(gain[comparable])
     return gains
 

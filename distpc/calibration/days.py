@@ -14,6 +14,7 @@ import pandas as pd
 
 from distpc.calibration.path_prior import PathPrior
 from distpc.calibration.source import TripSource, usable
+from distpc.calibration.thresholds import SELDOM
 from distpc.config import Config
 from distpc.core.arrays import Array, IntArray, take_records
 from distpc.core.clock import DAY, DAY_STARTS
@@ -56,7 +57,7 @@ class Day(NamedTuple):
     def around(self, trips: IntArray, network: Network) -> "Day":
         """The runs that some trips could have ridden, with all trips that could ride those."""
         tap_in, tap_out = self.trips.journeys[:2]
-        first, last = tap_in[trips].min(), np.quantile(tap_out[trips], 0.95)
+        first, last = tap_in[trips].min(), np.quantile(tap_out[trips], 1 - SELDOM)
         arrival, starts = network.departures.arrival, network.run_starts
         begins, ends = arrival[starts[self.run]], arrival[starts[self.run + 1] - 1]
         runs = (ends >= first) & (begins <= last)

@@ -6,7 +6,7 @@ A last round then learns from all cards and days.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class Estimate:
     model: JourneyModel
     sample: Sample
     days: Days
-    sds: PriorSds = PriorSds()
+    sds: PriorSds = field(default_factory=PriorSds)
     kept: frozenset[str] = frozenset()  # of the optional parts, like the next
     refused: frozenset[str] = frozenset()
     round: int = 0

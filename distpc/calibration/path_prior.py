@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpc.calibration.thresholds import NEGLIGIBLE, PRIOR_TRIPS
 from distpc.core.arrays import BoolArray, FloatArray, group_sums, owners
 from distpc.journey.journeys import Journeys, TripsWithPriors
 from distpc.network.attribute_values import Attributes
@@ -14,7 +15,6 @@ from distpc.network.paths import Network
 # The user's own model may lack the attributes that matter here.
 USUAL_ATTRIBUTES = ["in_vehicle", "out_of_vehicle", "transfers", "denied_wait", "log_path_size"]
 SURVEY = np.array([-0.27, -0.43, -1.87, -0.46, 0.58])  # Hong Kong's, until there is a fit
-_LOGIT_TRIPS = 2.0  # the weight of the logit against a path's own trips
 
 
 class PathPrior(NamedTuple):
@@ -41,8 +41,8 @@ class PathPrior(NamedTuple):
             self.attributes.values(network, USUAL_ATTRIBUTES, journeys.path, window[trip])
             @ self.beta
         )
-        # No path is ruled out by a choice model that is only a first guess.
-        odds = np.exp(np.clip(utility - utility[journeys.starts[trip]], -12, 12))
+        most = -np.log(NEGLIGIBLE)  # no path is ruled out by a model that is only a first guess
+        odds = np.exp(np.clip(utility - utility[journeys.starts[trip]], -most, most))
         odds *= self.correction[journeys.path] * available
         return TripsWithPriors(journeys, odds / group_sums(odds, journeys.starts)[trip])
 
@@ -50,4 +50,4 @@ class PathPrior(NamedTuple):
         """A prior that is closer to the paths taken, from the expected trips on each path before
         and after the tap-outs are seen."""
         by_logit = expected / self.correction
-        return self._replace(correction=(seen + _LOGIT_TRIPS) / (by_logit + _LOGIT_TRIPS))
+        return self._replace(correction=(seen + PRIOR_TRIPS) / (by_logit + PRIOR_TRIPS))

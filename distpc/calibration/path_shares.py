@@ -9,6 +9,7 @@ from distpc.calibration.days import Days, Pieces
 from distpc.calibration.loop import TRIAL_ROUND, Estimate, Part
 from distpc.calibration.path_prior import USUAL_ATTRIBUTES, PathPrior
 from distpc.calibration.samples import Fold, Sample, fold_draws
+from distpc.calibration.thresholds import ENOUGH_TRIPS, MOST_ITERATIONS
 from distpc.choice.bfgs import maximise
 from distpc.choice.likelihood import LocalLikelihood
 from distpc.choice.observations import build_shard, observe, without_impossible
@@ -27,8 +28,6 @@ from distpc.journey.model import HORIZON, JourneyModel, tabulate
 from distpc.journey.supply import Supply
 from distpc.network.attribute_values import Attributes
 from distpc.network.paths import Network
-
-_ENOUGH_CHOICES, _CHOICE_TRIPS = 300, 30_000
 
 
 class PathSharesPart(Part):
@@ -72,7 +71,7 @@ def _path_trips(blocks: list[TripsWithPriors], network: Network, model: JourneyM
 def fit_logit(estimate: Estimate, attributes: Attributes) -> FloatArray:
     """The coefficients of the path prior."""
     drawn, prior = estimate.sample.drawn, estimate.sample.prior._replace(attributes=attributes)
-    work, fold = drawn.source.work, drawn.first(_CHOICE_TRIPS, estimate.fold)
+    work, fold = drawn.source.work, drawn.first(estimate.options.round_trips / 2, estimate.fold)
     config = work.config.model_copy(
         update={"model": Model(shared=USUAL_ATTRIBUTES), "paths": Paths()}
     )
@@ -93,11 +92,13 @@ def _fit_logit(
     trips = Trips.join(own.take(fold.holds(fold_draws(own, config))) for own in stored)
     trips = trips._replace(card=np.arange(len(trips.key), dtype=np.int32))
     keep, x = np.ones(len(trips.key), bool), np.zeros((len(trips.key), 0))
-    metro = network, journey, tabulate(journey, network.platforms, HORIZON), prior.attributes
+    metro = network, journey, prior.attributes
     seen = observe(trips, keep, config, Tally(), *metro, products=Products(), features=x)
     shard, _, _ = build_shard(without_impossible(seen, Tally()), trips.card, trips.key, x, config)
-    if shard.trips < _ENOUGH_CHOICES:
+    if shard.trips < ENOUGH_TRIPS * len(USUAL_ATTRIBUTES):
         return prior.beta
     model = Specification(USUAL_ATTRIBUTES, [], USUAL_ATTRIBUTES, [])
     basis = Scales.of(shard).basis(model)
-    return maximise(LocalLikelihood([shard]), model, prior.beta, basis, 1e-2, 50).values
+    return maximise(
+        LocalLikelihood([shard]), model, prior.beta, basis, 1e-2, MOST_ITERATIONS
+    ).values

@@ -11,6 +11,7 @@ from distpc.calibration.path_prior import PathPrior
 from distpc.calibration.source import TripSource, usable
 from distpc.config import Config
 from distpc.core.arrays import BoolArray, FloatArray, IntArray
+from distpc.core.clock import HALF_HOUR
 from distpc.core.draws import Salt, in_sample, uniform_draws
 from distpc.core.store import Key, StoredPart
 from distpc.core.workers import Persisted, Result
@@ -125,7 +126,7 @@ def fold_draws(trips: Trips, config: Config) -> FloatArray:
 
 def _draw(stored: StoredShard, network: Network, config: Config, rate: FloatArray) -> Trips:
     trips = stored.load(TRIPS)
-    half_hour = config.data.clock.day_minutes(trips.tap_in) // 30
+    half_hour = config.data.clock.day_minutes(trips.tap_in) // HALF_HOUR
     rate = rate[trips.origin, half_hour]
     drawn = in_sample(trips.key, rate, Salt.CALIBRATION, config.estimation.seed)
     return usable(trips.take(drawn), network, config)

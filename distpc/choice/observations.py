@@ -32,7 +32,7 @@ from distpc.data.tally import Tally
 from distpc.data.trips import Choices, Trips
 from distpc.journey.densities import NOT_COVERED, tap_out_densities
 from distpc.journey.journeys import Journeys
-from distpc.journey.model import JourneyModel, Lookup
+from distpc.journey.model import JourneyModel, tabulate
 from distpc.journey.paces import paced_journeys
 from distpc.journey.passes import LEAST_LIKELIHOOD
 from distpc.network.attribute_values import Attributes
@@ -160,7 +160,6 @@ def observe(
     tally: Tally,
     network: Network,
     journey: JourneyModel,
-    lookup: Lookup,
     attributes: Attributes,
     *,
     products: Products,
@@ -176,7 +175,7 @@ def observe(
 
     tally.drop(keep, "no_path", pair < 0, describe)
     trip = np.flatnonzero(keep)
-    clock = config.data.clock
+    clock, lookup = config.data.clock, tabulate(journey, network.platforms).merged(journey)
     if journey.needs_covariates:
         journeys = paced_journeys(trips.take(trip), network, journey, lookup, clock)
     else:

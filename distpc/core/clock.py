@@ -17,7 +17,7 @@ import pandas as pd
 from distpc.core.arrays import BoolArray, IntArray, divided, in_blocks
 
 HOUR, DAY = 3600, 86_400
-MINUTES = 1_440
+MINUTES, HALF_HOUR = 1_440, 30  # in a day, and in minutes
 DAY_STARTS = 3 * 3600  # a train or a trip before 03:00 belongs to the evening before
 DAY_TYPES = ("weekdays", "weekends")
 WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")

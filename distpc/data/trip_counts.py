@@ -8,7 +8,7 @@ import pandas as pd
 
 from distpc.config import Config, factors_of
 from distpc.core.arrays import BoolArray, FloatArray, IntArray
-from distpc.core.clock import DAY, MINUTES, Clock
+from distpc.core.clock import DAY, HALF_HOUR, MINUTES, Clock
 from distpc.core.draws import Salt, in_sample, uniform_draws
 from distpc.core.errors import DataError, Notice
 from distpc.data.features import FEATURES, Statistics, card_features
@@ -36,15 +36,15 @@ class Traffic:
     def of(cls, trips: Trips, stations: int, clock: Clock) -> "Traffic":
         origin = trips.origin.astype(np.int64)
         local, day_minute = clock.local(trips.tap_in), clock.day_minutes(trips.tap_in)
-        slots = 2 * MINUTES // 30
+        slots = 2 * MINUTES // HALF_HOUR
         taps = local % RESOLUTION_CYCLE, (local + trips.duration) % RESOLUTION_CYCLE
         return cls(
             np.sort(pd.unique(local // DAY)),
             np.flatnonzero(np.bincount(origin * stations + trips.destination)),
             np.bincount(day_minute[trips.selected], minlength=2 * MINUTES),
-            np.bincount(origin * slots + day_minute // 30, minlength=stations * slots).reshape(
-                -1, slots
-            ),
+            np.bincount(
+                origin * slots + day_minute // HALF_HOUR, minlength=stations * slots
+            ).reshape(-1, slots),
             np.array([np.bincount(second, minlength=RESOLUTION_CYCLE) for second in taps]),
             np.sort(pd.unique(clock.service_days(trips.tap_in))),
         )

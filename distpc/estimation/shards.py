@@ -20,9 +20,6 @@ from distpc.choice.observations import (
     without_impossible,
 )
 from distpc.config import Config
-from distpc.core.arrays import (
-    IntArray,
-)
 from distpc.core.errors import DataError, Notice
 from distpc.core.text import listing, without_credentials
 from distpc.core.workers import Remote
@@ -32,7 +29,6 @@ from distpc.data.products import Products
 from distpc.data.tally import WHY_LOST, Tally
 from distpc.data.trip_counts import TripCounts, card_draws, is_held_out
 from distpc.data.workspace import CARDS, CHOICES, TRIPS, StoredShard, Workspace
-from distpc.journey.model import JourneyModel, Lookup, tabulate
 from distpc.network.gaps import in_lost_records
 
 
@@ -85,14 +81,8 @@ def _prepare_all(work: Workspace, counts: TripCounts, metro: Metro | None) -> Pr
 
 
 def share_journeys(work: Workspace, metro: Metro) -> list[Remote[Any]]:
-    """The workers' copies of the network, journey, lookup and attributes that `observe` takes."""
-    journey = work.share_once(metro.journey)
-    lookup = work.workers.submit(partial(_lookup, metro.supply.network.platforms), journey)
-    return [metro.network, journey, lookup, work.share_once(metro.attributes)]
-
-
-def _lookup(platforms: IntArray, journey: JourneyModel) -> Lookup:
-    return tabulate(journey, platforms).merged(journey)
+    """The workers' copies of the network, journey and attributes that `observe` takes."""
+    return [metro.network, work.share_once(metro.journey), work.share_once(metro.attributes)]
 
 
 def require_trips(tally: Tally, config: Config, stations: list[str] | None = None) -> None:

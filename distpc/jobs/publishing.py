@@ -29,7 +29,7 @@ from distpc.jobs.fitted_config import (
 from distpc.loads.assignment import Flows
 from distpc.loads.disruptions import DisruptionCost, disruption_costs
 from distpc.loads.journey_times import journey_times
-from distpc.loads.trains import LoadSummary, count_riders, summarise_loads
+from distpc.loads.trains import LoadSummary, count_riders, store_by_day, summarise_loads
 from distpc.results import tables, train_tables
 from distpc.results.csv_files import write_csv
 from distpc.results.effect_costs import effects_table
@@ -86,10 +86,11 @@ def write_loads(
     times = journey_times(work, estimates, metro, flows.loads.paths)
     write = partial(train_tables.write_day, out=out, clock=work.config.data.clock)
     delays, days = work.share(metro.journey.delays, "delays"), metro.ridership.days
-    shared = riders, metro.network, metro.ridership.calls, delays
-    summary = summarise_loads(work, metro, riders)
     around = np.unique([days - 1, days, days + 1]).tolist()
-    written = work.workers.partition(around).map(write, *shared).submit()
+    split = partial(store_by_day, work.store, around)
+    by_day = work.workers.submit(split, riders, metro.ridership.calls)
+    written = work.workers.partition(around).map(write, by_day, metro.network, delays).submit()
+    summary = summarise_loads(work, metro, riders)
     written.append(work.workers.submit(partial(write_csv, out / "journey_times.csv"), times))
     work.workers.gather(written, "Train loads")
     costs = disruption_costs(work, estimates.sample.shards, metro)

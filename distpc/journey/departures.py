@@ -45,8 +45,8 @@ def count_queues(
 ) -> Queues:
     """The expected queues at some departures. With `learn`, the groups of cards are counted in
     turn, each under the chances that follow from those before it."""
-    by_call = np.zeros((len(CALL_COUNTS), len(network.departures.arrival)))
-    sums = _no_sums(network, lookup, departure, by_call)
+    net_boardings = np.zeros((1, len(network.departures.arrival)))
+    sums = _no_sums(network, lookup, departure, net_boardings)
     waiting, left = sums.waiting[:, :-1, :-1], sums.left[:, :-1, :-1]
     for group, own in enumerate(trips.by_group() if learn else [trips]):
         _add_trips(network, lookup, own, sums, given_tap_outs=False)
@@ -55,7 +55,7 @@ def count_queues(
     call = network.departures.call[departure]
     runs = np.unique(np.searchsorted(network.run_starts, call, side="right") - 1)
     calls, _ = members(network.run_starts, runs)  # a day's, of a month's
-    load = loads_of(by_call[:, calls])[np.searchsorted(calls, call)]
+    load = net_boardings[0, calls].cumsum().clip(0)[np.searchsorted(calls, call)]
     return Queues(waiting, left, load, sums.by_window, float(sums.totals[0]))
 
 
@@ -94,7 +94,7 @@ class _Sums(NamedTuple):
     row: IntArray  # of each of the network's departures
     waiting: FloatArray
     left: FloatArray
-    by_call: FloatArray
+    by_call: FloatArray  # the CALL_COUNTS, or to save memory only boardings less alightings
     by_window: FloatArray
     totals: FloatArray  # the log-likelihood, and the trips that were put on trains
 
@@ -203,7 +203,8 @@ def _add_ride(
     aboard, call = p.d_board[i], trains.call[unsigned(p.departure[i])]
     stops = passes.stops_ridden(trains, routes, routes.first_stop[step], p.departure[i])
     _add_soon(sums.by_call, pending, BOARDINGS, call, aboard)
-    _add_soon(sums.by_call, pending, ALIGHTINGS, call + stops, aboard)
+    row, sign = (ALIGHTINGS, 1) if len(sums.by_call) > 1 else (BOARDINGS, -1)
+    _add_soon(sums.by_call, pending, row, call + stops, sign * aboard)
     most = (
         lookup.left_behind.shape[2] if rider.by_departure else lookup.depth[routes.link[step]] - 1
     )
@@ -250,10 +251,10 @@ def _add_wait(
         departure = unsigned(p.departure[unsigned(met + times)])
         if len(sums.row):
             sums.waiting[group, unsigned(sums.row[departure]), unsigned(times)] += riders
-        if times < k:
+        if times < k and len(sums.row):
+            sums.left[group, sums.row[departure], times] += riders
+        if times < k and len(sums.by_call) > 1:
             sums.by_call[LEFT_BEHIND, trains.call[departure]] += riders
-            if len(sums.row):
-                sums.left[group, sums.row[departure], times] += riders
         times += 1
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from distpc.choice.observations import ROW_INDEX
 from distpc.config import Config
 from distpc.core.arrays import BoolArray, FloatArray, IntArray, divided
 from distpc.core.clock import DAY, DAY_STARTS, LEAST_DAY, Clock
+from distpc.core.store import Key, Store, StoredPart
 from distpc.core.workers import Remote
 from distpc.data.gaps import EXCLUDED, OFF_RECORD
 from distpc.data.workspace import TRIPS, StoredShard, Workspace
@@ -26,6 +28,7 @@ from distpc.loads.assignment import PATH_POSTERIORS
 from distpc.loads.backlog import by_backlog
 from distpc.loads.disruptions import DisruptionCost
 from distpc.network.attribute_values import Attributes
+from distpc.network.calls import ListedCalls
 from distpc.network.gaps import near_gaps, off_record
 from distpc.network.occupancy import Capacity, PlatformLoads, cells_of, read_off_capacity
 from distpc.network.paths import Network
@@ -55,6 +58,30 @@ class TrainRiders:
     def full_days(self) -> IntArray:
         by_day = self.entries.sum(axis=(1, 2))
         return np.asarray(self.days[by_day >= LEAST_DAY * by_day.max()])
+
+
+class RidersOfDay(NamedTuple):
+    """One service day's part of `TrainRiders`, by listed call."""
+
+    calls: ListedCalls
+    by_call: FloatArray
+    load: FloatArray
+    entries: FloatArray  # it is empty if the day has none
+
+
+RIDERS_OF_DAY = Key("riders", RidersOfDay)
+
+
+def store_by_day(
+    store: Store, days: list[int], riders: TrainRiders, calls: ListedCalls
+) -> dict[int, StoredPart]:
+    """So that no other worker needs a copy of the month's."""
+    stored = {day: StoredPart(store, f"days/{day}") for day in days}
+    for day, part in stored.items():
+        at = (own := calls.of_runs(np.flatnonzero(calls.day == day))).train_call
+        counts = riders.by_call.take(at, axis=1), riders.load[at]
+        part.save(RIDERS_OF_DAY, RidersOfDay(own, *counts, riders.entries[riders.days == day]))
+    return stored
 
 
 @dataclass(frozen=True)

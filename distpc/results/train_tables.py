@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.arrays import BoolArray, FloatArray, IntArray
 from distpc.core.clock import DAY, DAY_STARTS, Clock, Windows, date_of
+from distpc.core.store import StoredPart
 from distpc.data.gaps import EXCLUDED, seconds_within
 from distpc.data.given import DELAY_COLUMNS
 from distpc.data.schedule import Calls, Schedule
 from distpc.journey.delays import ALL_CARDS, Delays
-from distpc.loads.trains import ENTRY_SECONDS, TrainRiders
+from distpc.loads.trains import ENTRY_SECONDS, RIDERS_OF_DAY, RidersOfDay
 from distpc.network.calls import ListedCalls
 from distpc.network.legs import BIN_MINUTES
 from distpc.network.occupancy import PlatformLoads
@@ -32,17 +33,13 @@ def call_columns(network: Network, calls: ListedCalls) -> pd.DataFrame:
 
 
 def train_loads(
-    network: Network,
-    calls: ListedCalls,
-    by_call: FloatArray,
-    load_by_call: FloatArray,
-    delays: Delays,
-    clock: Clock,
+    network: Network, riders: RidersOfDay, delays: Delays, clock: Clock
 ) -> pd.DataFrame:
     """Riders who stay aboard from one lap of a loop to the next alight from one run and board
     the other, so that every run balances."""
+    calls, (boardings, alightings, left), load = riders.calls, riders.by_call, riders.load
     at, first, last = calls.train_call, calls.run_starts[:-1], calls.run_starts[1:] - 1
-    (boardings, alightings, left), load = by_call.take(at, axis=1), load_by_call.take(at)
+    left, load = left.copy(), load.copy()
     through = np.zeros(len(at))
     through[first], through[last] = ((load - boardings)[end] for end in (first, last))
     through[through < 1e-6] = 0  # rounding
@@ -110,21 +107,18 @@ def entries(network: Network, day: int, trips: FloatArray) -> pd.DataFrame:
     )
 
 
-def _without_excluded(network: Network, calls: ListedCalls, load: FloatArray) -> ListedCalls:
-    """Less the runs in excluded spans, unless they carry riders who tapped in at other times."""
-    if not (excluded := network.gaps.each(EXCLUDED)):
-        return calls
-    ends = calls.run_starts[:-1], calls.run_starts[1:] - 1
-    first, last = (calls.departure[end] + np.int64(network.epoch) for end in ends)
-    is_empty = np.maximum.reduceat(load[calls.train_call], ends[0]) < 1e-6
-    return calls.of_runs(np.flatnonzero(~is_empty | (seconds_within(excluded, first, last) == 0)))
+def _shown_runs(network: Network, riders: RidersOfDay) -> BoolArray:
+    """Not the runs in excluded spans, unless they carry riders who tapped in at other times."""
+    ends = riders.calls.run_starts[:-1], riders.calls.run_starts[1:] - 1
+    first, last = (riders.calls.departure[end] + np.int64(network.epoch) for end in ends)
+    is_empty = np.maximum.reduceat(riders.load, ends[0]) < 1e-6
+    return np.asarray(~is_empty | (seconds_within(network.gaps.each(EXCLUDED), first, last) == 0))
 
 
 def write_day(
     day: int,
-    riders: TrainRiders,
+    stored: dict[int, StoredPart],
     network: Network,
-    calls: ListedCalls,
     delays: Delays,
     out: Location,
     clock: Clock,
@@ -136,16 +130,13 @@ def write_day(
             text = list(table.select_dtypes(exclude=["number", "datetime"]))  # only it repeats
             table.to_parquet(stream, index=False, use_dictionary=text, write_statistics=False)
 
-    entered = riders.entries[riders.days == day]
-    calls = calls.of_runs(np.flatnonzero(calls.day == day))
-    has_trips = entered.any()
+    riders = stored[day].load(RIDERS_OF_DAY)
+    calls, has_trips = riders.calls, riders.entries.any()
     if has_trips:
-        write("entries", entries(network, day, entered[0]))
+        write("entries", entries(network, day, riders.entries[0]))
     # On a day without trips, empty trains would pass for ones that nobody took.
-    if len(calls.day) and (has_trips or riders.by_call[:, calls.train_call].any()):
-        shown = _without_excluded(network, calls, riders.load)
-        if len(shown.day):
-            table = train_loads(network, shown, riders.by_call, riders.load, delays, clock)
-            write("train_loads", table)
+    is_ridden = len(calls.day) and (has_trips or riders.by_call.any())
+    if is_ridden and (is_shown := _shown_runs(network, riders)).any():
+        write("train_loads", train_loads(network, riders, delays, clock)[is_shown[calls.run]])
     if delays.found and delays.seconds[:, calls.train_call].any():
         write("delays", delay_table(network, calls, delays, clock))

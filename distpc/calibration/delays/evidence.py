@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distpc.calibration.thresholds import TELLING
+from distpc.calibration.thresholds import NEGLIGIBLE, TELLING
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.compiler import compiled, inlined, unsigned
 from distpc.data.given import CARD_GROUPS
@@ -28,7 +28,7 @@ _MARGIN = STEP * POINTS
 # Most of `train_time_error` is the doubt about the very delay that is being weighed.
 _OWN_ERROR = 0.3
 _HIGHEST_DENSITY = 0.03  # of an egress walk, about
-_ZERO, _ONE, _LEAST_RATIO, _RANGE = np.array([0, 1, 1e-4, 1e30], np.float32)
+_ZERO, _ONE, _LEAST_RATIO, _RANGE = np.array([0, 1, NEGLIGIBLE, 1e30], np.float32)
 
 
 class _Sums(NamedTuple):

@@ -12,7 +12,7 @@ from distpc.calibration.days import Day, Days
 from distpc.calibration.delays.chain import Lateness, m_step, mean_delays
 from distpc.calibration.delays.evidence import GRID, delay_evidence, stepped_walks
 from distpc.calibration.loop import Estimate, PartByDay
-from distpc.calibration.thresholds import FIRST_EM_STEPS
+from distpc.calibration.thresholds import FIRST_EM_STEPS, SELDOM
 from distpc.calibration.walks.fit import WalksPart
 from distpc.core.arrays import IntArray, keyed_draws, members, owners
 from distpc.core.progress import log
@@ -24,7 +24,6 @@ from distpc.network.paths import Network
 ANY_PHASE = Lateness(0, np.log(50), np.log(50))
 _STEPS_OUT_OF_STEP = 8
 _LEAP = 60  # seconds
-_EARLY_SHARE = 0.05  # of runs, that are taken to start before their time
 
 
 class DayDelays(NamedTuple):
@@ -90,7 +89,7 @@ class DelaysPart(PartByDay):
         """Taps cannot tell a delay that all trains share from an error of the gates' clocks. So
         add to them all until hardly a run starts early, and leave the rest to the offsets."""
         starts = np.mean([own.lateness.at_start() for own in self.by_day.values()], axis=0)
-        late = round(max(-np.interp(_EARLY_SHARE, starts.cumsum() - starts / 2, GRID), 0))
+        late = round(max(-np.interp(SELDOM, starts.cumsum() - starts / 2, GRID), 0))
         for day, (lateness, steps, *_) in self.by_day.items():
             self.by_day[day] = DayDelays(lateness._replace(start=lateness.start + late), steps)
         return Delays(delays.seconds + np.int16(late))

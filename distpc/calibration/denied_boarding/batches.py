@@ -17,7 +17,7 @@ from distpc.calibration.denied_boarding.evidence import left_behind_evidence
 from distpc.calibration.denied_boarding.mixture import DirectTrips
 from distpc.calibration.path_prior import PathPrior
 from distpc.calibration.samples import Fold, Sample
-from distpc.calibration.thresholds import LEAST_STRAY
+from distpc.calibration.thresholds import LEAST_STRAY, SELDOM
 from distpc.core.arrays import Array, IntArray, owners, take_rows
 from distpc.core.clock import MINUTES
 from distpc.journey.denied_boarding import DeniedBoarding
@@ -26,7 +26,6 @@ from distpc.journey.model import HORIZON, JourneyModel, tabulate
 from distpc.network.paths import Network
 
 Rows = TypeVar("Rows", DirectTrips, Evidence)
-_CERTAIN = 0.95  # the share above which a trip is taken to be on its direct path
 _ROWS_A_BATCH = 50_000
 
 
@@ -84,7 +83,7 @@ def _direct_journeys(
     """The path, day minute and seconds of the trips that surely made no transfer."""
     is_direct, found = np.diff(network.step_starts) == 1, []
     for journeys, share in blocks:
-        rows = np.flatnonzero((share > _CERTAIN) & is_direct[journeys.path])
+        rows = np.flatnonzero((share > 1 - SELDOM) & is_direct[journeys.path])
         trip = owners(journeys.starts)[rows]
         own, seconds = journeys.covariates[trip], (journeys.tap_out - journeys.tap_in)[trip]
         if len(model.clocks):

@@ -13,7 +13,7 @@ from scipy import optimize, special
 
 from distpc.calibration.days import Day, Days
 from distpc.calibration.denied_boarding.by_window import LEAST_DENIED
-from distpc.calibration.thresholds import ENOUGH_TRIPS, LEAST_STRAY, NEGLIGIBLE
+from distpc.calibration.thresholds import ENOUGH_TRIPS, LEAST_STRAY, NEGLIGIBLE, PRIOR_TRIPS
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.journey.denied_boarding import (
     ASSUMED,
@@ -29,9 +29,6 @@ from distpc.journey.departures import Queues, count_queues
 from distpc.journey.model import HORIZON, JourneyModel, Lookup, tabulate
 from distpc.network.paths import Network
 
-# The weight of what departures of the same load do. Full trains differ widely in the share that
-# they leave, and no card reads its own evidence, so it can be small.
-_PRIOR_RIDERS = 3.0
 _LEAST_CHANCE = 0.005
 _BINS_A_LOG, _BINS = 50, 450  # loads are binned in steps of 2%, up to 8,000
 _LOADS = np.expm1(np.arange(_BINS) / _BINS_A_LOG)
@@ -68,11 +65,10 @@ class FullTrains(NamedTuple):
         return cls(place, *(values.astype(np.float32) for values in counts))
 
     def chances(self) -> FloatArray:
-        """Each group's, from the other groups' riders."""
+        """Each group's, from the other groups' riders. Full trains differ widely in the share that
+        they leave, and no card reads its own evidence, so the prior can be weak."""
         waiting, left = (np.maximum(own.sum(axis=0) - own, 0) for own in (self.waiting, self.left))
-        return np.asarray(
-            np.minimum((left + _PRIOR_RIDERS * self.prior) / (waiting + _PRIOR_RIDERS), 1)
-        )
+        return np.asarray(((left + PRIOR_TRIPS * self.prior) / (waiting + PRIOR_TRIPS)).clip(max=1))
 
     def denials(self, day: Day, network: Network) -> DeniedByDeparture:
         number, departures = np.array([day.number]), len(network.departures.time)

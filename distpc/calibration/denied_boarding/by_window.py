@@ -23,14 +23,14 @@ from distpc.journey.denied_boarding import (
     DeniedBoarding,
 )
 
-# Likelihood ratios against no denied boarding, at about p = 0.01, 0.001 and 0.00001 on 2 degrees of
-# freedom. A platform has dozens of windows that could pass by chance, hence the last.
-_CELL, _PLATFORM, _BEST_CELL = 9.2, 13.8, 23.0
+# Likelihood ratios against no denied boarding, on 2 degrees of freedom. A platform has dozens of
+# windows that could pass by chance, hence the last.
+_CELL, _PLATFORM, _BEST_CELL = -2 * np.log([0.01, 0.001, 0.00001])
 LEAST_DENIED = 0.03  # on a large sample, a walk that is a few seconds off would show as less
 _NEIGHBOURS_WEIGH = 8.0  # as many trips whose times left behind were seen for certain
 _FURTHEST_NEIGHBOUR = 2
 # Where no loads show that trains are full, a queue at the gates explains a smaller effect as well.
-_CLEAR_SHARE, _CLEAR_RIDERS = 0.2, 15
+_CLEAR_SHARE = 0.2
 
 
 class Evidence(NamedTuple):
@@ -93,7 +93,7 @@ def clearly_denied(denied: DeniedBoarding) -> DeniedBoarding:
     thin, only a large effect could have passed the test."""
     share = (1 - denied.eta[:, :, 0]) * np.isin(denied.method, (MIXTURE, REFINED))
     riders = (share * denied.trips).sum(axis=1, where=share >= _CLEAR_SHARE)
-    return denied.only_at((riders >= _CLEAR_RIDERS) | ~denied.crowded)
+    return denied.only_at((riders >= ENOUGH_TRIPS / 2) | ~denied.crowded)
 
 
 def _fit_link(
@@ -209,12 +209,12 @@ def _maximise(
     if not crowded:
         return 0.0
     for k in range(size):
-        eta[k] = 0.4 / (size - 1) if k else 0.6
+        eta[k] = 0.5 / (size - 1) if k else 0.5
     for _ in range(MOST_ITERATIONS):
         _derivatives(likelihood, pseudo_trips, eta, gradient, information)
         gain = _newton_step(gradient, information, eta, step)
         # The log-likelihood is self-concordant, so this damping needs no line search.
-        length = min(1 / (1 + np.sqrt(gain)) if gain < 1 else 0.6, 0.999)
+        length = min(1 / (1 + np.sqrt(min(gain, 1))), 1 - NEGLIGIBLE)
         for k in range(size):
             eta[k] += length * step[k]
         if gain < NEGLIGIBLE:
@@ -271,13 +271,13 @@ def _newton_step(
         largest = 0.0
         for k in range(size):
             for m in range(k):
-                curvature = information[k, k] + information[m, m] - 2 * information[k, m] + 1e-9
-                move = (gradient[k] - gradient[m]) / curvature
+                curvature = information[k, k] + information[m, m] - 2 * information[k, m]
+                move = (gradient[k] - gradient[m]) / (curvature + NEGLIGIBLE**2)
                 move = min(max(move, -eta[k] - step[k]), eta[m] + step[m])
                 step[k], step[m], largest = step[k] + move, step[m] - move, max(largest, abs(move))
                 for j in range(size):
                     gradient[j] -= move * (information[j, k] - information[j, m])
-        if largest < 1e-6:
+        if largest < NEGLIGIBLE**2:
             break
     gain = 0.0
     for k in range(size):

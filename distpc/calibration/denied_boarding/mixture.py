@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distpc.calibration.thresholds import NEGLIGIBLE
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.compiler import compiled
 
-# The constraints: how far the first mean may be from the uncongested one, in headways; how far
-# neighbouring means from one headway apart; and the components' sd from what walks and waits imply.
-_SHIFT, _GAP, _WIDTH = 0.1, 0.1, 0.25
-_MOST_ITERATIONS, _TOLERANCE = 500, 2e-4
+# The constraints: how many headways the first mean, and the step from one mean to the next, may be
+# from what the trains imply; and by what share the components' sd from what walks and waits do.
+_SHIFT, _WIDTH = 0.1, 0.25
+_MOST_ITERATIONS = 1000
 
 
 class DirectTrips(NamedTuple):
@@ -63,14 +64,14 @@ def _iterate(
                 s1, sk, skk = s1 + pull, sk + pull * k, skk + pull * k * k
                 sy, sky = sy + pull * y, sky + pull * k * y
                 squares, members = squares + pull * (y - shift - k * gap) ** 2, members + member
-        if members < 1e-6:  # every trip is an outlier
+        if members < NEGLIGIBLE:  # every trip is an outlier
             return False
         shift = min(max((sy - gap * sk) / s1, -_SHIFT), _SHIFT)
-        gap = min(max((sky - shift * sk) / max(skk, 1e-9), 1 - _GAP), 1 + _GAP)
+        gap = min(max((sky - shift * sk) / max(skk, NEGLIGIBLE), 1 - _SHIFT), 1 + _SHIFT)
         width = min(max(np.sqrt(squares / members), 1 - _WIDTH), 1 + _WIDTH)
         moved = 0.0
         for k in range(components):
             moved, weight[k] = max(moved, abs(following[k] - weight[k])), following[k]
-        if moved < _TOLERANCE:
+        if moved < NEGLIGIBLE:
             return True
     return False

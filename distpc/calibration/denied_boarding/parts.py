@@ -13,7 +13,6 @@ from distpc.journey.denied_boarding import DeniedBoarding
 
 # Cells are refined all at once, and two on one path would both take up the same delay.
 _DAMPING = 0.3
-_LEAST_TRIPS_A_DEPARTURE = 0.15  # with fewer, no train carries enough of them to look full
 
 
 class DeparturesPart(PartByDay):
@@ -23,10 +22,8 @@ class DeparturesPart(PartByDay):
         self.is_forced, self.fit = is_forced, DepartureFit()
 
     def trial(self, estimate: Estimate) -> Estimate | None:
-        source, self.fit = estimate.sample.drawn.source, DepartureFit()
-        trips = source.traffic.by_origin.sum() / len(source.network.departures.time)
-        is_thin = trips < _LEAST_TRIPS_A_DEPARTURE and not self.is_forced
-        if is_thin or not estimate.model.crowding.crowded.any() or not estimate.days.numbers:
+        self.fit = DepartureFit()
+        if not estimate.model.crowding.crowded.any() or not estimate.days.numbers:
             return None
         for _ in range(FIRST_EM_STEPS):
             trial = self.update(estimate)

@@ -13,13 +13,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from distpc.calibration.samples import Fold, Sample
-from distpc.calibration.thresholds import MOST_ITERATIONS
+from distpc.calibration.thresholds import MOST_ITERATIONS, SELDOM
 from distpc.calibration.walks.parameters import RANGES, Group, PriorSds, free_parameters
 from distpc.calibration.walks.scores import Scores, sum_scores
 from distpc.core.arrays import Array, FloatArray, IntArray
 from distpc.journey.model import JourneyModel
-
-_FEW = 0.05  # a share
 
 
 class WalkFit(NamedTuple):
@@ -172,7 +170,7 @@ class _Problem:
             group.name
             for group, own in self._each(values)
             for least, most, *_ in [group.range]
-            if np.mean((own == most) | (own == least) & (not group.may_vanish)) > _FEW
+            if np.mean((own == most) | (own == least) & (not group.may_vanish)) > SELDOM
         ]
 
     def _free(self, point: _Point) -> IntArray:

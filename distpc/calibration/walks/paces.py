@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from distpc.calibration.loop import TRIAL_ROUND, Estimate, Part
+from distpc.calibration.thresholds import NEGLIGIBLE
 from distpc.core.arrays import FloatArray
 from distpc.journey.journeys import TripsWithPriors
 from distpc.journey.model import HORIZON, JourneyModel, tabulate
@@ -32,7 +33,7 @@ class PacesPart(Part):
         """A Newton step in its log."""
         spread = min(estimate.model.terms.pace_spread, _widest(estimate.model) / _NEARBY)
         below, at, above = _evidence_at(spread * _NEARBY ** np.arange(-1.0, 2), estimate)
-        step = np.clip((above - below) / 2 / max(2 * at - below - above, 1e-9), -1, 1)
+        step = np.clip((above - below) / 2 / max(2 * at - below - above, NEGLIGIBLE), -1, 1)
         return _with_spread(estimate, spread * _NEARBY**step)
 
 

@@ -12,7 +12,7 @@ from distpc import config
 from distpc.calibration.walks.passages import Passages
 from distpc.calibration.walks.scores import Column, median_columns
 from distpc.core.arrays import Array, FloatArray, IntArray
-from distpc.core.clock import MINUTES
+from distpc.core.clock import HALF_HOUR, MINUTES
 from distpc.data.given import WALK_KINDS
 from distpc.journey.model import JourneyModel
 from distpc.journey.walks import ASSUMED_MEDIANS, ASSUMED_SPREAD
@@ -188,7 +188,7 @@ def _peaks(model: JourneyModel, by_minute: sparse.sparray) -> Group:
     knots, own = model.peaks.day_minute, RANGES["peak"]
     each = sparse.eye_array(len(knots), format="csr")
     follows = np.flatnonzero(np.diff(knots // MINUTES) == 0)
-    half_hours = np.diff(knots)[follows] / 30
+    half_hours = np.diff(knots)[follows] / HALF_HOUR
     steps = sparse.diags_array(half_hours**-0.5) @ (each[follows + 1] - each[follows])
     near_0 = sparse.vstack([each / own.sd, np.ones((1, len(knots))) / PriorSds().peak])
 

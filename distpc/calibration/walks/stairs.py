@@ -17,7 +17,7 @@ from distpc.calibration.walks.details import Detail
 from distpc.calibration.walks.parameters import RANGES
 from distpc.config import Config
 from distpc.core.arrays import FloatArray, IntArray, for_exact_sums, members, owners
-from distpc.core.clock import MINUTES, Clock, Windows
+from distpc.core.clock import HALF_HOUR, MINUTES, Clock, Windows
 from distpc.core.draws import Salt, in_sample
 from distpc.data.workspace import TRIPS, StoredShard
 from distpc.journey.journeys import Journeys, covariates_of
@@ -25,7 +25,7 @@ from distpc.journey.model import JourneyModel
 from distpc.journey.stairs import Stairs
 from distpc.network.paths import Network
 
-_WINDOWS = Windows.every(30)
+_WINDOWS = Windows.every(HALF_HOUR)
 
 
 class StairsPart(Detail):

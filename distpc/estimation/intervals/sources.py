@@ -26,7 +26,7 @@ from distpc.estimation.intervals.covariance import Errors, WithoutParts, all_err
 from distpc.estimation.model_selection import Estimates
 from distpc.estimation.shards import Prepared, share_journeys
 from distpc.estimation.specification import scales_of
-from distpc.journey.model import JourneyModel, Lookup
+from distpc.journey.model import JourneyModel
 from distpc.network.attribute_values import Attributes
 from distpc.network.effects import Incidence
 from distpc.network.paths import Network
@@ -117,7 +117,6 @@ def _on_sample(
     stored: StoredShard,
     network: Network,
     journey: JourneyModel,
-    lookup: Lookup,
     attributes: Attributes,
     *,
     config: Config,
@@ -131,7 +130,7 @@ def _on_sample(
     index, trips = source.indexed_trips(stored)
     keep = np.zeros(len(trips.key), bool)
     keep[index.trip] = in_sample(trips.key[index.trip], share, Salt.INTERVALS)
-    cards, metro = stored.load(CARDS), (network, journey, lookup, attributes)
+    cards, metro = stored.load(CARDS), (network, journey, attributes)
     x, features = (feature_matrix(cards, own) for own in (prepared.membership, prepared.factors))
     seen = observe(
         trips, keep, config, Tally(), *metro, products=prepared.products, features=features
