@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import distpc
+from distpc.calibration.walks.fisher_scoring import fit_walks
 from tests.helpers import codes, estimate, simulated
 from validation.scores import parameter_table
 from validation.untidy import trial
@@ -79,6 +80,22 @@ def test_a_bad_row_of_stairs_is_named(untidy_town, tmp_path, column, value, reas
     table.to_csv(run / "edited.csv", index=False)
     with pytest.raises(distpc.DataError, match=rf"edited.csv, line 7, column .*{reason}"):
         estimate(run / "config.fitted.yaml", "data.stairs=edited.csv")
+
+
+@pytest.mark.parametrize("seconds", [12, 60])
+def test_how_much_the_clocks_differ_is_learnt(tmp_path, monkeypatch, seconds):
+    """The first guess is 30 s."""
+    fits = []
+
+    def recorded(*arguments, **keywords):
+        fits.append(fit_walks(*arguments, **keywords))
+        return fits[-1]
+
+    monkeypatch.setattr("distpc.calibration.walks.fit.fit_walks", recorded)
+    config = simulated(tmp_path, {"model": ONE_CLASS}, **TOWN, gate_clocks=seconds)
+    estimate(config, *QUICK, "left_behind.estimate=false", "journey.delays=false")
+    true = pd.Series(json.loads((tmp_path / "truth.json").read_text())["gate_clocks"])
+    assert fits[-1].sds.clock == pytest.approx(true.std(), rel=0.3)
 
 
 def test_no_part_is_kept_where_there_is_none(tidy_town):

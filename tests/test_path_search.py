@@ -8,6 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from distpc.jobs.metro_tables import read_metro
+from distpc.journey.supply import typical_days
+from distpc.network.paths import generate_paths
+from distpc.read.config_file import load_config
 from distpc.results.tables import routes
 from tests.helpers import shuttle, supply_of
 
@@ -62,3 +66,20 @@ def test_the_search_finds_the_best_of_all_paths(seed, most, slack, transfers):
         best = [cost for cost in ranked if cost <= ranked[0] + slack + 1e-9][:most]
         ours = [minutes[route] for route in found if route[0] + route[-1] == origin + destination]
         assert ours == pytest.approx(best, abs=1e-3)
+
+
+def test_a_second_search_finds_new_ways_and_keeps_the_changes_of_old_ones():
+    """Lines p and q share the track from B to D, and r is a short cut from C to G."""
+    lines = {"p": "ABCDE", "q": "FBCDG", "r": "CG"}
+    trains = pd.concat([shuttle(name, stations) for name, stations in lines.items()])
+    config = load_config({"data": {"trains": trains}})
+    tables = read_metro(config, [])
+    timetable = tables.timetable(typical_days(config, tables.schedule))
+
+    def a_to_g(*minutes):
+        return set(routes(generate_paths(timetable, np.array([6]), config.paths, *minutes)))
+
+    assumed, learnt = np.array([[0, 1, 60, 3, 0, 0, 0], [0, 3, 2, 1, 0, 0, 0]], float)
+    assert a_to_g(assumed) == {"A (p) B (q) G"}
+    assert a_to_g(learnt) == {"A (p) D (q) G", "A (p) C (r) G"}
+    assert a_to_g(learnt, assumed) == {"A (p) B (q) G", "A (p) C (r) G"}

@@ -47,8 +47,10 @@ class PathSearch:
         return self._found
 
     def _search(self, minutes: FloatArray) -> Supply:
-        supply = self._supply
-        network = generate_paths(self._timetable, supply.network.pairs, self._config.paths, minutes)
+        """Where lines share track, a path still changes where its walk was learnt."""
+        supply, pairs = self._supply, self._supply.network.pairs
+        earlier = transfer_minutes(supply.walk_table, len(supply.network.stations))
+        network = generate_paths(self._timetable, pairs, self._config.paths, minutes, earlier)
         journey = replace(supply.journey, walks=assign_walks(network, supply.walk_table))
         return replace(supply, network=network, journey=journey)
 

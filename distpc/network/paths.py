@@ -120,18 +120,31 @@ class Network:
 
 
 def generate_paths(
-    timetable: Timetable, pairs: IntArray, options: config.Paths, transfer_minutes: FloatArray
+    timetable: Timetable,
+    pairs: IntArray,
+    options: config.Paths,
+    transfer_minutes: FloatArray,
+    earlier_minutes: FloatArray | None = None,
 ) -> Network:
-    """The best paths of some pairs. A pair that no path joins is left out."""
+    """The best paths of some pairs. A pair that no path joins is left out. A path that is also
+    found under the `earlier_minutes` changes trains where it does under those."""
     rides = all_rides(timetable)
     legs = build_legs(timetable, rides)
     service = leg_service(timetable.departures, legs)
-    graph = _graph(timetable, legs, service, options, transfer_minutes)
-    origin, destination = np.divmod(pairs, len(timetable.stations))
-    found = best_paths(
-        graph, origin, destination, options.most, float(options.slack), options.max_transfers + 1
-    )
-    found = _without_forbidden_changes(found, rides, timetable)
+    ends = np.divmod(pairs, len(timetable.stations))
+
+    def search(minutes: FloatArray) -> tuple[IntArray, IntArray]:
+        """Each path's legs, and a hash of its links."""
+        graph = _graph(timetable, legs, service, options, minutes)
+        bounds = options.most, float(options.slack), options.max_transfers + 1
+        found = _without_forbidden_changes(best_paths(graph, *ends, *bounds), rides, timetable)
+        return found, np.append(graph.signature, 0)[found].sum(axis=2)
+
+    found, links = search(transfer_minutes)
+    if earlier_minutes is not None:
+        earlier, earlier_links = search(earlier_minutes)
+        pair, path, same = np.nonzero(links[:, :, None] == earlier_links[:, None])
+        found[pair, path] = earlier[pair, same]
     steps = (found >= 0).sum(axis=2)
     if not steps.any():
         raise DataError(

@@ -13,7 +13,6 @@ from distpc.calibration.thresholds import ENOUGH_TRIPS
 from distpc.calibration.walks.fisher_scoring import WalkFit, fit_walks
 from distpc.calibration.walks.parameters import RANGES, PriorSds
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.progress import log
 from distpc.data.given import WALK_KINDS
 from distpc.data.trip_counts import RESOLUTION_CYCLE
 from distpc.journey.model import JourneyModel
@@ -48,9 +47,8 @@ class WalksPart(Part):
         learnt = set(PriorSds._fields if estimate.round > 1 else ())
         if ShrinkagePart.name in estimate.kept:
             learnt -= set(_BY_STATION)
-        fit = fit_walks(model, estimate.sds, sample, estimate.small_fold, learn_sds=learnt)
-        self.last_fit = fit
-        log.debug("%s", fit.sds)
+        fold = estimate.small_fold
+        self.last_fit = fit = fit_walks(model, estimate.sds, sample, fold, learn_sds=learnt)
         return replace(estimate, model=fit.model, sds=fit.sds)
 
 
