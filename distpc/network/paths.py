@@ -131,13 +131,14 @@ def generate_paths(
     rides = all_rides(timetable)
     legs = build_legs(timetable, rides)
     service = leg_service(timetable.departures, legs)
-    ends = np.divmod(pairs, len(timetable.stations))
+    origin, destination = np.divmod(pairs, len(timetable.stations))
 
     def search(minutes: FloatArray) -> tuple[IntArray, IntArray]:
         """Each path's legs, and a hash of its links."""
         graph = _graph(timetable, legs, service, options, minutes)
-        bounds = options.most, float(options.slack), options.max_transfers + 1
-        found = _without_forbidden_changes(best_paths(graph, *ends, *bounds), rides, timetable)
+        most_legs, slack = options.max_transfers + 1, float(options.slack)
+        found = best_paths(graph, origin, destination, options.most, slack, most_legs)
+        found = _without_forbidden_changes(found, rides, timetable)
         return found, np.append(graph.signature, 0)[found].sum(axis=2)
 
     found, links = search(transfer_minutes)
