@@ -109,6 +109,16 @@ class Windows:
         inside = (minute - start[:, None]) % MINUTES < length[:, None]
         return np.asarray(inside & ((days[:, None] < 0) | (days[:, None] == day_type)))
 
+    def longest_first(
+        self, start: IntArray, end: IntArray, days: IntArray
+    ) -> tuple[IntArray, IntArray]:
+        """Each span with each window that it covers. Written in this order, the value of a shorter
+        span overrides that of a longer."""
+        covered = self.covered(start, end, days)
+        order = np.argsort(-covered.sum(axis=1), kind="stable")
+        place, window = np.nonzero(covered[order])
+        return order[place], window
+
     def table(self) -> pd.DataFrame:
         """The start, end and days of each window, as the input tables spell them."""
         ends = [*self.edges[1:], MINUTES]

@@ -94,10 +94,10 @@ def given_by_window(network: Network, given: Given) -> DeniedBoarding:
     first = np.unique(cell, return_index=True)[1]
     eta = np.zeros((len(first), denied.eta.shape[2]))
     eta[cell, frame["times"]] = frame["probability"]
-    covered = windows.covered(*frame.loc[first, ["start", "end", "days"]].to_numpy(np.int64).T)
-    for number in np.argsort(-covered.sum(axis=1), kind="stable"):
-        denied.eta[platform[first[number]], covered[number]] = eta[number]
-        denied.method[platform[first[number]], covered[number]] = GIVEN
+    spans = frame.loc[first, ["start", "end", "days"]].to_numpy(np.int64).T
+    number, window = windows.longest_first(*spans)
+    denied.eta[platform[first[number]], window] = eta[number]
+    denied.method[platform[first[number]], window] = GIVEN
     return denied
 
 

@@ -21,6 +21,14 @@ class Stairs(NamedTuple):
     def found(self) -> bool:
         return bool(self.seconds.size)
 
+    def mean_minutes(self, network: Network, trips: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Before each step and after each path, over a day whose `trips` are by day minute."""
+        weights = np.bincount(self.windows.of_day_minute, trips) + 1e-9
+        after = np.average(self.seconds, 1, weights)[network.routes.last_link] / 60
+        before = np.roll(after, 1)
+        before[network.step_starts[:-1]] = 0
+        return before, after[network.step_starts[1:] - 1]
+
 
 NO_STAIRS = Stairs(Windows.every(MINUTES), np.zeros((0, 0), np.float32))
 
@@ -32,9 +40,7 @@ def given_stairs(network: Network, given: Given) -> Stairs:
     reason = "is not the stop before this station on any train. Correct it"
     given.rows.require(link >= 0, "from_station", reason)
     windows = Windows.every(MINUTES, np.unique(frame[["start", "end"]]))
-    covered = windows.covered(*frame[["start", "end", "days"]].to_numpy(np.int64).T)
-    longest_first = np.argsort(-covered.sum(axis=1), kind="stable")
-    place, window = np.nonzero(covered[longest_first])
-    seconds, row = np.zeros((len(links), len(windows)), np.float32), longest_first[place]
+    row, window = windows.longest_first(*frame[["start", "end", "days"]].to_numpy(np.int64).T)
+    seconds = np.zeros((len(links), len(windows)), np.float32)
     seconds[link[row], window] = frame["seconds"].to_numpy()[row]
     return Stairs(windows, seconds, is_given=True)

@@ -75,11 +75,21 @@ class Supply:
             self.network,
             self.windows,
             self._leg_times(journey),
-            journey.walks.mean_minutes(),
+            self._walk_minutes(journey),
             journey.crowding.denials(),
             demand,
             given,
         )
+
+    def _walk_minutes(self, journey: JourneyModel) -> tuple[FloatArray, FloatArray]:
+        """With the mean queue at the stairs, which a walk holds anyway if no stairs are learnt."""
+        before, after = journey.walks.mean_minutes()
+        if not journey.stairs.found:
+            return before, after
+        window = self.windows.of_day_minute
+        trips = (self.demand / np.bincount(window))[window]
+        queue_before, queue_after = journey.stairs.mean_minutes(self.network, trips)
+        return before + queue_before, after + queue_after
 
     def _leg_times(self, journey: JourneyModel) -> FloatArray:
         """Each leg's mean times. The last result is cached, because they take a pass over every
