@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from distpc.results.check import Check
     from distpc.results.comparison import Comparison
     from distpc.results.forecast import Forecast
+    from distpc.results.forecast_comparison import ForecastComparison
     from distpc.results.results import Results
     from distpc.results.trend import Trend
 
@@ -59,6 +60,7 @@ __all__ = [
     "DistpcError",
     "FolderError",
     "Forecast",
+    "ForecastComparison",
     "GuessWarning",
     "PathChoice",
     "Results",
@@ -83,6 +85,7 @@ _HOMES = {
     "Comparison": "results.comparison",
     "Config": "config",
     "Forecast": "results.forecast",
+    "ForecastComparison": "results.forecast_comparison",
     "Results": "results.results",
     "Trend": "results.trend",
 } | dict.fromkeys(("Calibration", "PathChoice", "calibrate"), "estimator")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
+from distpc.comparison.forecasts import compare_forecasts
 from distpc.comparison.runs import compare_runs, network_change
 from distpc.config import Config
 from distpc.config.data import TABLES, is_frame
@@ -29,7 +30,8 @@ from distpc.read.config_guess import GuessedConfig, guess_config
 from distpc.results.advice import Advice
 from distpc.results.check import Check
 from distpc.results.comparison import Comparison
-from distpc.results.forecast import Forecast
+from distpc.results.forecast import Forecast, error_sources
+from distpc.results.forecast_comparison import ForecastComparison
 from distpc.results.report.pages import redraw
 from distpc.results.results import Results
 from distpc.results.stored import FORECAST
@@ -165,24 +167,32 @@ def run(
 
 
 def compare(
-    before: Results | Place, after: Results | Place, least_change: float = 0.1
-) -> Comparison:
-    """Test two models against each other, and show which estimates moved.
+    before: Results | Forecast | Place, after: Results | Forecast | Place, least_change: float = 0.1
+) -> Comparison | ForecastComparison:
+    """Test two models against each other, or set two forecasts from one run side by side.
 
     Parameters
     ----------
     before, after
-        Finished runs, or their folders.
+        Finished runs, or forecasts, or their folders.
     least_change
         The share by which a parameter must change for that to matter.
 
     Returns
     -------
-    Comparison
-        With a likelihood-ratio test, if one model is nested in the other on the same data.
+    Comparison or ForecastComparison
+        Of runs: which estimates moved, and a likelihood-ratio test if one model is nested in the
+        other on the same data. Of forecasts: the difference in each benefit, with its interval.
     """
-    if isinstance(least_change, Results | str | Path):
+    if isinstance(least_change, Results | Forecast | str | Path):
         raise ConfigError("compare takes two runs. Call it again for a third.")
+    if (first := _forecast(before)) and (second := _forecast(after)):
+        ours, theirs = error_sources(first), error_sources(second)
+        errors = None if ours is None or theirs is None else (ours, theirs)
+        found = compare_forecasts((first.summary, second.summary), errors)
+        return ForecastComparison({"before": first.folder, "after": second.folder} | found)
+    if first or _forecast(after):
+        raise ConfigError("compare takes two runs or two forecasts, and not one of each.")
     old, new = _results(before), _results(after)
     found = compare_runs(old.typed, new.typed, least_change)
     if change := network_change(platforms_of(old), platforms_of(new)):
@@ -200,7 +210,7 @@ def predict(
     force: bool = False,
     overrides: Iterable[str] = (),
 ) -> Forecast:
-    """Forecast path shares, loads and consumer surplus after a change of service.
+    """Forecast path shares, loads and benefits after a change of service or demand.
 
     Parameters
     ----------
@@ -354,7 +364,7 @@ def simulate(
     """
     like = None
     if isinstance(config, Results) or _holds_a_run(config):
-        results = as_stored(_results(cast(Results | Place, config)))
+        results = as_stored(_results(config))
         settings, like = config_like(results, overrides, sections), LikeRun.of(results)
     else:
         settings = settings_of(config, overrides, None, sections)
@@ -456,13 +466,19 @@ def _from_tables(*tables: Any) -> Config:
     return config
 
 
-def _results(run: Results | Place) -> Results:
+def _forecast(stored: Results | Forecast | Place) -> Forecast | None:
+    if isinstance(stored, str | Path) and (Location.at(stored) / FORECAST).exists():
+        return Forecast.load(stored)
+    return stored if isinstance(stored, Forecast) else None
+
+
+def _results(run: object) -> Results:
     if not isinstance(run, Results | str | os.PathLike):
         raise ConfigError(
             f"A finished run is needed, not a {type(run).__name__}: what distpc.run returned, or "
             "its folder."
         )
-    return run if isinstance(run, Results) else Results.load(run)
+    return run if isinstance(run, Results) else Results.load(os.fspath(run))
 
 
 def _holds_a_run(place: object) -> bool:

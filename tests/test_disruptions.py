@@ -181,7 +181,7 @@ def test_a_backlog_is_spread_over_the_trains_that_took_it(tmp_path):
 def test_a_forecast_loads_the_other_days(held, monkeypatch):
     results, loaded = held.run("data.trains=timetable.parquet"), []
     day = forecast_days.LoadedDay
-    monkeypatch.setattr(forecast_days, "LoadedDay", lambda *own: loaded.append(own[2]) or day(*own))
+    monkeypatch.setattr(forecast_days, "LoadedDay", lambda *own: loaded.append(own[0]) or day(*own))
     with on_this_process():
         distpc.predict(
             results, {"changes": [{"line": "Red", "capacity": 2}], "crowding": "responsive"}

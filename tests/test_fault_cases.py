@@ -8,7 +8,7 @@ import distpc
 from distpc.jobs.check import check_inputs
 from distpc.jobs.metro_tables import read_schedule
 from distpc.read.config_file import load_config
-from tests.helpers import codes, estimate, supply_of
+from tests.helpers import codes, estimate, on_this_process, supply_of
 
 
 @pytest.fixture
@@ -139,3 +139,37 @@ def test_nobody_boards_at_a_skipped_stop(faults):
     own = (found.run_names[calls.run] == "Red3") & (calls.station == found.stations.code("C"))
     assert not (calls.boards | calls.alights)[own].any()
     assert calls.boards[~own].all()
+
+
+@pytest.mark.parametrize(
+    ("name", "scenarios", "moved", "minutes"),
+    [
+        ("peak-only-line", ["close"], 592, None),
+        ("through-train-run-time", ["slow-pink", "slow-red", "as-timetable"], 183, None),
+        ("holiday-starts-new-feed", ["next", "later"], 0, 0),
+        ("slow-line-same-stops", ["add"], 0, 0),
+        ("bus-bridge-ignored", ["bridge", "types"], None, -7540),
+        ("one-day-after-midnight", ["nothing"], 0, 0),
+    ],
+)
+def test_a_forecast_gives_the_answer_worked_out_by_hand(faults, name, scenarios, moved, minutes):
+    run = estimate(faults / name / "config.yaml")
+    for scenario in scenarios:
+        with on_this_process():
+            found = distpc.predict(run, faults / name / f"{scenario}.yaml").summary
+        assert found["trips_without_path"] == 0
+        assert moved in (None, pytest.approx(found["trips_on_other_paths"], rel=0.01))
+        total = found["surplus_minutes"]["all"]["total"]
+        assert minutes in (None, pytest.approx(total, rel=0.01, abs=1e-6))
+
+
+def test_a_slow_line_on_the_same_stops_is_no_part_of_the_fast_lines_leg(faults):
+    run = estimate(faults / "slow-line-same-stops/config.yaml", "data.trains=new.csv.gz")
+    aboard = run.path_attributes.query("origin == 'Ash'")["in_vehicle"]
+    np.testing.assert_allclose(aboard, 11 / 3, rtol=1e-6)
+
+
+def test_advice_after_the_last_midnight(faults):
+    run = estimate(faults / "one-day-after-midnight/config.yaml")
+    found = distpc.advise(run, "Ash", "Elm", "00:30").paths
+    assert found["probability"].round(2).tolist() == [0.69, 0.31]

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from distpc.forecast.like_days import like_days
 
 import distpc
 from distpc.choice.parameters import Specification
 from distpc.choice.shares import ChoiceSets, prior_choices
 from distpc.config import Panel, Period
 from distpc.core.clock import Clock, day_number
-from distpc.forecast.matching import matching_days
 from distpc.results.csv_files import read_csv
 from distpc.runtime.storage import Location
 from tests.helpers import ROOT, command, estimate, on_this_process, shuttle, simulated
@@ -103,14 +103,19 @@ def test_a_longer_headway_costs_those_who_can_only_wait_just_that(town, tmp_path
     demand = pd.read_parquet(tmp_path / "run/demand.parquet")
     shutil.rmtree(tmp_path / "run/demand.parquet")
     (tmp_path / "run/demand.parquet").mkdir()
+    shutil.rmtree(tmp_path / "run/tap_ins.parquet")
     demand.iloc[:1].assign(
         origin="Red 1", destination="Red 2", moment=480, class_1=100.0
     ).to_parquet(tmp_path / "run/demand.parquet/part-0.parquet")
     summary, *_ = predict(run.folder, tmp_path, {"changes": {"line": "Red", "headway": 2}})
     trains = pd.read_csv(town.parent / "trains.csv", parse_dates=["departure"])
     leaving = trains.groupby("run").head(1).query("station == 'Red 1'")["departure"].sort_values()
-    headway = (leaving.diff().dt.seconds / 60)[leaving.dt.hour == 8]
-    wait = (headway**2).mean() / headway.mean() / 2
+
+    def mean_wait(times):
+        headway = (times.diff().dt.seconds / 60)[times.dt.hour == 8]
+        return (headway**2).mean() / headway.mean() / 2
+
+    wait = mean_wait(leaving[::2]) - mean_wait(leaving)
     worth = run.summary["in_vehicle_minutes"]["out_of_vehicle[1]"]
     found = summary["surplus_minutes"]["all"]
     assert found["total"] == pytest.approx(-100 * wait * worth["estimate"], rel=1e-4)
@@ -211,22 +216,29 @@ def test_a_matched_station_keeps_its_name_and_its_trips(town, town_run, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("run", "served", "start", "found", "missed"),
+    ("run", "served", "start", "found", "said"),
     [
-        (range(3, 12), range(1, 32), "2025-03-03", range(3, 12), False),
-        ([5], range(1, 32), "2025-03-15", [19], False),
-        ([5], [17], None, [17], False),
-        (range(2, 10), range(17, 24), None, range(17, 24), False),
-        ([7, 8], range(17, 22), None, [21], True),
-        ([7, 8], [7], None, [7, 8], True),
+        (range(3, 12), range(1, 32), "2025-03-03", range(3, 12), None),
+        ([5], range(1, 32), "2025-03-15", [19], None),
+        ([5], [17], None, [17], None),
+        (range(2, 10), range(17, 24), None, [23, *range(17, 24)], None),
+        ([7, 8], range(17, 22), None, [21, 21], "days_not_served"),
+        ([7, 8], [7], None, [7, 7], "days_not_served"),
+        ([4, 5], range(25, 60), None, [25, 33], "unusual_days"),
+        ([4, 5], range(24, 29), None, [25, 25], "unusual_days"),
+        ([4, 5], range(25, 60), "2025-03-25", [25, 26], None),
+        ([26], range(1, 60), None, [26], None),
     ],
 )
-def test_a_timetable_is_laid_on_like_days(run, served, start, found, missed):
-    """Days of March 2025, which began on a Saturday."""
+def test_a_timetable_is_laid_on_like_days(run, served, start, found, said):
+    """Days of March 2025, which began on a Saturday. The 26th has a holiday's service."""
     eve, notices = day_number(dt.date(2025, 2, 28)), []
-    schedule = SimpleNamespace(days=lambda: eve + np.array(served), clock=Clock(None))
-    days = matching_days(eve + np.array(run), schedule, Period(start=start), notices)
-    assert (list(days - eve), bool(notices)) == (list(found), missed)
+    runs = pd.Series([40 if day == 26 else 100 for day in served], eve + np.array(served))
+    old, new = (SimpleNamespace(runs_by_day=own.copy, clock=Clock()) for own in (runs[:0], runs))
+    days = eve + np.array(run)
+    like = like_days(days, days, old, new, Period(start=start), notices).like
+    assert list(like - eve) == list(found)
+    assert [notice.code for notice in notices] == ([said] if said else [])
 
 
 def test_a_positive_cost_is_warned_of_and_a_lost_file_is_traced(town, tmp_path):
@@ -244,9 +256,11 @@ def test_a_positive_cost_is_warned_of_and_a_lost_file_is_traced(town, tmp_path):
 
 def test_a_run_of_the_first_format_can_be_forecast_and_drawn(tmp_path):
     run = shutil.copytree(ROOT / "tests/formats/1", tmp_path / "saved") / "run"
-    summary, *_ = predict(run, tmp_path, {"changes": {"line": "red", "headway": 2, "run_time": 2}})
+    summary, *_ = predict(run, tmp_path, {"changes": {"line": "red", "run_time": 2}})
     assert summary["surplus_minutes"]["all"]["total"] < 0
-    assert "does not value a change in headways" in summary["warnings"][0]["message"]
+    assert list(summary["benefits"]) == ["minutes"], "it did not keep its days"
+    with pytest.raises(distpc.ConfigError, match="changes headways, which the run's model cannot"):
+        predict(run, tmp_path / "other", {"changes": {"line": "red", "headway": 2}})
     assert command("report", run).returncode == 0
     assert "Estimates" in (run / "report.html").read_text()
 
@@ -269,11 +283,21 @@ def test_a_run_of_the_first_format_can_be_forecast_and_drawn(tmp_path):
         ("data: {trips: other.csv}", "keeps the run's riders"),
         ("data: {period: {days: weekends}}", "Take out `data.period.days`"),
         ("data: {trains: nowhere.csv}", "there is no file at"),
+        ("changes: [{line: Red, fare: 0.5}]", "it has no fare term"),
+        ("changes: [{line: Red, headway: 30}]", "`headway` is a factor here"),
+        ("changes: [{new_line: X, stations: [A, B], minutes: 2}]", "also needs `headway`"),
+        ("changes: [{new_line: X, stations: [A, B], minutes: [2, 2], headway: 3}]", "1 figures"),
+        ("changes: [{new_line: X, stations: [A, B, a], minutes: 2, headway: 3}]", "each once"),
+        ("changes: [{new_line: red, stations: [A, B], minutes: 2, headway: 3}]", "use `extend`"),
+        ("changes: [{extend: Red, stations: [Red 2, B], minutes: 2}]", "which is at Red 1, Red 8"),
+        ("demand: {growth: {Red1: 2}}", "demand.growth: 'Red1' is not a station"),
+        ("demand: {growth: 15}", "less than or equal to 10"),
+        ("demand: {trips: nowhere.csv}", "demand.trips: there is no file"),
         ("model: {classes: 1}", "unknown key `model`"),
         ("data: {period: {start: 2031-01-01}}", "none in that period"),
         ("journey: {walk_speed: {mean: 0.6}}", "needs `data.walks`"),
     ],
-    ids=range(12),
+    ids=range(22),
 )
 def test_a_faulty_scenario_exits_2(town_run, tmp_path, scenario, message):
     (tmp_path / "s.yaml").write_text(scenario)

@@ -6,9 +6,9 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from distpc.forecast.edits import retimed
 
 import distpc
-from distpc.forecast.changes import retimed
 from distpc.jobs.metro_tables import read_schedule
 from distpc.read.config_file import load_config
 from tests.helpers import LATE_TOWN, ROOT, estimate, process, shuttle
@@ -130,14 +130,14 @@ def test_retiming_keeps_both_branches_and_the_hours_of_service():
     one, other = shuttle("L", "ABCD", headway=600), shuttle("L", "ABCE", first=21_900, headway=600)
     trains = pd.concat([one, other.assign(run=other["run"] + "e"), shuttle("M", "XY")])
     schedule = read_schedule(load_config({"data": {"trains": trains}}), [])
-    calls = retimed(schedule.calls, np.array([[1.5, 2.0], [1.0, 1.0]]))
+    calls = retimed(schedule.calls, np.array([1.5, 1]), np.array([2.0, 1]), -1)
     frame = pd.DataFrame(calls._asdict())
     runs = (
         frame[frame["line"] == 0]
         .groupby("run")
         .agg(start=("departure", "first"), end=("arrival", "last"), last=("station", "last"))
     )
-    assert runs["start"].diff().dropna().between(580, 620).all()
+    assert (runs["start"].diff()[1:-1] == 600).all()
     assert runs["start"].agg(["min", "max"]).tolist() == [21_620, 35_720]
     assert (runs["end"] - runs["start"] == 1.5 * 400).all()
     assert runs["last"].value_counts(normalize=True).between(0.35, 0.65).all()

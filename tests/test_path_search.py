@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from distpc.jobs.metro_tables import read_metro
 from distpc.journey.supply import typical_days
 from distpc.network.paths import generate_paths
+from distpc.network.rides import Offer
 from distpc.read.config_file import load_config
 from distpc.results.tables import routes
 from tests.helpers import shuttle, supply_of
@@ -77,7 +78,13 @@ def test_a_second_search_finds_new_ways_and_keeps_the_changes_of_old_ones():
     timetable = tables.timetable(typical_days(config, tables.schedule))
 
     def a_to_g(*minutes):
-        return set(routes(generate_paths(timetable, np.array([6]), config.paths, *minutes)))
+        return set(
+            routes(
+                generate_paths(
+                    timetable, Offer.of(timetable), np.array([6]), config.paths, *minutes
+                )
+            )
+        )
 
     assumed, learnt = np.array([[0, 1, 60, 3, 0, 0, 0], [0, 3, 2, 1, 0, 0, 0]], float)
     assert a_to_g(assumed) == {"A (p) B (q) G"}

@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from distpc import DataError
-from distpc.network.legs import all_rides
+from distpc.network.rides import all_rides
 from distpc.network.timetable import build_timetable
 from tests.helpers import shuttle
 from tests.test_trains import FEED, MONDAY, feed, schedule_of

@@ -20,6 +20,7 @@ from distpc.journey.walks import (
     transfer_minutes,
 )
 from distpc.network.paths import Network, generate_paths
+from distpc.network.rides import Offer
 from distpc.network.timetable import Timetable
 
 
@@ -50,7 +51,8 @@ class PathSearch:
         """Where lines share track, a path still changes where its walk was learnt."""
         supply, pairs = self._supply, self._supply.network.pairs
         earlier = transfer_minutes(supply.walk_table, len(supply.network.stations))
-        network = generate_paths(self._timetable, pairs, self._config.paths, minutes, earlier)
+        timetable, options = self._timetable, self._config.paths
+        network = generate_paths(timetable, Offer.of(timetable), pairs, options, minutes, earlier)
         journey = replace(supply.journey, walks=assign_walks(network, supply.walk_table))
         return replace(supply, network=network, journey=journey)
 

@@ -124,7 +124,7 @@ def predict(
     overrides: Overrides = None,
     force: Force = False,
 ) -> None:
-    """Forecast path shares, loads and consumer surplus after a change of service."""
+    """Forecast path shares, loads and benefits after a change of service or demand."""
     fork_server.start_fork_server()
     forecast = distpc.predict(run, scenario, out, force=force, overrides=overrides or [])
     print(f"{forecast}\n\nWritten to {out}. Open report.html there.")
@@ -161,14 +161,16 @@ def report(
 
 
 def compare(
-    before: Annotated[str, typer.Argument(metavar="DIR", help="The earlier run.")],
-    after: Annotated[str, typer.Argument(metavar="DIR2", help="The later run.")],
+    before: Annotated[str, typer.Argument(metavar="DIR", help="The earlier run, or a forecast.")],
+    after: Annotated[
+        str, typer.Argument(metavar="DIR2", help="The later run, or another forecast.")
+    ],
     least_change: Annotated[
         float, typer.Option(min=0, help="The share by which a parameter must change to matter.")
     ] = 0.1,
     as_json: AsJson = False,
 ) -> None:
-    """Test two models against each other, and show what moved between their runs."""
+    """Show what moved between two runs, or the difference between two forecasts."""
     found = distpc.compare(before, after, least_change)
     print(json_text(found.summary) if as_json else found)
 

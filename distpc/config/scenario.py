@@ -1,12 +1,13 @@
 """A scenario: part of a config, to lay over a run's, and a list of changes to the service."""
 
 from operator import attrgetter
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 import pandas as pd
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator
 
-from distpc.config.data import Data
+from distpc.config.changes import Change
+from distpc.config.data import Data, Source
 from distpc.config.journeys import Journey, Paths
 from distpc.config.running import Cluster
 from distpc.config.section import AnyCase, Section, merged
@@ -14,7 +15,10 @@ from distpc.config.whole import Config
 from distpc.core.errors import ConfigError
 from distpc.core.text import listing, without_credentials
 
-Factor = Annotated[float, Field(ge=0.1, le=10)]
+OTHERS = "others"  # in `demand.growth`: the stations that are not named
+_Growth = Annotated[float, Field(ge=0, le=10)]
+_Days = Annotated[float, Field(ge=0, le=366)]
+_Worth = Annotated[float, Field(ge=0, le=1440)]
 _OF_THE_RIDERS = (
     *(
         "trips",
@@ -31,46 +35,37 @@ _OF_THE_RIDERS = (
 )
 
 
-class Change(Section):
-    line: str | None = None
-    """The line that the change applies to."""
-    close_line: str | None = None
-    """A line that does not run."""
-    close_station: str | None = None
-    """A station at which trains do not stop."""
-    close_link: tuple[str, str] | None = None
-    """Two stations between which no train runs."""
-    headway: Factor | None = None
-    """A factor on the line's headways."""
-    run_time: Factor | None = None
-    """A factor on its run times."""
-    capacity: Factor | None = None
-    """A factor on the riders that its trains hold."""
+def _by_station(value: Any) -> Any:
+    return value if isinstance(value, dict) else {OTHERS: value}
 
-    @model_validator(mode="after")
-    def _says_one_thing(self) -> Self:
-        scales = self.headway or self.run_time or self.capacity
-        if sum(map(bool, (self.close_line, self.close_station, self.close_link, scales))) != 1:
-            raise ValueError(
-                "each change is one of {close_line: L}, {close_station: A}, {close_link: [A, B]} "
-                "and {line: L, headway: FACTOR, run_time: FACTOR, capacity: FACTOR}"
+
+def _place(source: Source) -> str:
+    return ", ".join(map(without_credentials, source.path)) or "a DataFrame"
+
+
+class Demand(Section):
+    growth: Annotated[dict[str, _Growth], BeforeValidator(_by_station)] = {}
+    """A factor on the run's trips, or one for each of some stations and for the `others`."""
+    trips: Source | None = None
+    """Trips a day by origin, destination and time of day, as from a regional model."""
+
+    def sentences(self) -> list[str]:
+        named = {name: by for name, by in self.growth.items() if name != OTHERS}
+        said = [f"There are {by:g} times as many trips to and from {n}." for n, by in named.items()]
+        if (by := self.growth.get(OTHERS, 1)) != 1:
+            said.append(f"There are {by:g} times as many {'other ' if named else ''}trips.")
+        if self.trips:
+            said.append(
+                f"For the pairs that it names, the trips are those of {_place(self.trips)}."
             )
-        if scales and not self.line:
-            raise ValueError("`headway`, `run_time` and `capacity` need a `line`")
-        return self
+        return said
 
-    def __str__(self) -> str:
-        on = f" on line {self.line}" if self.line else ""
-        if self.close_line:
-            return f"Line {self.close_line} does not run."
-        if self.close_station:
-            return f"Trains{on} do not stop at {self.close_station}."
-        if self.close_link:
-            return "No train{} runs between {} and {}.".format(on, *self.close_link)
-        scaled = {"headways": self.headway, "run times": self.run_time}
-        parts = [f"{name} are {by:g} times as long" for name, by in scaled.items() if by]
-        parts += [f"trains hold {self.capacity:g} times as many"] if self.capacity else []
-        return f"On line {self.line}, {' and '.join(parts)}."
+
+class Year(Section):
+    weekdays: _Days = 250
+    """The days that are like the run's weekdays."""
+    weekends: _Days = 115
+    """Those that are like its weekend days, with the holidays."""
 
 
 class Scenario(Section):
@@ -81,7 +76,15 @@ class Scenario(Section):
     paths: Paths = Paths()
     """Keys that replace the run's."""
     changes: tuple[Change, ...] = ()
-    """Closures, and changes to lines."""
+    """Closures, new lines, and changes to lines."""
+    demand: Demand = Demand()
+    """How the trips differ from the run's."""
+    minutes_without_path: _Worth = 60
+    """What a trip that loses its path counts as a loss, in minutes aboard."""
+    minutes_with_new_path: _Worth = 0
+    """What a trip that had no path before counts as a gain."""
+    days_a_year: Year = Year()
+    """By which a day's benefits become a year's."""
     crowding: Annotated[Literal["responsive", "fixed"] | None, AnyCase] = None
     """`responsive` fills the changed trains; `fixed` keeps the run's crowding."""
     cluster: Cluster = Cluster()
@@ -92,18 +95,27 @@ class Scenario(Section):
     def _one_or_more(cls, value: Any) -> Any:
         return [value] if isinstance(value, dict) else value
 
+    @property
+    def changes_service(self) -> bool:
+        return bool(
+            self.changes
+            or any(own.model_fields_set for own in (self.data, self.journey, self.paths))
+        )
+
     def require_possible(self, place: str) -> None:
         """Refuse keys that a forecast cannot act on. `place` names the scenario in messages."""
         for name in _OF_THE_RIDERS:
             if attrgetter(name)(self.data) != attrgetter(name)(Data()):
                 raise ConfigError(
-                    f"{place}: a forecast keeps the run's riders. Take out `data.{name}`."
+                    f"{place}: a forecast keeps the run's riders, and `demand` says how many "
+                    f"travel. Take out `data.{name}`."
                 )
-        if self.data.stairs:
-            raise ConfigError(f"{place}: no attribute holds the stairs. Take out `data.stairs`.")
         for name in ("left_behind_by_departure", "delays"):
             if getattr(self.data, name):
-                raise ConfigError(f"{place}: a forecast works by window. Take out `data.{name}`.")
+                raise ConfigError(
+                    f"{place}: single trains follow from the run's and from the changes. Take out "
+                    f"`data.{name}`."
+                )
         if self.data.left_behind and self.crowding == "responsive":
             raise ConfigError(
                 f"{place}: `data.left_behind` says who is left behind, and `crowding: responsive` "
@@ -117,16 +129,15 @@ class Scenario(Section):
 
     def sentences(self) -> list[str]:
         """What changes, in words."""
-        said = [
-            f"The {name} table is "
-            f"{', '.join(map(without_credentials, source.path)) or 'a DataFrame'}."
-            for name, source in self.data.sources().items()
-        ]
+        said = [f"The {name} table is {_place(own)}." for name, own in self.data.sources().items()]
         shown: Any = {
             "data": {"period", "select"},
             "journey": True,
             "paths": True,
             "crowding": True,
+            "minutes_without_path": True,
+            "minutes_with_new_path": True,
+            "days_a_year": True,
         }
         settings = pd.json_normalize(
             self.model_dump(mode="json", include=shown, exclude_unset=True)
@@ -135,7 +146,7 @@ class Scenario(Section):
             f"{key} is {listing(value, 99) if isinstance(value, list) else value}."
             for key, (value,) in settings.items()
         ]
-        return said + [str(change) for change in self.changes]
+        return [*map(str, self.changes), *self.demand.sentences(), *said]
 
 
 def laid_over(config: Config, scenario: Scenario) -> Config:

@@ -9,6 +9,7 @@ from distpc.core.arrays import BoolArray
 
 WALK_KINDS = ("access", "transfer", "egress")
 PATH_KEYS = ("origin", "destination", "path", "start", "end", "days")  # of `path_attributes`
+USUAL_DAYS = -2  # in a scenario's trips: weekdays, or weekends if the run has only those
 CARD_GROUPS = 4  # each may have its own chances of being left behind by a departure
 DELAY_COLUMNS = (*(f"delay_{group + 1}" for group in range(CARD_GROUPS)), "delay")
 

@@ -50,6 +50,12 @@ class Calls(NamedTuple):
     def inserted(self, before: IntArray, new: "Calls") -> "Calls":
         return Calls(*(np.insert(old, before, own) for old, own in zip(self, new, strict=True)))
 
+    def followed_by(self, more: "Calls") -> "Calls":
+        """With some more runs, which are numbered on from these."""
+        more = more._replace(run=more.run + self.run.max(initial=-1) + 1)
+        both = zip(self, more, strict=True)
+        return Calls(*(np.append(ours, theirs.astype(ours.dtype)) for ours, theirs in both))
+
     @property
     def run_starts(self) -> IntArray:
         return np.append(np.flatnonzero(changes(self.run)), len(self.run))
@@ -167,6 +173,16 @@ class Schedule:
             return None
         in_use = self.calendar.operates[:, np.unique(self.calendar.service)]
         return np.flatnonzero(in_use.any(axis=1)) + self.calendar.first_day
+
+    def runs_by_day(self) -> pd.Series:
+        """How many start on each of `days`. It is empty if that is every day."""
+        if self.dated:
+            return pd.Series(self._run_days()).value_counts().sort_index()
+        if (calendar := self.calendar) is None:
+            return pd.Series([], dtype=int)
+        services = np.bincount(calendar.service, minlength=calendar.operates.shape[1])
+        runs = pd.Series(calendar.operates @ services).rename(lambda n: n + calendar.first_day)
+        return runs[runs > 0]
 
     def runs_on(self, day: int) -> Calls:
         """The calls of one service day, in times of day."""

@@ -7,7 +7,10 @@ import numpy as np
 from distpc.choice.parameters import Specification
 from distpc.choice.shares import ChoiceSets, prior_choices
 from distpc.core.arrays import BoolArray, FloatArray, IntArray, starts_of
-from distpc.forecast.assignment import computed_attributes
+from distpc.core.clock import DAY, DAY_STARTS
+from distpc.forecast.carried import computed_attributes
+from distpc.forecast.demand import typical_cells
+from distpc.forecast.options import TapIns, meet
 from distpc.forecast.services import Service
 from distpc.network.attributes import is_cost
 
@@ -33,6 +36,7 @@ class Choices(NamedTuple):
 
 def choices_at(
     day_minutes: IntArray,
+    days: IntArray,
     service: Service,
     names: list[str],
     seen: RunAttributes,
@@ -40,9 +44,10 @@ def choices_at(
     values: FloatArray,
     riders: FloatArray,
 ) -> Choices:
-    """The `service` has one pair. `riders` holds card features, by class and rider."""
+    """The `service` has one pair, and `days` are the run's of one type. `riders` holds card
+    features, by class and rider."""
     time, path = np.indices((len(day_minutes), service.network.paths)).reshape(2, -1)
-    runs, probability = service.runs_at(path, day_minutes[time]), np.zeros((len(riders), len(path)))
+    runs, probability = _usually_run(day_minutes, days, service), np.zeros((len(riders), len(path)))
     z = _attributes(service, names, seen, path, day_minutes[time])
     sizes, own = np.bincount(time[runs]), z[runs][:, [*map(names.index, model.path_attributes)]]
     for k, x in enumerate(riders if runs.any() else ()):
@@ -56,15 +61,30 @@ def choices_at(
     return Choices(z.reshape(*shape, -1), runs.reshape(shape), probability.reshape(-1, *shape))
 
 
+def _usually_run(day_minutes: IntArray, days: IntArray, service: Service) -> BoolArray:
+    """By time and then by path: whether trains complete it on at least half of the days."""
+    time = np.add.outer((60 * day_minutes - DAY_STARTS) % DAY, days * DAY + DAY_STARTS).ravel()
+    origin, destination = (np.full(len(time), end[0]) for end in service.network.path_ends())
+    trip, path = meet(service, TapIns(origin, destination, time)).rows(service)
+    counts = np.zeros((len(day_minutes), service.network.paths))
+    np.add.at(counts, (trip // max(len(days), 1), path), 1)
+    return np.asarray(counts.ravel() >= max(len(days) / 2, 1))
+
+
+def _computed(service: Service, names: list[str], path: IntArray, minute: IntArray) -> FloatArray:
+    window = service.attributes.windows.of_day_minute[minute]
+    return computed_attributes(service.network, service.attributes, names, path, window)
+
+
 def _attributes(
     service: Service, names: list[str], seen: RunAttributes, path: IntArray, day_minute: IntArray
 ) -> FloatArray:
     """The run's own values where it has them. Elsewhere the timetable's, moved by the path's mean
     difference from those, which carries learnt delays and the user's own values along."""
-    z = computed_attributes(service, names, path, day_minute)
+    z = _computed(service, names, path, day_minute)
     if not len(seen.path):
         return z
-    gap = seen.values - computed_attributes(service, names, seen.path, seen.start)
+    gap = seen.values - _computed(service, names, seen.path, seen.start)
     is_own = path[:, None] == seen.path
     z += is_own @ gap / np.maximum(is_own.sum(axis=1, keepdims=True), 1)
     costs = [is_cost(name) for name in names]
@@ -77,7 +97,4 @@ def typical_riders(features: FloatArray, trips: FloatArray) -> FloatArray:
     """For each class, features that are spread as its trips' are. Both have a row for each cell."""
     if not features.shape[1]:
         return np.zeros((trips.shape[1], 1, 0))
-    order = np.lexsort(features.T)
-    marks = (np.arange(_RIDERS) + 0.5) / _RIDERS
-    cells = [np.searchsorted(total, marks * total[-1]) for total in trips[order].cumsum(axis=0).T]
-    return np.asarray(features[order[np.array(cells)]])
+    return np.array([features[typical_cells(features, own, _RIDERS)] for own in trips.T])

@@ -1,173 +1,190 @@
-"""The run's trips, assigned by the choice model to the service before and after."""
+"""The trips, assigned by the choice model to the service before and after.
 
-from dataclasses import dataclass, replace
+There are three cases. *Today* is the run's trips on its service. The *do-minimum* is the future's
+trips on that service, against which those on the changed service, *after*, gain or lose.
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from distpc.choice.parameters import Specification
-from distpc.choice.shares import ChoiceSets, prior_choices
-from distpc.core.arrays import (
-    BoolArray,
-    FloatArray,
-    IntArray,
-    group_sums,
-    members,
-    owners,
-    starts_of,
-    take_rows,
-)
-from distpc.core.workers import Workers
-from distpc.forecast.choice_sets import recoding
-from distpc.forecast.services import Service, Services
+from distpc.choice.shares import prior_choices
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.clock import DAY, DAY_STARTS
+from distpc.core.workers import Remote, Workers
+from distpc.forecast.fares import FARE
+from distpc.forecast.options import Met, options_of
+from distpc.forecast.run_trips import Block
+from distpc.forecast.services import Crowding, Service, Services
+from distpc.forecast.travellers import Market, Travellers, travellers_of
 from distpc.loads.links import Loads
-from distpc.network.attributes import ATTRIBUTES
 
-_CELLS_AT_ONCE = 100_000
-
-
-class Demand(NamedTuple):
-    """Trips by cell: a pair, in the stations before, and the first day minute of a window."""
-
-    origin: IntArray
-    destination: IntArray
-    day_minute: IntArray
-    trips: FloatArray  # cell, class
-    features: FloatArray  # cell, card feature of the model's products
-
-    def take(self, cells: IntArray) -> "Demand":
-        return take_rows(self, cells)
+# The columns of `Outcome.by_pair` and `by_period`, before each class's gain in utility.
+COUNTS = ["trips", "trips_without_path", "trips_with_new_path", "trips_never_served"]
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The lists and `logsum_gain` have an entry for each point in the parameters."""
+    """Sums over the trips. A first axis of *points* has the estimate, then the points around it."""
 
-    before: Loads  # at the first point
-    after: list[Loads]
-    logsum_gain: FloatArray  # point, class: summed over the trips that still have a path
-    served: BoolArray  # whether each cell still has one
-    minute_aboard: FloatArray  # class, term: summed over trips, what one more minute adds to it
-    by_class: tuple[FloatArray, FloatArray]  # class, path: the trips with a path, before and after
+    today: Loads
+    do_minimum: Loads
+    after: list[Loads]  # by point
+    trips: FloatArray  # COUNTS, type of day, class
+    gain: FloatArray  # point, type, class: in the logsum, of the trips with a path in both cases
+    gain_by_effect: FloatArray  # type, class, effect: its gradient
+    growth_gain: FloatArray  # point, class: from today's crowding to the do-minimum's
+    minute_aboard: FloatArray  # class, term: what one more minute on each trip adds to it
+    revenue: FloatArray  # point, type: after, less the do-minimum's
+    revenue_by_effect: FloatArray  # type, effect
+    drawn: FloatArray  # by path after: the trips that it draws from others, or loses to them
+    by_class: FloatArray  # class, path after
+    by_pair: pd.DataFrame  # and by type of day, like the next
+    by_period: pd.DataFrame
 
     def __add__(self, other: "Outcome") -> "Outcome":
-        return Outcome(
-            self.before + other.before,
-            [ours + theirs for ours, theirs in zip(self.after, other.after, strict=True)],
-            self.logsum_gain + other.logsum_gain,
-            np.append(self.served, other.served),
-            self.minute_aboard + other.minute_aboard,
-            (self.by_class[0] + other.by_class[0], self.by_class[1] + other.by_class[1]),
+        special = {
+            "after": [*map(operator.add, self.after, other.after)],
+            "by_pair": pd.concat([self.by_pair, other.by_pair]),
+            "by_period": self.by_period.add(other.by_period, fill_value=0),
+        }
+        names = (field.name for field in fields(self) if field.name not in special)
+        return Outcome(**special, **{n: getattr(self, n) + getattr(other, n) for n in names})
+
+
+class _Choice(NamedTuple):
+    """At one point."""
+
+    probability: FloatArray  # class, row
+    logsum: FloatArray  # class, group; 0 for a group with no path
+
+
+class _Case:
+    """The travellers' options on one service."""
+
+    def __init__(self, service: Service, who: Travellers, met: Met, model: Specification) -> None:
+        self.service, self.model, self.has_path = service, model, met.running > 0
+        self.options = options_of(service, who.tap_ins, met, who.features, model)
+        self._sets = self.options.sets(model, service.offsets[:, 0])
+        self._fare: FloatArray = np.zeros(len(self.options.path))
+        if FARE in model.path_attributes:
+            self._fare = self.options.z[:, model.path_attributes.index(FARE)]
+
+    def choose(self, points: FloatArray, point: int) -> _Choice:
+        sets = self._sets._replace(offset=self.service.offsets[self.options.path, point])
+        logsum = np.zeros((self.model.classes, len(self.has_path)))
+        probability, logsum[:, self.has_path] = prior_choices(self.model, points[point], sets)
+        return _Choice(probability, logsum)
+
+    def flows(self, choice: _Choice, trips: FloatArray) -> FloatArray:
+        """By class and row."""
+        return np.asarray(choice.probability * trips[self.options.trip].T)
+
+    def loads(self, flows: FloatArray, windows: int, window: IntArray) -> Loads:
+        (trip, path), network = self.options[:2], self.service.network
+        return Loads.of(network, windows, path, window[trip], flows.sum(axis=0))
+
+    def by_path(self, flows: FloatArray) -> FloatArray:
+        paths = self.service.network.paths
+        return np.array([np.bincount(self.options.path, own, paths) for own in flows], float)
+
+    def revenue(self, flows: FloatArray) -> FloatArray:
+        """By group."""
+        paid = flows.sum(axis=0) * self._fare
+        return np.bincount(self.options.trip, paid, len(self.has_path)).astype(float)
+
+    def gain_by_effect(self, choice: _Choice, trips: FloatArray) -> FloatArray:
+        """By class. A logsum's derivative by an effect is the share of the trips that meet it."""
+        return np.asarray(self.by_path(self.flows(choice, trips)) @ self.service.weights)
+
+    def revenue_by_effect(self, choice: _Choice, trips: FloatArray) -> FloatArray:
+        """A better path draws riders from its rivals, and with them the difference in fare."""
+        trip = self.options.trip
+        mean = np.array([np.bincount(trip, own * self._fare)[trip] for own in choice.probability])
+        moved = self.by_path(self.flows(choice, trips) * (self._fare - mean))
+        return np.asarray(moved.sum(axis=0) @ self.service.weights)
+
+    def minute_aboard(self, flows: FloatArray) -> FloatArray:
+        half = 0.5 * (np.array(self.model.path_attributes) == "in_vehicle")
+        longer, shorter = (
+            self.model.products.values(self.model.terms, self.options.z + step, self.options.x)
+            for step in (half, -half)
         )
-
-
-class Options(NamedTuple):
-    """The paths of some cells."""
-
-    cell: IntArray
-    path: IntArray
-    z: FloatArray  # row, path attribute
-    x: FloatArray  # row, card feature
-    offset: FloatArray  # at the estimate
-
-    def where(self, keep: BoolArray) -> "Options":
-        return take_rows(self, keep)
-
-    def sets(self, model: Specification) -> ChoiceSets:
-        sizes, z = np.bincount(self.cell), model.products.values(model.terms, self.z, self.x)
-        return ChoiceSets(starts_of(sizes[sizes > 0]), z, self.offset)
+        return np.asarray(flows @ (longer - shorter)[:, : len(self.model.attributes)])
 
 
 def assign(
-    services: Services, demand: Demand, model: Specification, points: FloatArray, workers: Workers
+    blocks: Iterable[Block],
+    services: Remote[Services],
+    market: Remote[Market],
+    *crowding: Remote[Crowding | None],
+    model: Specification,
+    points: FloatArray,
+    workers: Workers,
 ) -> Outcome:
-    parts = np.array_split(
-        np.arange(len(demand.day_minute)), len(demand.day_minute) // _CELLS_AT_ONCE + 1
-    )
+    """`crowding` is the do-minimum's and that after, or None where it is the run's."""
     task = partial(_assign, model=model, points=points)
-    outcomes = workers.partition(map(demand.take, parts)).map(task, workers.put(services)).compute()
-    return sum(outcomes[1:], outcomes[0])
+    outcomes = workers.partition(blocks).map(task, services, market, *crowding)
+    return workers.fetch(outcomes.sum(), "Choices")
 
 
 def _assign(
-    demand: Demand, services: Services, model: Specification, points: FloatArray
+    block: Block,
+    services: Services,
+    market: Market,
+    *crowding: Crowding | None,
+    model: Specification,
+    points: FloatArray,
 ) -> Outcome:
-    before, after = options_of(services, demand, model)
-    served = np.bincount(after.cell, minlength=len(demand.day_minute)) > 0
-    windows = services.before.attributes.windows
-    window = windows.of_day_minute[demand.day_minute]
+    who, windows = travellers_of(block, services, market), services.before.attributes.windows
+    window = windows.of_day_minute[who.before.day_minute]
+    today = least = _Case(services.before, who, who.before, model)
+    if crowding[0]:
+        least = _Case(services.before.under(crowding[0]), who, who.before, model)
+    after = _Case(services.after.under(crowding[1]), who, who.after, model)
+    had, has = least.has_path, after.has_path
+    compared = who.trips * (had & has)[:, None]
+    is_weekend = services.before.clock.is_weekend((who.tap_ins.time - DAY_STARTS) // DAY)
+    of_type = np.array([~is_weekend, is_weekend], float)
 
-    def loads(service: Service, options: Options, probability: FloatArray) -> Loads:
-        trips = np.einsum("kr,rk->r", probability, demand.trips[options.cell])
-        return Loads.of(service.network, len(windows), options.path, window[options.cell], trips)
+    gains, growth_gains, loads, revenue = [], [], [], []
+    for point in reversed(range(len(points))):  # so that the estimate's choices are left
+        was, now = least.choose(points, point), after.choose(points, point)
+        at_first = was if least is today else today.choose(points, point)
+        flowed, flows = least.flows(was, who.trips), after.flows(now, who.trips)
+        gain = (now.logsum - was.logsum).T * compared
+        gains.append(of_type @ gain)
+        growth_gains.append(((was.logsum - at_first.logsum).T * who.trips).sum(axis=0))
+        loads.append(after.loads(flows, len(windows), window))
+        revenue.append(of_type @ (after.revenue(flows) - least.revenue(flowed)))
 
-    def by_class(service: Service, options: Options, probability: FloatArray) -> FloatArray:
-        trips = probability * (demand.trips * served[:, None])[options.cell].T
-        return np.array([np.bincount(options.path, own, service.network.paths) for own in trips])
+    def change_by_type(measure: Callable[..., FloatArray], trips: FloatArray) -> FloatArray:
+        of_day = of_type[:, :, None] * trips
+        return np.array([measure(after, now, own) - measure(least, was, own) for own in of_day])
 
-    sides, gains, moved = [(services.before, before), (services.after, after)], [], []
-    sets = [options.sets(model) for _, options in sides]
-    for number, values in enumerate(points):
-        (was, old_logsum), (probability, logsum) = (
-            prior_choices(model, values, own._replace(offset=service.offsets[options.path, number]))
-            for own, (service, options) in zip(sets, sides, strict=True)
-        )
-        if not number:
-            at_first, trips = was, (by_class(*sides[0], was), by_class(*sides[1], probability))
-        gains.append(np.einsum("kc,ck->k", logsum - old_logsum[:, served], demand.trips[served]))
-        moved.append(loads(services.after, after, probability))
-    half = 0.5 * (np.array(model.path_attributes) == "in_vehicle")
-    longer, shorter = (before._replace(z=before.z + step).sets(model).z for step in (half, -half))
-    minute = (at_first * demand.trips[before.cell].T) @ (longer - shorter)
-    unmoved, minute = loads(services.before, before, at_first), minute[:, : len(model.attributes)]
-    return Outcome(unmoved, moved, np.array(gains), served, minute, trips)
-
-
-def options_of(services: Services, demand: Demand, model: Specification) -> tuple[Options, Options]:
-    """The paths that run for each cell, before and after."""
-    names, old, new = model.path_attributes, services.before, services.after
-    old_pair = old.network.pair_of(demand.origin, demand.destination)
-    old_path, old_starts = members(old.network.pair_starts, old_pair)
-    old_cell = owners(old_starts)
-    z = _values(old, names, old_path, demand.day_minute[old_cell])
-    before = Options(old_cell, old_path, z, demand.features[old_cell], old.offsets[old_path, 0])
-
-    code = recoding(old.network.stations, new.network.stations)
-    ends = code[demand.origin], code[demand.destination]
-    pair = np.where(np.minimum(*ends) >= 0, new.network.pair_of(*np.maximum(ends, 0)), -1)
-    path, starts = members(new.network.pair_starts, pair[pair >= 0])
-    cell = np.flatnonzero(pair >= 0)[owners(starts)]
-    if old.attributes.given and not new.attributes.given:
-        # The user's own values move by as much as the timetable's do. A new path takes the mean
-        # of its pair's differences from the timetable, which for a fare is the mean fare.
-        own = before.z - computed_attributes(old, names, old_path, demand.day_minute[old_cell])
-        mean = group_sums(own, old_starts) / np.diff(old_starts)[:, None]
-        source = services.source[path]
-        row = old_starts[cell] + source - old.network.pair_starts[old_pair[cell]]
-        carried = np.where((source >= 0)[:, None], own[np.where(source >= 0, row, 0)], mean[cell])
-        z = computed_attributes(new, names, path, demand.day_minute[cell]) + carried
-    else:
-        z = _values(new, names, path, demand.day_minute[cell])
-
-    # A cell that had trips had trains, even if none serve it on the typical day.
-    ran = old.runs_at(old_path, demand.day_minute[old_cell])
-    unserved = group_sums(ran, old_starts) == 0
-    runs = new.runs_at(path, demand.day_minute[cell]) | unserved[cell]
-    after = Options(cell, path, z, demand.features[cell], new.offsets[path, 0])
-    return before.where(ran | unserved[old_cell]), after.where(runs)
-
-
-def _values(service: Service, names: list[str], path: IntArray, day_minute: IntArray) -> FloatArray:
-    window = service.attributes.windows.of_day_minute[day_minute]
-    return service.attributes.values(service.network, names, path, window)
-
-
-def computed_attributes(
-    service: Service, names: list[str], path: IntArray, day_minute: IntArray
-) -> FloatArray:
-    """What the timetable gives, and 0 for an attribute of the user's own."""
-    plain = replace(service, attributes=replace(service.attributes, given=None))
-    z, known = np.zeros((len(path), len(names))), [name for name in names if name in ATTRIBUTES]
-    z[:, np.isin(names, known)] = _values(plain, known, path, day_minute)
-    return z
+    counted = np.array([had | True, had & ~has, ~had & has, ~had & ~has])
+    table = pd.DataFrame(dict(zip(COUNTS, counted * who.trips.sum(axis=1), strict=True)))
+    table = table.join(pd.DataFrame(gain))
+    were_on = np.append(least.by_path(least.flows(was, compared)).sum(axis=0), 0)[services.source]
+    return Outcome(
+        today.loads(today.flows(at_first, who.today), len(windows), window),
+        least.loads(flowed, len(windows), window),
+        loads[::-1],
+        (counted[:, None] * of_type) @ who.trips,
+        np.array(gains[::-1]),
+        change_by_type(_Case.gain_by_effect, compared),
+        np.array(growth_gains[::-1]),
+        least.minute_aboard(flowed),
+        np.array(revenue[::-1]),
+        change_by_type(_Case.revenue_by_effect, who.trips),
+        after.by_path(after.flows(now, compared)).sum(axis=0) - were_on,
+        after.by_path(flows),
+        table.groupby([is_weekend, *who.tap_ins[:2]]).sum(),
+        table.groupby([is_weekend, window % len(windows.edges)]).sum(),
+    )

@@ -1,6 +1,6 @@
-"""The paths after a change, and which of the run's paths each one is.
+"""The paths on a timetable, and which of some earlier paths each one is (docs/forecasts.md, Paths).
 
-A run's paths stay unless the change touches them, so a scenario that changes nothing moves nobody.
+Earlier paths stay unless the change touches them, so a scenario that changes nothing moves nobody.
 """
 
 from collections import defaultdict
@@ -9,193 +9,199 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from distpc.core import limits
 from distpc.core.arrays import (
     BoolArray,
     IntArray,
     changes,
     group_sums,
+    hashed,
     members,
     owners,
-    scramble,
     starts_of,
 )
 from distpc.core.errors import DataError
-from distpc.data.stations import Directory
-from distpc.network.legs import ANY_STOPS, Legs, Ride, all_rides, build_legs
+from distpc.network.legs import ANY_STOPS, Legs, Ride, build_legs
 from distpc.network.paths import Network, build_network
+from distpc.network.rides import Offer
 from distpc.network.timetable import Timetable
 
 
-class Paths(NamedTuple):
-    """Paths on the new timetable."""
+class CarriedPaths(NamedTuple):
+    network: Network
+    source: IntArray  # of each path: the earlier one that it stands for, or -1
+    is_kept: BoolArray  # whether it is that very path
+
+    def since(self, earlier: "CarriedPaths") -> "CarriedPaths":
+        """Traced one step further back, through the paths from which these were carried."""
+        source = np.append(earlier.source, -1)[self.source]
+        return CarriedPaths(self.network, source, self.is_kept & earlier.is_kept[self.source])
+
+
+class _Paths(NamedTuple):
+    """Paths on the timetable. Their steps are numbers in a list of rides."""
 
     pair: IntArray  # origin * stations + destination
-    step_starts: IntArray
+    way: IntArray  # see `Offer.way`
+    source: IntArray
+    sizes: IntArray
     step_ride: IntArray
-    signature: IntArray
-    source: IntArray  # the run's path, or -1
 
-    def take(self, paths: IntArray) -> "Paths":
-        steps, starts = members(self.step_starts, paths)
-        own = self.signature[paths], self.source[paths]
-        return Paths(self.pair[paths], starts, self.step_ride[steps], *own)
+    def take(self, paths: IntArray | BoolArray) -> "_Paths":
+        paths = np.arange(len(self.pair))[paths]
+        steps = members(starts_of(self.sizes), paths)[0]
+        return _Paths._make([*(own[paths] for own in self[:-1]), self.step_ride[steps]])
 
-
-def recoding(old: Directory, new: Directory) -> IntArray:
-    """Each old code's new one, which is negative if the name is gone."""
-    return np.array([new.code(name) for name in old.names])
-
-
-def signatures(network: Network, stations: Directory) -> IntArray:
-    """A hash of each path's links, with its stations numbered as in `stations`."""
-    code = recoding(network.stations, stations)
-    code = np.where(code < 0, len(stations) + np.arange(len(code)), code)
-    return _signatures(code[network.links], network.legs, network.step_starts, network.step_leg)
-
-
-def matching(network: Network, old: Network) -> IntArray:
-    """For each path, the old one over the same links, or -1."""
-    known = pd.Series(np.arange(old.paths), signatures(old, network.stations))
-    found = known[~known.index.duplicated()].reindex(signatures(network, network.stations))
-    return np.asarray(found.fillna(-1), np.int64)
-
-
-def like_links(network: Network, old: Network) -> IntArray:
-    """For each link, the old one between the same stations, or -1."""
-    known = pd.MultiIndex.from_arrays(recoding(old.stations, network.stations)[old.links].T)
-    numbers = pd.Series(np.arange(len(known)), known)[~known.duplicated()]
-    return np.asarray(numbers.reindex(pd.MultiIndex.from_arrays(network.links.T), fill_value=-1))
-
-
-def like_platforms(network: Network, old: Network) -> IntArray:
-    """For each platform, the old one, or -1."""
-    (link, line), station = network.platforms.T, recoding(network.stations, old.stations)
-    start, end = station[network.links[link]].T
-    return old.platform_of(start, end, recoding(network.lines, old.lines)[line])
-
-
-def on_other_trains(network: Network, timetable: Timetable) -> tuple[Network, IntArray]:
-    """The same paths on another timetable, and each one's number there, or -1."""
-    paths, rides = _still_running(network, timetable, all_lines=False)
-    number = np.full(network.paths, -1)
-    number[paths.source] = np.arange(len(paths.source))
-    return _network(timetable, rides, paths, network.path_names), number
+    @property
+    def form(self) -> IntArray:
+        """Tells a through train from a change of trains on the same way."""
+        return hashed(self.way, self.sizes)
 
 
 def carried_over(
-    run: Network, timetable: Timetable, best_after: Network, best_before: Network | None
-) -> tuple[Network, IntArray]:
-    """The new network, and each of its paths' number in the `run`'s.
-
-    `best_after` and `best_before` are what the search finds on the two timetables. There is no
-    `best_before` when the user gave the paths: those are only added to where there is new track.
-    """
-    stations = timetable.stations
-    kept, rides = _still_running(run, timetable, all_lines=best_before is not None)
-    found = _as_paths(best_after, len(rides), matching(best_after, run))
-    if best_before:
-        were_best = signatures(best_before, stations)
-        was_best = np.isin(signatures(run, stations)[kept.source], were_best)
-        kept = kept.take(np.flatnonzero(~was_best | np.isin(kept.signature, found.signature)))
-        is_news = ~np.isin(found.signature, were_best)
+    earlier: Network, timetable: Timetable, offer: Offer, best: Network, were_best: Network | None
+) -> CarriedPaths:
+    """`best` is what the search finds on this timetable, and `were_best` on the earlier one. If the
+    user gave the paths there is no `were_best`, and they are only added to for new trains."""
+    rides = list(offer.rides)
+    kept = _still_running(earlier, timetable, offer, rides, is_given=were_best is None)
+    found = _still_running(best, timetable, offer, rides)
+    if were_best is None:
+        is_news = _on_new_platforms(best, earlier) & ~np.isin(found.way, kept.way)
     else:
-        is_news = _on_new_track(best_after, run)
-    wanted = is_news | (found.source >= 0) | ~np.isin(found.pair, kept.pair)
-    wanted &= ~np.isin(found.signature, kept.signature) & ~np.isin(found.source, kept.source)
-    added = found.take(np.flatnonzero(wanted))
-    sizes = np.concatenate([np.diff(kept.step_starts), np.diff(added.step_starts)])
-    both = Paths(*map(np.concatenate, zip(kept, added, strict=True)))._replace(
-        step_starts=starts_of(sizes)
+        were = _still_running(were_best, timetable, offer, rides)
+        is_news = ~np.isin(found.form, np.append(were.form, kept.form))
+        is_pushed_out = np.isin(kept.way, were.way) & ~np.isin(kept.way, found.way)
+        kept = kept.take(~is_pushed_out & ~np.isin(kept.way, found.way[is_news]))
+        # Of two that have become one, the one that keeps its links is the one left.
+        links = _along(kept, _by_leg(offer.legs, timetable.links))
+        kept = kept.take(np.argsort(links != _links_of(earlier)[kept.source], kind="stable"))
+        kept = kept.take(~pd.Index(kept.way).duplicated())
+    found = found._replace(source=matching(best, earlier, kept.source))
+    is_needed = (found.source >= 0) | ~np.isin(found.pair, kept.pair)
+    added = found.take(is_news | is_needed & ~np.isin(found.way, kept.way))
+    both = _Paths(*map(np.concatenate, zip(kept, added, strict=True)))
+    order = np.lexsort((both.source, both.source < 0, both.pair))
+    order = order[_place_in_pair(both.pair[order]) < limits.PATHS_PER_PAIR]
+    both = both.take(order)
+    network = _network(timetable, rides, both, earlier.path_names)
+    return CarriedPaths(network, both.source, order < len(kept.pair))
+
+
+def matching(network: Network, earlier: Network, taken: IntArray | None = None) -> IntArray:
+    """For each path, an earlier one that sets out on the same line over the same links, or -1.
+    None is used twice, nor any that is `taken`."""
+    ours, theirs = (
+        pd.Index(hashed(_links_of(own), first_line[own.step_leg[own.step_starts[:-1]]]))
+        for own in (network, earlier)
+        for first_line in [np.array([lines[0] for lines in own.legs.lines])]
     )
-    both = both.take(np.lexsort((both.source < 0, both.pair)))
-    return _network(timetable, rides + _rides(best_after.legs), both, run.path_names), both.source
+    free = pd.Series(np.arange(earlier.paths), theirs)
+    free = free[~free.isin([] if taken is None else taken)]
+    found = free[~free.index.duplicated()].reindex(ours, fill_value=-1)
+    return np.where(ours.duplicated(), -1, found)
 
 
-def _signatures(links: IntArray, legs: Legs, step_starts: IntArray, step_leg: IntArray) -> IntArray:
-    by_link = scramble(links[:, 0].astype(np.int64) << 16 | links[:, 1])
-    by_leg = np.add.reduceat(by_link[legs.route], legs.route_starts[:-1])
-    return np.asarray(np.add.reduceat(by_leg[step_leg], step_starts[:-1]))
+def like_links(network: Network, earlier: Network) -> IntArray:
+    """For each link, the earlier one between the same stations, or -1."""
+    known, ours = (pd.MultiIndex.from_arrays(own.links.T) for own in (earlier, network))
+    return np.asarray(known.get_indexer(ours))
 
 
-def _rides(legs: Legs) -> list[Ride]:
-    return [
-        *map(
-            Ride,
-            legs.link.tolist(),
-            legs.alight.tolist(),
-            map(tuple, legs.lines),
-            map(tuple, legs.stop_limits.tolist()),
-        )
-    ]
+def like_platforms(network: Network, earlier: Network) -> IntArray:
+    """For each platform, the earlier one, or -1."""
+    link, line = network.platforms.T
+    return earlier.platform_of(network.links[link, 0], network.links[link, 1], line)
 
 
-def _as_paths(network: Network, first_ride: int, source: IntArray) -> Paths:
-    pair, rides = network.pairs[owners(network.pair_starts)], network.step_leg + first_ride
-    return Paths(pair, network.step_starts, rides, signatures(network, network.stations), source)
+def _by_leg(legs: Legs, links: IntArray) -> IntArray:
+    """A hash of each leg's links, which adds up along a path and holds on any timetable."""
+    return np.add.reduceat(hashed(*links.T)[legs.route], legs.route_starts[:-1])
+
+
+def _links_of(network: Network) -> IntArray:
+    by_step = _by_leg(network.legs, network.links)[network.step_leg]
+    return np.add.reduceat(by_step, network.step_starts[:-1])
+
+
+def _along(paths: _Paths, by_ride: IntArray) -> IntArray:
+    return np.add.reduceat(by_ride[paths.step_ride], starts_of(paths.sizes)[:-1])
+
+
+def _place_in_pair(pair: IntArray) -> IntArray:
+    return np.arange(len(pair)) - np.searchsorted(pair, pair)
 
 
 def _still_running(
-    run: Network, timetable: Timetable, *, all_lines: bool
-) -> tuple[Paths, list[Ride]]:
-    """The run's paths whose every leg some train still serves, and those legs."""
-    station, line = recoding(run.stations, timetable.stations), recoding(run.lines, timetable.lines)
-    old_stations, old_lines = set(station.tolist()), set(line.tolist())
-    offered = defaultdict(list)
-    for ride in all_rides(timetable):
-        offered[timetable.links[ride.link, 0], ride.alight].append(ride)
-    rides: list[Ride] = []
-    ride_of_leg = np.full(len(run.legs), -1)
-    for leg, (link, alight, lines, stops) in enumerate(_rides(run.legs)):
-        (board, towards), named = station[run.links[link]], set(line[list(lines)].tolist())
-        same = [
-            ride
-            for ride in offered[board, station[alight]]
-            for stop in [timetable.links[ride.link, 1]]
+    network: Network,
+    timetable: Timetable,
+    offer: Offer,
+    rides: list[Ride],
+    *,
+    is_given: bool = False,
+) -> _Paths:
+    """The paths whose every leg is still on offer. A leg that the user gave keeps its lines, with
+    any new ones that share it, and is added to the `rides`."""
+    offered = _offered_rides(network, timetable, offer)
+    ride_of_leg, known = offered.copy(), set(network.platforms[:, 1].tolist())
+    for own in np.flatnonzero(offered >= 0) if is_given else ():
+        ride, named = rides[offered[own]], set(network.legs.lines[own])
+        running = {variant.line for variant in timetable.variants[ride.link]}
+        lines = tuple(sorted(named & running | set(ride.lines) - known))
+        stops = ANY_STOPS if tuple(network.legs.stop_limits[own]) == ANY_STOPS else ride.stops
+        ride_of_leg[own] = len(rides)
+        rides.append(ride._replace(lines=lines, stops=stops))
+    starts, leg = network.step_starts, network.step_leg
+    paths = _Paths(
+        network.pairs[owners(network.pair_starts)],
+        np.add.reduceat(offer.way[offered][leg], starts[:-1]),
+        np.arange(network.paths),
+        np.diff(starts),
+        ride_of_leg[leg],
+    )
+    return paths.take(group_sums(paths.step_ride < 0, starts) == 0)
+
+
+def _offered_rides(network: Network, timetable: Timetable, offer: Offer) -> IntArray:
+    """For each leg, the ride between its stations that one of its lines makes, or -1."""
+    between, legs = defaultdict(list), network.legs
+    for number, ride in enumerate(offer.rides):
+        between[timetable.links[ride.link, 0], ride.alight].append(number)
+    in_both = set(np.intersect1d(network.links, timetable.links).tolist())
+    found = np.full(len(legs), -1)
+    for leg, (board, towards) in enumerate(network.links[legs.link].tolist()):
+        is_express, ranks = legs.stop_limits[leg, 1] < ANY_STOPS[1], {}
+        for number in between[board, legs.alight[leg]]:
+            ride = offer.rides[number]
+            stop = timetable.links[ride.link, 1]
             # The next stop may be a new station, or the old one may be gone.
-            if named & set(ride.lines)
-            and (stop == towards or towards < 0 or stop not in old_stations)
-        ]
-        if same:
-            sharing = {n for ride in same if ride.link == same[0].link for n in ride.lines}
-            ride_of_leg[leg] = len(rides)
-            chosen = sharing if all_lines else sharing - (old_lines - named)
-            # An express stays one, and a leg that took any train still does.
-            like = [
-                r.stops
-                for r in same
-                if r.link == same[0].link and (r.stops[0] == 1) == (stops[0] == 1)
-            ]
-            stops = like[0] if like and stops != ANY_STOPS else ANY_STOPS
-            rides.append(same[0]._replace(lines=tuple(sorted(chosen)), stops=stops))
-    origin, destination = (station[end] for end in run.path_ends())
-    every = np.arange(run.paths)
-    pair, step_ride = origin * len(timetable.stations) + destination, ride_of_leg[run.step_leg]
-    paths = Paths(pair, run.step_starts, step_ride, every.astype(np.uint64), every)
-    paths = paths.take(np.flatnonzero(group_sums(step_ride < 0, run.step_starts) == 0))
-    if len(paths.pair):
-        legs = build_legs(timetable, rides)
-        paths.signature[:] = _signatures(timetable.links, legs, paths.step_starts, paths.step_ride)
-    return paths, rides
+            if set(ride.lines) & set(legs.lines[leg]) and (
+                stop == towards or not {stop, towards} <= in_both
+            ):
+                ranks[number] = stop != towards, (ride.stops[1] < ANY_STOPS[1]) != is_express
+        found[leg] = min(ranks, key=ranks.__getitem__, default=-1)
+    return found
 
 
-def _on_new_track(network: Network, old: Network) -> BoolArray:
-    is_new = like_links(network, old) < 0
-    by_leg = group_sums(is_new[network.legs.route], network.legs.route_starts)
+def _on_new_platforms(network: Network, earlier: Network) -> BoolArray:
+    """Whether each path rides a link that is new, or boards a line that is new there."""
+    legs, is_new = network.legs, np.zeros((len(network.links), len(network.lines)), bool)
+    is_new[tuple(network.platforms.T)] = like_platforms(network, earlier) < 0
+    by_leg = group_sums((like_links(network, earlier) < 0)[legs.route], legs.route_starts)
+    by_leg += (is_new[legs.link] & legs.on_lines(len(network.lines))).any(axis=1)
     return np.asarray(group_sums(by_leg[network.step_leg], network.step_starts) > 0)
 
 
-def _network(
-    timetable: Timetable, rides: list[Ride], paths: Paths, old_names: list[str]
-) -> Network:
+def _network(timetable: Timetable, rides: list[Ride], paths: _Paths, names: list[str]) -> Network:
     if not len(paths.pair):
         raise DataError("The scenario leaves no rider a path. Check its station names.")
     first = np.flatnonzero(changes(paths.pair))
     count = pd.Series(paths.source < 0).groupby(paths.pair).cumsum().tolist()
     sources = zip(paths.source.tolist(), count, strict=True)
-    names = [old_names[source] if source >= 0 else f"new {n}" for source, n in sources]
+    names = [names[source] if source >= 0 else f"new {n}" for source, n in sources]
     used, step_leg = np.unique(paths.step_ride, return_inverse=True)
-    pair_starts = np.append(first, len(paths.pair))
+    pair_starts, step_starts = np.append(first, len(paths.pair)), starts_of(paths.sizes)
     legs = build_legs(timetable, [rides[ride] for ride in used])
     return build_network(
-        timetable, legs, paths.pair[first], pair_starts, names, paths.step_starts, step_leg
+        timetable, legs, paths.pair[first], pair_starts, names, step_starts, step_leg
     )

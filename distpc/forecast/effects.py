@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.arrays import FloatArray
+from distpc.forecast.choice_sets import CarriedPaths
 from distpc.network.effects import KEYS
 from distpc.network.paths import Network
 
@@ -47,11 +48,18 @@ class RunEffects(NamedTuple):
         """What they add to each path's utility, by path and point."""
         return np.asarray(weights @ self.points.T)
 
+    def errors(self, gradient: FloatArray) -> pd.Series:
+        """Independent parts of the error of a figure with this gradient, each named after an
+        effect. Any forecast from the same run gives the same name to the same part."""
+        variances, axes = np.linalg.eigh(self.covariance)
+        parts = axes @ (np.sqrt(np.maximum(variances, 0)) * (gradient @ axes))
+        return pd.Series(parts, [*map(" / ".join, self.names[KEYS].to_numpy(str))], float)
+
 
 def kept_weights(
-    before: sparse.csr_array, after: sparse.csr_array, source: IntArray
+    earlier: sparse.csr_array, own: sparse.csr_array, paths: CarriedPaths
 ) -> sparse.csr_array:
     """A path that the run had keeps its effects, even if a closed station renames its passage or a
-    new line shares its track. `source` is each later path's number before, or -1."""
-    row = np.where(source >= 0, source, before.shape[0] + np.arange(len(source)))
-    return sparse.vstack([before, after], "csr")[row]
+    new line shares its track."""
+    row = np.where(paths.is_kept, paths.source, earlier.shape[0] + np.arange(own.shape[0]))
+    return sparse.vstack([earlier, own], "csr")[row]

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from distpc.choice.inference import Z_95
@@ -33,6 +34,17 @@ def margin(at_points: Sequence[FloatArray] | FloatArray, variance: FloatArray) -
     return np.asarray(Z_95 * np.sqrt(squares + variance))
 
 
+def parameter_errors(at_points: FloatArray) -> pd.Series:
+    """Independent parts of a figure's error, one for each axis."""
+    parts = (at_points[1:] - at_points[0]) / STEP
+    return pd.Series(parts, [f"axis {number + 1}" for number in range(len(parts))], float)
+
+
+def with_interval(total: float, errors: pd.Series) -> dict[str, float]:
+    half = Z_95 * float(np.linalg.norm(errors))
+    return {"total": total, "lower_95": total - half, "upper_95": total + half}
+
+
 def points_around(
     model: Specification, point: FloatArray, covariance: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
@@ -41,6 +53,7 @@ def points_around(
     size, covariance = len(model.names), np.nan_to_num(covariance)
     tastes = np.setdiff1d(np.arange(size), model.places.theta)  # each card keeps its classes
     variances, axes = np.linalg.eigh(covariance[np.ix_(tastes, tastes)])
+    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])  # on any machine
     spread = variances > 1e-14 * variances.max()
     steps = (covariance[:, tastes] @ axes[:, spread] / variances[spread] ** 0.5).T
     left = covariance[size:, size:] - steps[:, size:].T @ steps[:, size:]

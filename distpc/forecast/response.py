@@ -1,21 +1,22 @@
 """Crowding that responds: riders fill the changed trains and choose again, until that settles
 (docs/forecasts.md, Crowding)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.progress import counting
 from distpc.core.workers import Remote, Workers
-from distpc.forecast.assignment import Demand
 from distpc.forecast.choice_sets import like_platforms
 from distpc.forecast.days import LoadedDay
-from distpc.forecast.loading import Loaded, Rules, draw_crowd, load_day
+from distpc.forecast.loading import Crowd, Loaded, Rules, draw_crowd, load_day
 from distpc.forecast.run_loads import occupancy_on
-from distpc.forecast.services import Services
-from distpc.network.attribute_values import leg_times
+from distpc.forecast.run_trips import Cells
+from distpc.forecast.services import Crowding, Services
+from distpc.forecast.travellers import Market
 from distpc.network.occupancy import PlatformLoads
 
 MOST_ROUNDS = 25
@@ -23,57 +24,74 @@ _SETTLED = 0.02  # how far a round's denied boardings may be from their running 
 _SETTLED_LOADS = 0.002
 
 
-@dataclass(frozen=True)
-class Response:
-    services: Services  # with the attributes after as they settled
-    left_behind: FloatArray  # by line, after
-    occupancy: FloatArray  # by link and window, after
+class Response(NamedTuple):
+    """The future's riders on one service, as they settled."""
+
+    crowding: Remote[Crowding | None]
+    left_behind: FloatArray  # by line
+    occupancy: FloatArray  # by link and window
     rounds: int
     gap: float  # in multiples of what counts as settled
 
 
+@dataclass(frozen=True)
+class Loader:
+    """Loads the same riders on either service."""
+
+    services: Services
+    shared: Remote[Services]
+    days: list[LoadedDay]
+    crowds: list[Remote[Crowd]]  # by day
+    rules: Rules
+    workers: Workers
+
+    def load(self, crowding: Remote[Crowding | None], *, after: bool, future: bool) -> Loaded:
+        task = partial(_load, rules=self.rules, after=after, future=future)
+        loads = [
+            self.workers.submit(partial(task, day.day), crowd, self.shared, crowding)
+            for day, crowd in zip(self.days, self.crowds, strict=True)
+        ]
+        weights, by_field = (
+            [day.weight for day in self.days],
+            zip(*self.workers.gather(loads), strict=True),
+        )
+        return Loaded(*(np.tensordot(weights, sums, 1) for sums in by_field))
+
+
 def respond(
     services: Services,
-    demand: Demand,
+    shared: Remote[Services],
+    market: Remote[Market],
+    cells: Cells,
     days: list[LoadedDay],
     rules: Rules,
     workers: Workers,
-) -> Response:
-    """Only the change between the loadings before and after is applied to the run's own values,
-    so a scenario that changes nothing moves nobody."""
-    old, new, windows = services.before, services.after, services.before.attributes.windows
+    *,
+    demand_differs: bool,
+) -> tuple[Response | None, Response]:
+    """In the do-minimum, unless that is today, and after."""
+    known = workers.put(cells)
+    crowds = [workers.submit(partial(draw_crowd, *day[:2]), known, market) for day in days]
+    loader = Loader(services, shared, days, crowds, rules, workers)
+    today = loader.load(workers.put(None), after=False, future=False)
+    do_minimum = _settle(loader, today, after=False) if demand_differs else None
+    return do_minimum, _settle(loader, today, after=True)
+
+
+def _settle(loader: Loader, today: Loaded, *, after: bool) -> Response:
+    """By successive averages. Only the change from today's loading is applied to the run's own
+    values, so a scenario that changes nothing moves nobody."""
+    old, new, rules = loader.services.before, loader.services.side(after=after), loader.rules
     assert old.loads is not None
     assert new.loads is not None
-    minutes, limits = services.minutes, (old.loads.capacity.limit, new.loads.capacity.limit)
-    shared, cells = workers.put(services), workers.put(demand)
-    crowds = [
-        workers.submit(
-            partial(draw_crowd, day.entries, day.seed, windows=windows, clock=rules.clock), cells
-        )
-        for day in days
-    ]
-
-    def load(services: Remote[Services], *, after: bool) -> Loaded:
-        task = partial(load_day, capacity=limits[after], rules=rules, after=after)
-        loads = workers.gather(
-            [
-                workers.submit(
-                    partial(task, day=day.day_after if after else day.entries.day), crowd, services
-                )
-                for day, crowd in zip(days, crowds, strict=True)
-            ]
-        )
-        weights = [day.weight for day in days]
-        return Loaded(*(np.tensordot(weights, sums, 1) for sums in zip(*loads, strict=True)))
-
-    platform = like_platforms(new.network, old.network)
-    before = load(shared, after=False)
-    were_denied = _on(platform, _denials(before, rules))
-    were_full = occupancy_on(new.network, _loads(before), old.network, old.loads.capacity, minutes)
-    mean, met, gap, rounds = before, shared, np.inf, 0
+    minutes, platform = new.config.paths.window, like_platforms(new.network, old.network)
+    were_denied = _on(platform, _denials(today, rules))
+    were_full = occupancy_on(new.network, _loads(today), old.network, old.loads.capacity, minutes)
+    crowding: Remote[Crowding | None] = loader.workers.put(None)
+    mean, gap, rounds = today, np.inf, 0
     with counting("Loading trains") as advance:
         while gap > 1 and rounds < MOST_ROUNDS:
-            found, rounds = load(met, after=True), rounds + 1
+            found, rounds = loader.load(crowding, after=after, future=True), rounds + 1
             if rounds > 1:
                 gap = _gap(found, mean)
                 step = 2 / (rounds + 1)
@@ -82,17 +100,36 @@ def respond(
             denials = _changed(new.attributes.denials, were_denied, _denials(mean, rules))
             are_full = _loads(mean).occupancy(new.network, new.loads.capacity.reference, minutes)
             occupancy = _changed(new.loads.occupancy, were_full, are_full)
-            settle = partial(_meeting, denials=denials, occupancy=occupancy)
-            met = workers.submit(settle, shared)
+            task = partial(_crowding, denials=denials, occupancy=occupancy, after=after)
+            crowding = loader.workers.submit(task, loader.shared)
             advance()
-    own, was = new.loads.platforms.left_behind, _on(platform, _loads(before).left_behind)
+    own, was = new.loads.platforms.left_behind, _on(platform, _loads(today).left_behind)
+    line, lines = new.network.platforms[:, 1], len(new.network.lines)
     by_line = (
-        np.bincount(new.network.platforms[:, 1], sums.sum(axis=1), len(new.network.lines)).astype(
-            float
-        )
+        np.bincount(line, sums.sum(axis=1), lines).astype(float)
         for sums in (own, was, _loads(mean).left_behind)
     )
-    return Response(settle(services), _changed(*by_line), occupancy, rounds, gap)
+    return Response(crowding, _changed(*by_line), occupancy, rounds, gap)
+
+
+def _load(
+    day: int,
+    crowd: Crowd,
+    services: Services,
+    crowding: Crowding | None,
+    *,
+    rules: Rules,
+    after: bool,
+    future: bool,
+) -> Loaded:
+    riders = crowd.take(crowd.future if future else crowd.today)
+    return load_day(riders, services.side(after=after).under(crowding), day, rules)
+
+
+def _crowding(
+    services: Services, denials: FloatArray, occupancy: FloatArray, *, after: bool
+) -> Crowding:
+    return services.side(after=after).crowding_at(denials, occupancy)
 
 
 def _loads(loaded: Loaded) -> PlatformLoads:
@@ -123,12 +160,3 @@ def _gap(found: Loaded, mean: Loaded) -> float:
     return float(
         max(loads / max(riders, 1) / _SETTLED_LOADS, refusals / max(refused, 1) / _SETTLED)
     )
-
-
-def _meeting(services: Services, denials: FloatArray, occupancy: FloatArray) -> Services:
-    new = services.after
-    service = leg_times(
-        new.network, services.minutes, denials, occupancy if services.minds_crowding else None
-    )
-    attributes = replace(new.attributes, service=service, denials=denials)
-    return replace(services, after=replace(new, attributes=attributes))

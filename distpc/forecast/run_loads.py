@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distpc.config.scenario import Change
-from distpc.core.arrays import FloatArray, IntArray
+from distpc.config.changes import Change
+from distpc.core.arrays import BoolArray, FloatArray
 from distpc.core.clock import DAY_TYPES, MINUTES, minute_of_day
 from distpc.data.stations import Directory
-from distpc.forecast.changes import line_factors
-from distpc.forecast.choice_sets import like_links, recoding
+from distpc.forecast.choice_sets import like_links
+from distpc.forecast.edits import line_factors
+from distpc.forecast.names import directory_codes
 from distpc.forecast.run_summary import LineCapacity
 from distpc.network.legs import BIN_MINUTES, BINS
 from distpc.network.occupancy import PlatformLoads
@@ -23,7 +24,7 @@ class Capacities(NamedTuple):
 
     reference: FloatArray  # the load at which `crowding` is 1 a minute
     limit: FloatArray  # at which riders are left behind; infinite if no line's is known
-    known: IntArray
+    known: BoolArray
 
 
 class RunLoads(NamedTuple):
@@ -36,15 +37,14 @@ class RunLoads(NamedTuple):
 
 def run_loads(
     table: pd.DataFrame,
-    services: Sequence[tuple[Network, Capacities]],
+    network: Network,
+    capacity: Capacities,
+    own: tuple[Network, Capacities],
     minutes: int,
-) -> list[RunLoads]:
-    """On each of some services, from the run's platform_loads.csv. The first is the run's own."""
-    (old, capacity), loads = services[0], [_read(table, network) for network, _ in services]
-    return [
-        RunLoads(laid, own, occupancy_on(network, loads[0], old, capacity, minutes))
-        for (network, own), laid in zip(services, loads, strict=True)
-    ]
+) -> RunLoads:
+    """From the run's platform_loads.csv. `own` has the network and capacities that it had."""
+    occupancy = occupancy_on(network, _read(table, own[0]), *own, minutes)
+    return RunLoads(_read(table, network), capacity, occupancy)
 
 
 def _read(table: pd.DataFrame, network: Network) -> PlatformLoads:
@@ -65,43 +65,30 @@ def occupancy_on(
     return np.asarray(np.pad(occupancy, ((0, 1), (0, 0)))[like_links(network, old)])
 
 
-def directory_codes(names: pd.Series, directory: Directory) -> IntArray:
-    column = names.astype("category").cat
-    return np.asarray(
-        np.array([directory.code(name) for name in column.categories], int)[column.codes]
-    )
-
-
 def capacities(
-    found: Mapping[str, LineCapacity],
-    old: Directory,
-    new: Directory,
-    given: FloatArray,
-    wanted: Sequence[Change],
+    found: Mapping[str, LineCapacity], lines: Directory, given: FloatArray, wanted: Sequence[Change]
 ) -> tuple[Capacities, Capacities]:
-    """Before and after. `found` is the run's, and `given` the scenario's, by new line.
+    """Before and after. `found` is the run's, and `given` the scenario's table, by line.
 
     A line that was never seen full is taken to hold what the others do, or else its highest load.
     Where the run knew no capacity, the scenario's is taken to have held before as well.
     """
-    unseen = LineCapacity(riders=1, source="highest_load")
-    entries = [found.get(name, unseen) for name in old.names]
-    reference = np.array([entry.riders for entry in entries], float)
-    known = np.array([entry.is_known for entry in entries])
-    told = np.append(given, np.nan)[np.maximum(recoding(old, new), -1)]
-    limit = np.where(known, reference, told)
+    entries = [found.get(name) for name in lines.names]
+    seen = np.array([entry.riders if entry else np.nan for entry in entries])
+    is_known, is_new = np.array([bool(e and e.is_known) for e in entries]), np.isnan(seen)
+    limit = np.where(is_known, seen, np.where(is_new, np.nan, given))
     typical = np.nanmedian(limit) if np.isfinite(limit).any() else np.inf
+    reference = np.where(is_new, typical if np.isfinite(typical) else np.nanmedian(seen), seen)
     before = Capacities(
-        reference,
-        np.where(np.isnan(limit), np.maximum(reference, typical), limit),
-        np.isfinite(limit),
+        reference, np.where(np.isnan(limit), np.fmax(seen, typical), limit), np.isfinite(limit)
     )
-    line, is_given = np.maximum(recoding(new, old), -1), np.isfinite(given)
-    usual = typical if np.isfinite(typical) else np.median(reference)
-    reference, limit = np.append(reference, usual)[line], np.append(before.limit, typical)[line]
-    factor = line_factors(new, wanted)[:, 2]
+    given = given.copy()
+    for change in wanted:
+        if change.new_line and change.capacity:
+            given[lines.code(change.new_line)] = change.capacity
+    is_given, factor = np.isfinite(given), line_factors(lines, wanted, "capacity")
     return before, Capacities(
-        factor * np.where(is_given & np.append(known, True)[line], given, reference),
-        factor * np.where(is_given, given, limit),
-        is_given | np.append(before.known, False)[line],
+        factor * np.where(is_given & (is_known | is_new), given, reference),
+        factor * np.where(is_given, given, before.limit),
+        is_given | before.known,
     )

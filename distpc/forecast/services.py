@@ -1,75 +1,76 @@
-"""The service before and after: each one's paths, their attributes, and when they run."""
+"""A service: a timetable, the paths through it, and their attributes. One is made in the same way
+for the run's trains and for a scenario's."""
 
-import datetime as dt
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from distpc.config import Config, Journey
+from distpc.config import Config
+from distpc.config.changes import Change
 from distpc.config.scenario import Scenario, laid_over
-from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
-from distpc.core.clock import DAY, MINUTES, day_number
+from distpc.core.arrays import FloatArray, IntArray
+from distpc.core.clock import Clock
 from distpc.core.errors import Notice
-from distpc.data.given import WALK_KINDS, Given
-from distpc.data.schedule import Schedule
-from distpc.forecast import choice_sets
-from distpc.forecast.changes import changed_timetable, retimed_timetable
-from distpc.forecast.choice_sets import recoding
+from distpc.data.given import GivenTables
+from distpc.forecast import carried
+from distpc.forecast.baseline import Baseline
+from distpc.forecast.choice_sets import CarriedPaths, carried_over, matching
+from distpc.forecast.edits import edited
 from distpc.forecast.effects import RunEffects, kept_weights
-from distpc.forecast.matching import matching_days
+from distpc.forecast.fares import added_fares
+from distpc.forecast.like_days import LikeDays, like_days
 from distpc.forecast.run_loads import RunLoads, capacities, run_loads
-from distpc.forecast.run_summary import RunSummary
-from distpc.journey.densities import covered
-from distpc.journey.journeys import Journeys
 from distpc.journey.model import JourneyModel
-from distpc.journey.supply import MetroTables, build_supply, search_paths, supply_on, typical_days
-from distpc.network.attribute_values import Attributes
+from distpc.journey.supply import MetroTables, Supply, build_supply, search_paths, supply_on
+from distpc.network.attribute_values import Attributes, leg_times
 from distpc.network.paths import Network, given_paths
-from distpc.network.timetable import UNUSUAL_WEIGHT, Timetable
+from distpc.network.rides import Offer
+from distpc.network.timetable import Timetable, build_timetable
 
-_STATIONS, _LINES = ("station", "towards", "from_towards"), ("line", "from_line")
 
+class Crowding(NamedTuple):
+    """The parts of `Attributes` that move with the loads."""
 
-class Trains(NamedTuple):
-    """The single trains of a service, on which riders are loaded."""
-
-    network: Network
-    path: IntArray  # its number for each of the service's paths, or -1
-    platform: IntArray  # the same for platforms
-
-    @classmethod
-    def of(cls, network: Network, retimed: Timetable | None = None) -> "Trains":
-        if retimed is None:
-            return cls(network, np.arange(network.paths), np.arange(len(network.platforms)))
-        own, path = choice_sets.on_other_trains(network, retimed)
-        return cls(own, path, choice_sets.like_platforms(network, own))
+    service: FloatArray
+    denials: FloatArray
 
 
 @dataclass(frozen=True)
 class Service:
     network: Network
     attributes: Attributes
-    day_starts: IntArray  # of a typical weekday and weekend day; -1 if there is no such timetable
     journey: JourneyModel
-    trains: Trains
+    config: Config
+    clock: Clock
+    days: LikeDays
+    source: IntArray  # of each path: the run's that it stands for, or -1
+    own_values: carried.OwnValues | None  # that the run was given, unless the scenario has its own
+    fares: FloatArray  # by path: what the scenario adds
     loads: RunLoads | None  # a run of format 1 has none
-    offsets: FloatArray  # path, point: what the effects add to its utility
+    minds_crowding: bool  # whether the model's `crowding` comes from the loads
+    weights: sparse.csr_array  # by path and effect
+    offsets: FloatArray  # by path and point: what the effects add to the utility
 
-    def runs_at(self, path: IntArray, day_minute: IntArray) -> BoolArray:
-        """Whether trains complete each path from a day minute of a typical day."""
-        start = self.day_starts[day_minute // MINUTES]
-        tap_in, rows = (
-            start + day_minute % MINUTES * 60 - self.network.epoch,
-            np.arange(len(path) + 1),
-        )
-        journeys = Journeys(tap_in, tap_in, rows, path.astype(np.int32), rows[:-1])
-        return np.asarray(
-            covered(self.network, journeys, self.journey.terms.max_journey) | (start < 0)
-        )
+    def instants(self, local: IntArray) -> IntArray:
+        """When riders who tapped in at these times of the run meet this service."""
+        return self.clock.instants(self.days.moved(local))
+
+    @property
+    def as_run(self) -> Network:
+        """With the delays added to its trains, which are then out of order."""
+        return replace(self.network, departures=self.journey.delays.as_run(self.network.departures))
+
+    def crowding_at(self, denials: FloatArray, occupancy: FloatArray) -> Crowding:
+        minded = occupancy if self.minds_crowding else None
+        return Crowding(leg_times(self.as_run, self.config.paths.window, denials, minded), denials)
+
+    def under(self, crowding: Crowding | None) -> "Service":
+        if crowding is None:
+            return self
+        return replace(self, attributes=replace(self.attributes, **crowding._asdict()))
 
 
 @dataclass(frozen=True)
@@ -77,144 +78,145 @@ class Services:
     before: Service
     after: Service
     source: IntArray  # of each path after: its number before, or -1
-    days: IntArray  # of the timetable after, if they are not the run's
-    served_days: tuple[IntArray, IntArray]  # before and after
-    minutes: int  # of the attributes' windows
-    minds_crowding: bool  # whether the model's `crowding` comes from the loads
+    effects: RunEffects  # with those that only the new paths have
     coordinates: dict[str, list[float]]
-    notices: list[Notice]
-    weights: tuple[sparse.csr_array, sparse.csr_array]  # before and after, by path and effect
-    effects_covariance: FloatArray
+
+    def side(self, *, after: bool) -> Service:
+        return self.after if after else self.before
+
+
+class _Laid(NamedTuple):
+    """Paths on a timetable, with the settings and tables that hold there."""
+
+    timetable: Timetable
+    days: LikeDays
+    paths: CarriedPaths  # from the run's
+    config: Config
+    tables: GivenTables
+    changes: Sequence[Change] = ()
+
+
+def run_service(run: Baseline, pairs: IntArray) -> Service:
+    """The service as the run had it. Paths are found for `pairs` unless its tables have some."""
+    timetable, tables = run.tables.timetable(run.days), run.tables.given_tables
+    own = build_supply(timetable, run.config, tables, pairs, run.day_minutes)
+    paths = CarriedPaths(
+        own.network, np.arange(own.network.paths), np.ones(own.network.paths, bool)
+    )
+    laid = _Laid(
+        timetable, LikeDays(run.days, run.days), paths, run.config, GivenTables(tables.walks)
+    )
+    [service] = _services(run, own, [laid], run.effects)
+    return service
 
 
 def build_services(
-    config: Config,
-    old: MetroTables,
-    new: MetroTables,
-    scenario: Scenario,
-    summary: RunSummary,
-    day_minutes: Array,
-    loads: pd.DataFrame | None,
-    effects: RunEffects,
-    *,
-    responsive: bool,
+    run: Baseline, new: MetroTables, scenario: Scenario, more_pairs: IntArray, notices: list[Notice]
 ) -> Services:
-    """The service before and after a scenario.
+    """Before and after a scenario, for the run's pairs and some more. `new` has the scenario's
+    trains, or else the run's, and only its own tables."""
+    config, timetable, tables = run.config, run.tables.timetable(run.days), run.tables.given_tables
+    own = build_supply(timetable, config, tables, more_pairs, run.day_minutes)
+    pairs, offer = np.union1d(own.network.pairs, more_pairs), Offer.of(timetable)
+    best = search_paths(timetable, offer, config, tables.walks, pairs)
+    were_best = None if "paths" in run.summary.inputs else best
+    paths = carried_over(own.network, timetable, offer, best, were_best)
+    days = LikeDays(run.days, run.days)
+    before = _Laid(timetable, days, paths, config, GivenTables(tables.walks))
 
-    `config`, `old` and `summary` are the run's, `day_minutes` counts its trips, and `loads` is its
-    platform_loads.csv. `new` has the scenario's trains, or else the run's, and only its own tables.
-    """
-    notices: list[Notice] = []
-    schedule, own, later = new.schedule, new.given_tables, laid_over(config, scenario)
-    days = run_days(config, old.schedule, summary)
-    period = scenario.data.period.model_copy(update={"exclude": config.data.period.exclude})
-    new_days = matching_days(days, schedule, period, notices)
-    timetable = changed_timetable(schedule, new_days, scenario.changes)
-
-    old_timetable = old.timetable(days)
-    before = build_supply(old_timetable, config, old.given_tables, np.zeros(0, int), day_minutes)
-    kept = _with_walks(_recoded(old.given_tables.walks, old.schedule, schedule), scenario.journey)
-    walks = own.walks or kept
-    if own.paths:
-        network = given_paths(timetable, own.paths)
-        source = choice_sets.matching(network, before.network)
-        notices += _unlisted(before.network, network)
+    if new.schedule is not run.tables.schedule or scenario.data.period.start:
+        period = scenario.data.period.model_copy(update={"exclude": config.data.period.exclude})
+        days = like_days(run.days, run.ridden, run.tables.schedule, new.schedule, period, notices)
+    is_same = new.schedule is run.tables.schedule and (days.days == days.like).all()
+    if not is_same or any(change.edits_trains for change in scenario.changes):
+        calls = edited(new.schedule, np.unique(days.like), scenario.changes)
+        timetable = build_timetable(new.schedule, calls)
+        offer = Offer.of(timetable)
+    config, given = laid_over(config, scenario), new.given_tables
+    given = replace(
+        given, walks=given.walks or carried.carried_walks(tables.walks, scenario.journey)
+    )
+    if given.paths:
+        network = given_paths(timetable, given.paths)
+        source = matching(network, paths.network)
+        later = CarriedPaths(network, source, source >= 0)
+        notices += _unlisted(paths.network, network)
     else:
-        were_best = None
-        if "paths" not in summary.inputs:
-            were_best = _search(old_timetable, config, old.given_tables.walks, before.network)
-        best = _search(timetable, later, walks, before.network)
-        network, source = choice_sets.carried_over(before.network, timetable, best, were_best)
-    crowding = _on_platforms(
-        _recoded(old.given_tables.left_behind, old.schedule, schedule), network
+        best = search_paths(timetable, offer, config, given.walks, pairs)
+        later = carried_over(paths.network, timetable, offer, best, were_best)
+    after = _Laid(timetable, days, later.since(paths), config, given, scenario.changes)
+
+    effects = run.effects.with_those_of(paths.network).with_those_of(later.network)
+    old_service, new_service = _services(run, own, [before, after], effects)
+    places = run.summary.coordinates | replace(own, geography=timetable.geography).coordinates()
+    return Services(old_service, new_service, later.source, effects, places)
+
+
+def _services(run: Baseline, own: Supply, sides: list[_Laid], effects: RunEffects) -> list[Service]:
+    """`own` is the run's supply, and the first of the `sides` has the run's trains."""
+    supplies = [_supply(run, own, laid) for laid in sides]
+    loads: Sequence[RunLoads | None] = [None] * len(sides)
+    if run.loads is not None and run.summary.loads:
+        lines, last = own.network.lines, (supplies[-1].capacity, sides[-1].changes)
+        held = capacities(run.summary.loads.capacity, lines, *last)
+        loads = [
+            run_loads(
+                run.loads, supply.network, capacity, (own.network, held[0]), supply.window_minutes
+            )
+            for supply, capacity in zip(supplies, held, strict=False)
+        ]
+    minds_crowding = run.summary.is_crowding_from_loads
+    if minds_crowding:
+        supplies = [
+            replace(supply, occupancy=known.occupancy if known else None)
+            for supply, known in zip(supplies, loads, strict=True)
+        ]
+    own_values = None
+    if own.overrides:
+        own_values = carried.OwnValues.of(own.network, own.attributes(own.journey))
+    # The panel effect is a leaning for one path, which a change of service does not move.
+    fastest, attributes = (
+        np.zeros(own.network.paths + 1),
+        supplies[0].attributes(supplies[0].journey),
     )
-    given_tables = replace(own, walks=walks, left_behind=own.left_behind or crowding)
-    after = supply_on(network, timetable, later, given_tables, day_minutes)
-
-    minutes, minds_crowding = later.paths.window, summary.is_crowding_from_loads
-    carried: Sequence[RunLoads | None] = None, None
-    if loads is not None and summary.loads:
-        lines = old.schedule.lines, schedule.lines
-        was, now = capacities(summary.loads.capacity, *lines, after.capacity, scenario.changes)
-        carried = found = run_loads(loads, [(before.network, was), (network, now)], minutes)
-        if minds_crowding:
-            before = replace(before, occupancy=found[0].occupancy)
-            after = replace(after, occupancy=found[1].occupancy)
-    were, are = before.attributes(before.journey), after.attributes(after.journey)
-    # The panel effect is a habit for one path, which a change of service does not move.
-    are = replace(are, fastest=np.append(were.fastest, 0)[source])
-    retimed = retimed_timetable(schedule, new_days, scenario.changes) if responsive else None
-    effects = effects.with_those_of(network)
-    old_weights = effects.weights(before.network)
-    weights = kept_weights(old_weights, effects.weights(network), source)
-    return Services(
-        Service(
-            before.network,
-            were,
-            _day_starts(before.network, old.schedule, days),
-            before.journey,
-            Trains.of(before.network),
-            carried[0],
-            effects.offsets(old_weights),
-        ),
-        Service(
-            network,
-            are,
-            _day_starts(network, schedule, new_days),
-            after.journey,
-            Trains.of(network, retimed),
-            carried[1],
-            effects.offsets(weights),
-        ),
-        source,
-        new_days[:0] if np.array_equal(days, new_days) else new_days,
-        (days, new_days),
-        minutes,
-        minds_crowding,
-        summary.coordinates | after.coordinates(),
-        notices,
-        (old_weights, weights),
-        effects.covariance,
-    )
+    fastest[sides[0].paths.source] = attributes.fastest
+    fastest[-1], own_weights, services = 0, effects.weights(own.network), list[Service]()
+    for laid, supply, known in zip(sides, supplies, loads, strict=True):
+        if services:
+            attributes = supply.attributes_like(attributes, supply.journey)
+        weights = kept_weights(own_weights, effects.weights(supply.network), laid.paths)
+        services.append(
+            Service(
+                supply.network,
+                replace(attributes, fastest=fastest[laid.paths.source]),
+                supply.journey,
+                laid.config,
+                run.clock,
+                laid.days,
+                laid.paths.source,
+                None if supply.overrides else own_values,
+                added_fares(supply.network, laid.changes),
+                known,
+                minds_crowding,
+                weights,
+                effects.offsets(weights),
+            )
+        )
+    return services
 
 
-def run_service(
-    config: Config,
-    tables: MetroTables,
-    summary: RunSummary,
-    pairs: IntArray,
-    day_minutes: Array,
-    loads: pd.DataFrame | None,
-    effects: RunEffects,
-) -> Service:
-    """The service as the run had it. Paths are found for `pairs` unless `tables` has them."""
-    schedule, days = tables.schedule, run_days(config, tables.schedule, summary)
-    supply, carried = tables.supply(config, days, pairs, day_minutes), None
-    network = supply.network
-    if loads is not None and summary.loads:
-        lines = schedule.lines, schedule.lines
-        capacity, _ = capacities(summary.loads.capacity, *lines, supply.capacity, [])
-        [carried] = run_loads(loads, [(network, capacity)], config.paths.window)
-        supply = replace(supply, occupancy=carried.occupancy)
-    starts, journey = _day_starts(network, schedule, days), supply.journey
-    offsets = effects.offsets(effects.weights(network))
-    return Service(
-        network, supply.attributes(journey), starts, journey, Trains.of(network), carried, offsets
-    )
-
-
-def run_days(config: Config, schedule: Schedule, summary: RunSummary) -> IntArray:
-    days = np.array([day_number(dt.date.fromisoformat(day)) for day in summary.days])
-    return days if len(days) else typical_days(config, schedule)
-
-
-def _search(timetable: Timetable, config: Config, walks: Given | None, run: Network) -> Network:
-    """The best paths on a timetable, for the pairs of the run."""
-    stations, code = len(timetable.stations), recoding(run.stations, timetable.stations)
-    origin, destination = (code[end] for end in np.divmod(run.pairs, len(run.stations)))
-    known = (np.minimum(origin, destination) >= 0) & (origin != destination)
-    pairs = np.unique((origin * stations + destination)[known])
-    return search_paths(timetable, config, walks, pairs)
+def _supply(run: Baseline, own: Supply, laid: _Laid) -> Supply:
+    """With the run's crowding, stairs and delays, unless the side has tables of its own."""
+    network, tables = laid.paths.network, laid.tables
+    if not tables.left_behind:
+        left_behind = carried.carried_left_behind(run.tables.given_tables.left_behind, network)
+        tables = replace(tables, left_behind=left_behind)
+    supply = supply_on(network, laid.timetable, laid.config, tables, run.day_minutes)
+    stairs = supply.journey.stairs
+    if not tables.stairs:
+        stairs = carried.carried_stairs(own.journey.stairs, own.network, network)
+    delays = carried.carried_delays(own.journey.delays, own.network, network, laid.days, run.clock)
+    return replace(supply, journey=replace(supply.journey, stairs=stairs, delays=delays))
 
 
 def _unlisted(old: Network, new: Network) -> list[Notice]:
@@ -222,46 +224,3 @@ def _unlisted(old: Network, new: Network) -> list[Notice]:
         return []
     message = "The scenario's `paths` table lists fewer pairs than the run; the rest have no path."
     return [Notice("pairs_not_listed", message)]
-
-
-def _recoded(given: Given | None, old: Schedule, new: Schedule) -> Given | None:
-    """A table of the run in the new timetable's numbers, less the rows about what is gone."""
-    if given is None:
-        return None
-    frame, keep = given.frame.copy(), np.ones(len(given.frame), bool)
-    for names, codes in (
-        (_STATIONS, recoding(old.stations, new.stations)),
-        (_LINES, recoding(old.lines, new.lines)),
-    ):
-        for name in frame.columns.intersection(names):
-            frame[name] = np.append(codes, -1)[frame[name]]
-            keep &= frame[name].to_numpy() >= -1
-    return Given(frame, given.rows).where(keep)
-
-
-def _with_walks(walks: Given | None, journey: Journey) -> Given | None:
-    """A scenario's walk for every station outranks the run's table, which lists them all."""
-    if walks is None:
-        return None
-    frame = walks.frame.copy()
-    for kind, name in enumerate(WALK_KINDS):
-        for column, value in getattr(journey, name).model_dump(exclude_none=True).items():
-            frame[column] = frame[column].mask(frame["kind"] == kind, value)
-    return Given(frame, walks.rows)
-
-
-def _on_platforms(left_behind: Given | None, network: Network) -> Given | None:
-    if left_behind is None:
-        return None
-    names = left_behind.frame[["station", "towards", "line"]].to_numpy().T
-    return left_behind.where(network.platform_of(*names) >= 0)
-
-
-def _day_starts(network: Network, schedule: Schedule, days: IntArray) -> IntArray:
-    """Midnight of the weekday, and of the weekend day, with the most usual departures."""
-    midnights = schedule.clock.instants(days * DAY)
-    edges = np.append(midnights, midnights[-1] + DAY) - network.epoch
-    usual = np.where(network.departures.unusual, UNUSUAL_WEIGHT, 1)
-    trains = np.histogram(network.departures.time, edges, weights=usual)[0]
-    kinds = [trains * (schedule.clock.is_weekend(days) == kind) for kind in (0, 1)]
-    return np.array([midnights[kind.argmax()] if kind.any() else -1 for kind in kinds])

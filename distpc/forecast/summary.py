@@ -3,17 +3,13 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from distpc.choice.parameters import Specification
 from distpc.config.scenario import Scenario
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import DAY_TYPES, MINUTES, clock_text
 from distpc.core.errors import ConfigError, Notice
-from distpc.core.text import listing
-from distpc.data.given import WALK_KINDS
-from distpc.forecast.assignment import Demand, Outcome
-from distpc.forecast.intervals import margin
+from distpc.core.text import counted, listing, nearest
+from distpc.forecast.assignment import Outcome
 from distpc.forecast.response import MOST_ROUNDS, Response
 from distpc.forecast.run_summary import Loads, RunSummary
 from distpc.forecast.services import Service, Services
@@ -24,73 +20,45 @@ _BUSY = 0.5  # as a window's mean share of the highest load, above which single 
 _UNSETTLED = 3.0  # times the gap at which rounds stop
 
 
-def surplus(
-    model: Specification,
-    points: FloatArray,
-    demand: Demand,
-    outcome: Outcome,
-    services: Services,
-    notices: list[Notice],
-) -> dict[str, dict[str, float]]:
-    """The change in consumer surplus: that of the logsum, over the utility of a minute aboard.
-
-    Where that utility differs between trips, as with products, it is each class's mean.
-    """
-    added = outcome.minute_aboard / np.maximum(demand.trips.sum(axis=0), 1e-300)[:, None]
-    minute = -np.array([(model.spread(point).beta * added).sum(axis=1) for point in points])
-    if (minute[:, demand.trips.any(axis=0)] <= 0).any():
-        message = "There is no surplus in minutes: that needs a negative in_vehicle coefficient."
-        notices.append(Notice("no_surplus", message))
-        return {}
-    by_class, trips = (
-        outcome.logsum_gain / np.maximum(minute, 1e-300),
-        demand.trips[outcome.served].sum(axis=0),
-    )
-    # A logsum's derivative by an effect is the share of the trips that meet it.
-    were, are = (
-        own @ weights for own, weights in zip(outcome.by_class, services.weights, strict=True)
-    )
-    by_effect, found = (are - were) / np.maximum(minute[0], 1e-300)[:, None], {}
-    groups = {f"class_{k + 1}": [k] for k in range(model.classes)}
-    for name, classes in (groups | {"all": list(range(model.classes))}).items():
-        total, gradient = by_class[:, classes].sum(axis=1), by_effect[classes].sum(axis=0)
-        half = margin(total, np.maximum(gradient @ services.effects_covariance @ gradient, 0))
-        found[name] = {
-            "trips": trips[classes].sum(),
-            "total": total[0],
-            "lower_95": total[0] - half,
-            "upper_95": total[0] + half,
-            "per_trip": total[0] / max(trips[classes].sum(), 1e-9),
-        }
-    return found
-
-
-def unvalued(model: Specification, scenario: Scenario) -> list[Notice]:
-    """A change that no term of the model sees would pass for one that does not matter."""
-    new_trains, changes = scenario.data.has_trains, scenario.changes
-    needs = {
-        "headways": (new_trains or any(c.headway for c in changes), ["out_of_vehicle", "wait"]),
-        "run times": (new_trains or any(c.run_time for c in changes), ["in_vehicle"]),
-        "walks": (
-            scenario.data.walks or scenario.journey.model_fields_set & {*WALK_KINDS},
-            ["out_of_vehicle", "walk"],
-        ),
-        "crowding": (scenario.data.left_behind, ["denied_wait"]),
+def trip_figures(outcome: Outcome) -> dict[str, int]:
+    trips, lost, new, never = outcome.trips.sum(axis=(1, 2))
+    return {
+        "trips": round(trips - never),
+        "trips_before": round(outcome.today.paths.sum()),
+        "trips_without_path": round(lost),
+        "trips_with_new_path": round(new),
+        # The fewest that must change path to give the new shares.
+        "trips_on_other_paths": round(np.maximum(outcome.drawn, 0).sum()),
     }
-    return [
-        Notice(
-            "change_not_valued",
-            f"The model has no {' or '.join(terms)} term, so the forecast does not value a change "
-            f"in {what}. Add one to the model, and run it again.",
+
+
+def demand_cautions(outcome: Outcome, services: Services) -> list[Notice]:
+    old, new, notices = services.before.network, services.after.network, []
+    is_travelled = outcome.by_pair["trips"] > 0
+    ends = [outcome.by_pair.index[is_travelled].get_level_values(level) for level in (1, 2)]
+    if len(idle := np.setdiff1d(new.links, np.concatenate([old.links.ravel(), *ends]))):
+        known = old.stations.text(np.unique(old.links))
+        names = [
+            f"{name} (or is {near[0]} meant?)" if (near := nearest(name, known, 1)) else name
+            for name in new.stations.text(idle)
+        ]
+        message = (
+            f"No trip starts or ends at the new stations {listing(names, 12)}, so only riders who "
+            "pass through gain by them. Give their trips in demand.trips."
         )
-        for what, (is_changed, terms) in needs.items()
-        if is_changed and not set(terms) & set(model.path_attributes)
-    ]
-
-
-def moved(shares: pd.DataFrame) -> int:
-    """The fewest trips that must change path to give the new shares."""
-    return round(float(np.maximum(shares["trips"] - shares["trips_before"], 0).sum()))
+        notices.append(Notice("stations_without_demand", message))
+    never = outcome.by_pair["trips_never_served"]
+    if never.sum() >= 0.5:
+        origin, destination = new.stations.text(np.array(never.idxmax()[1:]))
+        message = counted(
+            never.sum(), "of the trips in demand.trips {has|have} no path at {its|their} "
+        )
+        message += (
+            f"time, before or after, most of all from {origin} to {destination}. They are left "
+            "out. Check their times against the hours of service."
+        )
+        notices.append(Notice("trips_never_served", message))
+    return notices
 
 
 def is_responsive(scenario: Scenario, run: RunSummary, notices: list[Notice]) -> bool:
@@ -121,36 +89,38 @@ def is_responsive(scenario: Scenario, run: RunSummary, notices: list[Notice]) ->
 
 
 def load_figures(
-    loads: Loads | None, services: Services, response: Response | None
+    loads: Loads | None, services: Services, do_minimum: Response | None, after: Response | None
 ) -> dict[str, Any]:
     before = loads.left_behind if loads else None
     found: dict[str, Any] = {
-        "crowding": "responsive" if response else "fixed",
+        "crowding": "responsive" if after else "fixed",
         "expansion": loads.expansion if loads else 1,
         "left_behind": {"before": before, "after": before},
     }
-    if response and before is not None:
-        were, are = _by_line(services.before), services.after.network.lines.names
-        after = dict(zip(are, response.left_behind.tolist(), strict=True))
-        found["left_behind_by_line"] = {
-            line: {"before": were.get(line, 0), "after": after.get(line, 0)}
-            for line in were | after
-        }
-        change = sum(after.values()) - sum(were.values())
-        found["left_behind"]["after"] = max(before + round(change, 6), 0)
-        if (
-            services.after.loads
-            and services.before.loads
-            and services.after.loads.capacity.known.all()
-        ):
-            were_full = services.before.loads.occupancy.max()
-            found["highest_occupancy"] = {"before": were_full, "after": response.occupancy.max()}
-        found["rounds"] = response.rounds
-    return found
+    old, new = services.before.loads, services.after.loads
+    if not (after and old and new) or before is None:
+        return found
+    line, lines = services.before.network.platforms[:, 1], services.before.network.lines.names
+    refused = np.bincount(line, old.platforms.left_behind.sum(axis=1), len(lines))
+    by_line: dict[str, FloatArray] = {"before": refused.astype(float)}
+    by_line |= {"do_minimum": do_minimum.left_behind} if do_minimum else {}
+    by_line["after"] = after.left_behind
+    found["left_behind"] = {
+        case: max(before + round(own.sum() - by_line["before"].sum(), 6), 0)
+        for case, own in by_line.items()
+    }
+    found["left_behind_by_line"] = {
+        name: {case: own[number] for case, own in by_line.items()}
+        for number, name in enumerate(lines)
+    }
+    if new.capacity.known[services.after.network.platforms[:, 1]].all():
+        found["highest_occupancy"] = {"before": old.occupancy.max(), "after": after.occupancy.max()}
+    return found | {"rounds": after.rounds}
 
 
-def load_cautions(response: Response) -> list[Notice]:
-    service, notices = response.services.after, []
+def load_cautions(response: Response, service: Service, when: str = "") -> list[Notice]:
+    """`when` starts each message."""
+    notices = []
     assert service.loads is not None
     network, capacity, were = service.network, service.loads.capacity, service.loads.occupancy
     link, line = network.platforms.T
@@ -185,11 +155,4 @@ def load_cautions(response: Response) -> list[Notice]:
             "mean of rounds that still differ. Take its loads as rough."
         )
         notices.append(Notice("not_settled", message))
-    return notices
-
-
-def _by_line(service: Service) -> dict[str, float]:
-    assert service.loads is not None
-    lines, line = service.network.lines, service.network.platforms[:, 1]
-    denied = np.bincount(line, service.loads.platforms.left_behind.sum(axis=1), len(lines))
-    return dict(zip(lines.names, denied.tolist(), strict=True))
+    return [Notice(notice.code, when + notice.message) for notice in notices]

@@ -19,11 +19,11 @@ from distpc.core.text import listing, suggestion
 from distpc.data.given import GivenTables
 from distpc.data.schedule import Schedule
 from distpc.forecast.advice import RunAttributes, choices_at, typical_riders
-from distpc.forecast.effects import RunEffects
 from distpc.forecast.services import Service, run_service
 from distpc.jobs import fitted_run
 from distpc.jobs.metro_tables import read_given, read_schedule
 from distpc.jobs.paths import two_stations
+from distpc.jobs.stored_trips import trips_by_class, trips_by_day_minute
 from distpc.journey.supply import MetroTables
 from distpc.network.attributes import ATTRIBUTES
 from distpc.results.advice import Advice, by_window, ranking
@@ -38,6 +38,9 @@ _PAIR_NOT_TRAVELLED = Notice(
     "The run used no trip between these stations, so the model was not fitted on these paths. "
     "Their attributes come from the trains and the run's walks and crowding, and not from any "
     "data.path_attributes.",
+)
+_PERIOD_ATTRIBUTES = Notice(
+    "period_attributes", "The run followed actual trains; this uses each window's mean times."
 )
 _TIME_NOT_TRAVELLED = Notice(
     "time_not_travelled",
@@ -62,23 +65,29 @@ def advise_on(
     ends = two_stations(schedule.stations, origin, destination)
     origin, destination = schedule.stations.text(np.array(ends))
     demand = read_parts(results.location / "demand.parquet")
-    all_trips = fitted_run.trips_by_day_minute(demand)
+    all_trips = trips_by_day_minute(demand)
     own = demand[(demand["origin"] == origin) & (demand["destination"] == destination)]
     day_type = _day_type(days, all_trips)
 
     points, effects = fitted_run.points_of(results, model)
-    service = _service(results, config, schedule, ends, all_trips, effects)
+    tables = _tables(results, config, schedule, ends)
+    run = fitted_run.baseline_of(results, config, tables, demand, effects)
+    notices = fitted_run.cautions_about(results, model) + fitted_run.require_same_trains(
+        results, run
+    )
+    service = run_service(run, np.array([ends[0] * len(schedule.stations) + ends[1]]))
     names, seen = _run_attributes(results, service, (origin, destination), model)
     windows = Windows.every(config.paths.window, also_at=[*seen.start, *seen.end])
     edges = windows.edges
     middles = (edges + np.append(edges[1:], MINUTES)) // 2
     times = np.append(middles, [] if minute is None else [minute]).astype(int) + day_type * MINUTES
     riders = _riders(demand, model, features)
-    choices = choices_at(times, service, names, seen, model, points[0], riders)
+    of_type = run.ridden[run.clock.is_weekend(run.ridden) == day_type]
+    choices = choices_at(times, of_type, service, names, seen, model, points[0], riders)
 
     trips, network_trips = (
         np.add.reduceat(by_minute.reshape(2, MINUTES)[day_type], edges)
-        for by_minute in (fitted_run.trips_by_day_minute(own), all_trips)
+        for by_minute in (trips_by_day_minute(own), all_trips)
     )
     is_served = np.asarray(choices.runs.any(axis=1))
     window = None if minute is None else int(windows.of_day_minute[minute])
@@ -92,7 +101,8 @@ def advise_on(
             f"The run's trains complete no path from {origin} to {destination}{when} on "
             f"{DAY_TYPES[day_type]}. {_service_hours(edges, is_served)}"
         )
-    notices = fitted_run.cautions_about(results, model, config)
+    if config.paths.attributes == "trip":
+        notices.append(_PERIOD_ATTRIBUTES)
     if own.empty:
         notices.append(_PAIR_NOT_TRAVELLED)
     if window is not None and not network_trips[window]:
@@ -134,27 +144,18 @@ def _day_type(days: str | None, trips: FloatArray) -> int:
     return DAY_TYPES.index(name)
 
 
-def _service(
-    results: Results,
-    config: Config,
-    schedule: Schedule,
-    ends: list[int],
-    day_minutes: FloatArray,
-    effects: RunEffects,
-) -> Service:
-    """With the run's paths of the pair, or else those that a search finds."""
+def _tables(results: Results, config: Config, schedule: Schedule, ends: list[int]) -> MetroTables:
+    """With the run's paths of the pair, if it has any."""
     names = schedule.stations.text(np.array(ends))
     legs = read_pair(results.location / "paths.csv", *names)
     data = config.data.model_copy(update={"paths": Source(frame=legs) if len(legs) else None})
     own = config.model_copy(update={"data": data})
     with fitted_run.reading_tables_of(results):
-        given = {n: read_given(n, own, schedule, []) for n in ("walks", "left_behind", "paths")}
+        wanted = "walks", "stairs", "left_behind", "paths"
+        given = {name: read_given(name, own, schedule, []) for name in wanted}
     if paths := given["paths"]:
         given["paths"] = paths._replace(is_earlier=results.typed.is_before_format_3)
-    tables = MetroTables(schedule, GivenTables(**given))
-    pairs = np.array([ends[0] * len(schedule.stations) + ends[1]])
-    loads = results.platform_loads if results.typed.loads else None
-    return run_service(config, tables, results.typed, pairs, day_minutes, loads, effects)
+    return MetroTables(schedule, GivenTables(**given))
 
 
 def _run_attributes(
@@ -183,7 +184,7 @@ def _riders(
 ) -> FloatArray:
     names = model.products.features
     cells = demand[[FEATURE + name for name in names]].to_numpy(float)
-    riders = typical_riders(cells, fitted_run.trips_by_class(demand).to_numpy(float))
+    riders = typical_riders(cells, trips_by_class(demand).to_numpy(float))
     for name, value in given.items():
         if name not in names:
             hint = suggestion(name, names) if names else "It has none; leave features out."

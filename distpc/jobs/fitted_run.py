@@ -12,17 +12,21 @@ from distpc.choice.quadrature import FIRST_NODES
 from distpc.comparison.runs import Platforms
 from distpc.config import Config, Panel
 from distpc.config.periods import filled, has_placeholders
-from distpc.core.arrays import FloatArray
-from distpc.core.clock import MINUTES
+from distpc.core.arrays import FloatArray, hashed
 from distpc.core.errors import GRAVE, ConfigError, DataError, FolderError, Notice
 from distpc.core.progress import log
 from distpc.core.text import listing
 from distpc.data.products import Products
 from distpc.data.workspace import Optima
+from distpc.forecast.baseline import Baseline, run_days
 from distpc.forecast.effects import RunEffects
 from distpc.forecast.intervals import points_around
+from distpc.forecast.names import directory_codes
 from distpc.forecast.run_summary import RunSummary
+from distpc.forecast.run_trips import full_days
 from distpc.jobs.provenance import provenance
+from distpc.jobs.stored_trips import read_entries, trips_by_day_minute
+from distpc.journey.supply import MetroTables
 from distpc.network.effects import KEYS
 from distpc.read.config_file import load_config
 from distpc.results.cautions import costs_of, how_to_fix
@@ -30,6 +34,7 @@ from distpc.results.results import Results
 from distpc.runtime.storage import Location
 
 _CONFIG = "config.fitted.yaml"
+_SAME_TRAINS = 0.95  # of a line's calls, as versions mend the same records a little differently
 
 
 def as_stored(results: Results) -> Results:
@@ -45,11 +50,11 @@ def require_network(results: Results, purpose: str) -> None:
 
 
 def config_of(results: Results) -> Config:
-    """The run's fitted config without its tables of riders, stairs, delays and capacity. It keeps
-    path_attributes only if the user gave them."""
+    """The run's fitted config without its tables of riders, of single departures and of
+    capacity. It keeps path_attributes only if the user gave them."""
     root, inputs = results.location, results.typed.inputs
-    unwanted = ["trips", "taps", "passengers", "left_behind_by_departure", "delays", "capacity"]
-    unwanted += ["stairs"] if "path_attributes" in inputs else ["stairs", "path_attributes"]
+    unwanted = ["trips", "taps", "passengers", "left_behind_by_departure", "capacity"]
+    unwanted += [] if "path_attributes" in inputs else ["path_attributes"]
     config = load_config((root / _CONFIG).url, [f"data.{name}=" for name in unwanted])
     if "DataFrame" in inputs.get("trains", {}):  # format 1 did not keep it
         assert config.data.trains is not None
@@ -77,14 +82,16 @@ def platforms_of(results: Results) -> Platforms:
     return frozenset((line, a, b) for lines, a, b in links for line in lines.split("|"))
 
 
-def trips_by_class(demand: pd.DataFrame) -> pd.DataFrame:
-    """Those columns of demand.parquet."""
-    return demand.filter(regex="^class_")
-
-
-def trips_by_day_minute(demand: pd.DataFrame) -> FloatArray:
-    trips = trips_by_class(demand).sum(axis=1)
-    return np.asarray(np.bincount(demand["moment"], trips, 2 * MINUTES))
+def baseline_of(
+    results: Results, config: Config, tables: MetroTables, demand: pd.DataFrame, effects: RunEffects
+) -> Baseline:
+    """`demand` is the run's demand.parquet."""
+    run, schedule = results.typed, tables.schedule
+    ridden = dates = run_days(config, schedule, run)
+    if entries := read_entries(results.location, schedule.stations, dates):
+        ridden = full_days(entries.by_day)
+    loads = results.platform_loads if run.loads else None
+    return Baseline(config, run, tables, ridden, trips_by_day_minute(demand), loads, effects)
 
 
 def specification_of(run: RunSummary) -> Specification:
@@ -111,9 +118,9 @@ def points_of(results: Results, model: Specification) -> tuple[FloatArray, RunEf
     return points[:, :size], RunEffects(table[KEYS], points[:, size:], left, sd)
 
 
-def cautions_about(results: Results, model: Specification, config: Config) -> list[Notice]:
+def cautions_about(results: Results, model: Specification) -> list[Notice]:
     """The reasons for doubt that anything made from the run inherits."""
-    notices, then = [], results.typed.inputs
+    notices = []
     for warning in results.typed.warnings:
         if warning.code in {"not_identified", *GRAVE} - {"wrong_sign"}:
             notices.append(Notice(warning.code, f"In the run: {warning.message}"))
@@ -124,16 +131,33 @@ def cautions_about(results: Results, model: Specification, config: Config) -> li
             f"may show as a gain. {how_to_fix(liked[0])}"
         )
         notices.append(Notice("wrong_sign", message))
-    trains = "gtfs" if config.data.gtfs else "trains"
-    now = provenance(config, results.location)["inputs"][trains]
-    were_files = "DataFrame" not in "".join(then[trains])
-    if were_files and sorted(now.values()) != sorted(then[trains].values()):
-        message = f"data.{trains} is not as it was in the run, so this rests on other trains."
-        notices.append(Notice("trains_changed", message))
-    if config.paths.attributes == "trip":
-        message = "The run followed actual trains; this uses each window's mean times."
-        notices.append(Notice("period_attributes", message))
     return notices
+
+
+def require_same_trains(results: Results, run: Baseline) -> list[Notice]:
+    """A run keeps the path of its trains, and a new timetable may since have taken its place."""
+    config, schedule = run.config, run.tables.schedule
+    name = "gtfs" if config.data.gtfs else "trains"
+    then, now = run.summary.inputs[name], provenance(config, results.location)["inputs"][name]
+    if "DataFrame" in "".join(then) or sorted(now.values()) == sorted(then.values()):
+        return []
+    if run.summary.loads:
+        stored, calls = results.train_loads, schedule.around(run.days)
+        left = hashed(
+            directory_codes(stored["line"], schedule.lines),
+            directory_codes(stored["station"], schedule.stations),
+            stored["departure"].to_numpy("datetime64[s]").astype(np.int64),
+        )
+        listed = hashed(calls.line, calls.station, run.clock.local(calls.departure))
+        found = pd.Series(left).isin(listed).groupby(stored["line"].to_numpy()).mean()
+        if len(other := found.index[found < _SAME_TRAINS]):
+            raise DataError(
+                f"data.{name} in {results.location / _CONFIG} no longer has the run's trains of "
+                f"line {listing(other)}. Put the file back as it was, or correct its path there. "
+                "A new timetable belongs in a scenario."
+            )
+    message = f"data.{name} is not as it was in the run, so this may rest on other trains."
+    return [Notice("trains_changed", message)]
 
 
 def earlier_optima(folder: str | Path | None, config: Config) -> Optima:

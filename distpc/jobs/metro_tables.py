@@ -1,6 +1,6 @@
 """Reading the trains, and the small tables that say what the user knows of the metro."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 
 from distpc.config import Config, Source, factors_of
@@ -52,14 +52,16 @@ def read_table(
     return table.read(reader)
 
 
-def read_schedule(config: Config, notices: list[Notice]) -> Schedule:
+def read_schedule(
+    config: Config, notices: list[Notice], route_ids: Collection[str] = ()
+) -> Schedule:
     data, stations = config.data, NO_STATION_TABLE
     if data.stations:
         stations = read_table(schemas.STATIONS, config, read_station_table, notices)
     if data.gtfs:
         from distpc.read.gtfs.schedule import read_gtfs  # its spatial index is slow to import
 
-        schedule = read_gtfs(data, stations.aliases)
+        schedule = read_gtfs(data, stations.aliases, route_ids)
     elif data.trains:
         config = with_trips_performed(config)
         runs = read_table(schemas.RUNS, config, read_runs, notices) if config.data.runs else None

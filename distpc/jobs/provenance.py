@@ -29,7 +29,7 @@ def provenance(config: Config, like_run: Location | None = None) -> dict[str, An
     identity, found = _identity(config, inputs), with_trips_performed(config).data.runs
     if found and not config.data.runs:
         inputs["runs"] = _fingerprints("runs", found, config, stamps)
-        identity[FOUND_BESIDE] = _digest(sorted(inputs["runs"].values()))
+        identity[FOUND_BESIDE] = digest_of(sorted(inputs["runs"].values()))
     return {
         "identity": identity,
         "inputs": inputs,
@@ -61,11 +61,11 @@ def _identity(config: Config, inputs: dict[str, dict[str, str]]) -> dict[str, st
     sections.get("model", {}).pop("effects", None)
     if sections.get("quality", {}).pop("accept", None) and not sections["quality"]:
         del sections["quality"]
-    found = {name: _digest(content) for name, content in sections.items()}
+    found = {name: digest_of(content) for name, content in sections.items()}
     return found | {EFFECTS: str(config.effects)}
 
 
-def _digest(content: Any) -> str:
+def digest_of(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
 
 
@@ -86,10 +86,10 @@ def _fingerprints(
         return dict(zip(map(str, files), on_threads(of_file, files), strict=True))
     columns = list(map(str, frame.columns))
     if isinstance(frame, pd.DataFrame):
-        return {"DataFrame": _digest([_content_of(frame), columns])}
+        return {"DataFrame": digest_of([_content_of(frame), columns])}
     # Dask's own token would go by the names and times of the files behind the frame.
     parts = frame.map_partitions(lambda part: pd.Series([_content_of(part)]), meta=(None, object))
-    return {"Dask DataFrame": _digest([parts.compute().tolist(), columns])}
+    return {"Dask DataFrame": digest_of([parts.compute().tolist(), columns])}
 
 
 def _content_of(frame: pd.DataFrame) -> str:

@@ -60,6 +60,7 @@ _OUTPUTS = [
         )
     ),
     *(f"{name}.parquet" for name in ("passengers", "demand", "train_loads", "entries", "delays")),
+    "tap_ins.parquet",
     f"{CLASS_EVIDENCE}.parquet",
     TOTAL_COVARIANCE,
     f"{BY_DEPARTURE}.parquet",

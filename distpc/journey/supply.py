@@ -31,6 +31,7 @@ from distpc.network.attribute_values import (
     match_overrides,
 )
 from distpc.network.paths import Network, generate_paths, given_paths
+from distpc.network.rides import Offer
 from distpc.network.timetable import Timetable, build_timetable
 
 
@@ -145,16 +146,16 @@ def build_supply(
     if given_tables.paths:
         network = given_paths(timetable, given_tables.paths)
     else:
-        network = search_paths(timetable, config, given_tables.walks, pairs)
+        network = search_paths(timetable, Offer.of(timetable), config, given_tables.walks, pairs)
     return supply_on(network, timetable, config, given_tables, day_minutes)
 
 
 def search_paths(
-    timetable: Timetable, config: Config, walks: Given | None, pairs: IntArray
+    timetable: Timetable, offer: Offer, config: Config, walks: Given | None, pairs: IntArray
 ) -> Network:
     stations = len(timetable.stations)
     table = walk_table(stations, config.journey, walks, timetable.geography)
-    return generate_paths(timetable, pairs, config.paths, transfer_minutes(table, stations))
+    return generate_paths(timetable, offer, pairs, config.paths, transfer_minutes(table, stations))
 
 
 def supply_on(

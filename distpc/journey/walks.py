@@ -163,9 +163,7 @@ def assign_walks(network: Network, table: pd.DataFrame) -> Walks:
     left = np.concatenate([np.where(first, -1, np.roll(leg, 1)), last_leg])
     heading = np.concatenate([towards[leg], legs.onward[last_leg]])
 
-    on_line = np.zeros((len(legs) + 1, len(network.lines)), bool)  # the last row is for no leg
-    for number, lines in enumerate(legs.lines):
-        on_line[number, lines] = True
+    on_line = np.pad(legs.on_lines(len(network.lines)), ((0, 1), (0, 0)))  # and a row for no leg
     onward = np.append(legs.onward, -1)
     chosen = general.copy()
     qualified = table[3 * stations :]

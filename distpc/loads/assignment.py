@@ -78,6 +78,7 @@ class PathPosteriors(NamedTuple):
     path: IntArray  # by row
     probability: FloatArray
     demand: CellTrips
+    weight: FloatArray  # by trip: see `FoundGaps.weights`
 
 
 class Posteriors(NamedTuple):
@@ -178,7 +179,7 @@ def _assign(
     weight = gaps.weights(trips, clock)
     by_class = classes[np.searchsorted(index.cards, trips.card)] * weight[:, None]
     demand = _by_cell(windows, cell, features, by_class)
-    paths = PathPosteriors(trips, index.starts, index.path, probability, demand)
+    paths = PathPosteriors(trips, index.starts, index.path, probability, demand, weight)
     keep(found._replace(paths=paths), network)
     window = divided(cell, len(windows))[1][row_trip]
     loads = Loads.of(network, len(windows), index.path, window, probability * weight[row_trip])

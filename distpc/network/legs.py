@@ -3,14 +3,14 @@ Paths and attributes)."""
 
 import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from distpc.core import limits
-from distpc.core.arrays import FloatArray, IntArray, members, starts_of, take_rows
+from distpc.core.arrays import BoolArray, FloatArray, IntArray, members, starts_of, take_rows
 from distpc.core.clock import MINUTES
 from distpc.core.compiler import compiled, inlined, prefetch, unsigned
 from distpc.core.threads import THREADS, on_threads
@@ -20,10 +20,10 @@ BREAK_IN_SERVICE = 3600  # seconds; a longer gap is not a headway
 BIN_MINUTES = 15
 BINS = MINUTES // BIN_MINUTES
 ANY_STOPS = 1, limits.STATIONS
-_EXPRESS_SHARE, _EXPRESS_SAVES, _DWELL = 0.1, 150, 25  # of a line's trains; seconds; seconds
 _ENOUGH_HEADWAYS = 3
 _LEGS_AT_ONCE = 32
-_TRAINS, _SCALED, _RIDE, _DENIALS, _HEADWAYS, _HEADWAY, _HEADWAY_SQUARED = range(7)
+_COLUMNS = 6
+_TRAINS, _RIDE, _DENIALS, _HEADWAYS, _HEADWAY, _HEADWAY_SQUARED = range(_COLUMNS)
 
 
 class Ride(NamedTuple):
@@ -53,6 +53,13 @@ class Legs:
     def __len__(self) -> int:
         return len(self.link)
 
+    def on_lines(self, lines: int) -> BoolArray:
+        """By leg and line: whether the leg is boarded on it."""
+        found = np.zeros((len(self), lines), bool)
+        for number, own in enumerate(self.lines):
+            found[number, own] = True
+        return found
+
     def take(self, legs: IntArray) -> "Legs":
         (stops, stop_starts), (links, route_starts) = (
             members(starts, legs) for starts in (self.stop_starts, self.route_starts)
@@ -77,48 +84,8 @@ class Service(NamedTuple):
     by_time: FloatArray  # leg, first bin of a window (weekdays, then weekends), the three times
     overall: FloatArray  # leg, the three times
     trains: FloatArray
+    hours: FloatArray  # in which they run, on all days together
     quickest: IntArray  # seconds
-
-
-def all_rides(timetable: Timetable) -> list[Ride]:
-    """Every ride, with the lines that share track all the way merged. A line's expresses are a
-    ride of their own where they save enough to be worth waiting for."""
-    seconds = dict(zip(map(tuple, timetable.links.tolist()), timetable.link_seconds, strict=True))
-    rides = []
-    for link, variants in enumerate(timetable.variants):
-        routes: dict[tuple[int, int], Counter[tuple[int, ...]]] = {}
-        for variant in variants:
-            for stop, station in enumerate(variant.stops):
-                if variant.alights[stop] and variant.trains:
-                    counts = routes.setdefault((station, variant.line), Counter())
-                    counts[variant.stops[: stop + 1]] += variant.trains
-        lines: dict[tuple[tuple[int, ...], tuple[int, int]], list[int]] = {}
-        for (_, line), counts in sorted(routes.items()):
-            for service in _services(counts, seconds):
-                lines.setdefault(service, []).append(line)
-        rides += [
-            Ride(link, route[-1], tuple(sharing), stops)
-            for (route, stops), sharing in lines.items()
-        ]
-    return rides
-
-
-def _services(
-    counts: Counter[tuple[int, ...]], seconds: Mapping[tuple[int, ...], float]
-) -> list[tuple[tuple[int, ...], tuple[int, int]]]:
-    """The services that one line's routes to a station make: the usual route, or a local and an
-    express. Each comes with the range of stop counts that it stands for."""
-    if len(counts) > 1:
-        regular = [route for route in counts if counts[route] >= _EXPRESS_SHARE * counts.total()]
-        took = {
-            route: sum(seconds.get(hop, 0) + _DWELL for hop in itertools.pairwise(route))
-            for route in regular or counts
-        }
-        express, local = min(took, key=took.__getitem__), max(took, key=took.__getitem__)
-        if regular and len(express) < len(local) and took[local] - took[express] > _EXPRESS_SAVES:
-            most = (len(express) + len(local) - 1) // 2
-            return [(local, (most + 1, ANY_STOPS[1])), (express, (ANY_STOPS[0], most))]
-    return [(_commonest(counts), ANY_STOPS)]
 
 
 def stops_to_ride(variant: Variant, ride: Ride) -> int:
@@ -143,10 +110,10 @@ def build_legs(timetable: Timetable, rides: Sequence[Ride]) -> Legs:
                 taken[variant.stops[:count]] += variant.trains
                 if count < len(variant.stops):
                     beyond[variant.stops[count : count + 1]] += variant.trains
-        stations = (int(timetable.links[ride.link, 0]), *_commonest(taken))
+        stations = (int(timetable.links[ride.link, 0]), *commonest(taken))
         all_stops.append(stops)
         routes.append([link_of[pair] for pair in itertools.pairwise(stations)])
-        onward += _commonest(beyond)
+        onward += commonest(beyond)
     link = np.array([ride.link for ride in rides], np.int32)
     return Legs(
         link=link,
@@ -174,13 +141,14 @@ def leg_service(
         np.empty((len(legs), 2 * BINS if window else 0, 3), np.float32),
         np.empty((len(legs), 3), np.float32),
         np.zeros(len(legs)),
+        np.zeros(len(legs)),
         np.full(len(legs), 2**30, np.int32),
     )
 
     def serve(part: int) -> None:
         own = slice(len(legs) * part // THREADS, len(legs) * (part + 1) // THREADS)
-        sums, previous = np.empty((_LEGS_AT_ONCE, 2 * BINS, 7)), np.empty(_LEGS_AT_ONCE, np.int64)
-        memory = _Memory(sums, previous, np.empty(7), np.empty(7))
+        sums = np.empty((_LEGS_AT_ONCE, 2 * BINS, _COLUMNS))
+        memory = _Memory(sums, np.empty(_LEGS_AT_ONCE, np.int64), *np.empty((2, _COLUMNS)))
         stops = legs.stop_starts[own], legs.stops_by_variant
         _serve(departures, legs.link[own], *stops, denials, bins, memory, take_rows(service, own))
 
@@ -197,7 +165,7 @@ class _Memory(NamedTuple):
     window: FloatArray
 
 
-def _commonest(counts: Counter[tuple[int, ...]]) -> tuple[int, ...]:
+def commonest(counts: Counter[tuple[int, ...]]) -> tuple[int, ...]:
     return max(counts, key=lambda key: (counts[key], key))
 
 
@@ -212,7 +180,7 @@ def _serve(
     memory: _Memory,
     service: Service,
 ) -> None:
-    (by_time, overall, trains, quickest), (together, _, total, window) = service, memory
+    (by_time, overall, trains, hours, quickest), (together, _, total, window) = service, memory
     first = end = 0
     for leg in range(len(link)):
         if leg == end:
@@ -225,7 +193,7 @@ def _serve(
         _clear(total)
         for slot in range(2 * BINS):
             _add(total, sums, 0, slot, 2 * BINS)
-        trains[leg] = total[_SCALED]
+        trains[leg], hours[leg] = total[_TRAINS], total[_HEADWAY] / 3600
         _mean_times(total, overall[leg])
         for start in range(by_time.shape[1]):
             day = start // BINS * BINS
@@ -261,10 +229,9 @@ def _sum_trains(
         time, call, variant = departures.time[at], departures.call[at], departures.variant[at]
         prefetch(departures.arrival, departures.call[min(at + 8, len(departures.call) - 1)])
         day_minute, platform = departures.day_minute[at], departures.platform[at]
-        slot, slower = unsigned(day_minute // BIN_MINUTES), departures.scales[platform, 0]
+        slot = unsigned(day_minute // BIN_MINUTES)
         usual = UNUSUAL_WEIGHT if departures.unusual[at] else 1.0
-        weight = usual / departures.scales[platform, 1]  # the trains that this one stands for
-        denied = weight * denials[platform, day_minute]
+        denied = usual * denials[platform, day_minute]
         if departures.after_gap[at]:  # the time since the last train on record is no headway
             for leg in range(len(stop_starts)):
                 previous[leg] = -2 * BREAK_IN_SERVICE
@@ -274,8 +241,7 @@ def _sum_trains(
                 ride = departures.arrival[unsigned(call + count)] - time
                 quickest[leg], headway = min(quickest[leg], ride), time - previous[leg]
                 sums[leg, slot, _TRAINS] += usual
-                sums[leg, slot, _SCALED] += weight
-                sums[leg, slot, _RIDE] += weight * ride * slower
+                sums[leg, slot, _RIDE] += usual * ride
                 sums[leg, slot, _DENIALS] += denied
                 if headway <= BREAK_IN_SERVICE:
                     sums[leg, slot, _HEADWAYS] += usual
@@ -303,7 +269,6 @@ def _mean_times(sums: FloatArray, minutes: FloatArray) -> None:
     if sums[_HEADWAY]:
         headway = sums[_HEADWAY] / sums[_HEADWAYS]
         wait = sums[_HEADWAY_SQUARED] / (2 * sums[_HEADWAY])
-    spacing = sums[_TRAINS] / sums[_SCALED]
-    minutes[0] = sums[_RIDE] / sums[_SCALED] / 60
-    minutes[1] = wait * spacing / 60
-    minutes[2] = sums[_DENIALS] / sums[_SCALED] * headway * spacing / 60
+    minutes[0] = sums[_RIDE] / sums[_TRAINS] / 60
+    minutes[1] = wait / 60
+    minutes[2] = sums[_DENIALS] / sums[_TRAINS] * headway / 60

@@ -20,7 +20,6 @@ from distpc.core.arrays import (
     group_sums,
     members,
     owners,
-    scramble,
     starts_of,
 )
 from distpc.core.compiler import compiled
@@ -29,16 +28,8 @@ from distpc.data.gaps import Gaps
 from distpc.data.given import Given
 from distpc.data.stations import UNKNOWN, Directory
 from distpc.network.effects import KINDS, Incidence, incidence_of
-from distpc.network.legs import (
-    ANY_STOPS,
-    Legs,
-    Ride,
-    Service,
-    all_rides,
-    build_legs,
-    leg_service,
-    stops_to_ride,
-)
+from distpc.network.legs import ANY_STOPS, Legs, Ride, build_legs, leg_service, stops_to_ride
+from distpc.network.rides import Offer, tracks_of
 from distpc.network.search import Graph, best_paths
 from distpc.network.timetable import Departures, Timetable
 
@@ -121,6 +112,7 @@ class Network:
 
 def generate_paths(
     timetable: Timetable,
+    offer: Offer,
     pairs: IntArray,
     options: config.Paths,
     transfer_minutes: FloatArray,
@@ -128,23 +120,10 @@ def generate_paths(
 ) -> Network:
     """The best paths of some pairs. A pair that no path joins is left out. A path that is also
     found under the `earlier_minutes` changes trains where it does under those."""
-    rides = all_rides(timetable)
-    legs = build_legs(timetable, rides)
-    service = leg_service(timetable.departures, legs)
-    origin, destination = np.divmod(pairs, len(timetable.stations))
-
-    def search(minutes: FloatArray) -> tuple[IntArray, IntArray]:
-        """Each path's legs, and a hash of its links."""
-        graph = _graph(timetable, legs, service, options, minutes)
-        most_legs, slack = options.max_transfers + 1, float(options.slack)
-        found = best_paths(graph, origin, destination, options.most, slack, most_legs)
-        found = _without_forbidden_changes(found, rides, timetable)
-        return found, np.append(graph.signature, 0)[found].sum(axis=2)
-
-    found, links = search(transfer_minutes)
+    found = _search(timetable, offer, pairs, options, transfer_minutes)
     if earlier_minutes is not None:
-        earlier, earlier_links = search(earlier_minutes)
-        pair, path, same = np.nonzero(links[:, :, None] == earlier_links[:, None])
+        earlier = _search(timetable, offer, pairs, options, earlier_minutes)
+        pair, path, same = np.nonzero(_same_way(offer, found, earlier))
         found[pair, path] = earlier[pair, same]
     steps = (found >= 0).sum(axis=2)
     if not steps.any():
@@ -155,17 +134,57 @@ def generate_paths(
     paths = (steps > 0).sum(axis=1)
     is_used = np.bincount(ridden := found[found >= 0]) > 0
     used, step_leg = np.flatnonzero(is_used), (is_used.cumsum() - 1)[ridden]
-    numbers = [str(number + 1) for number in range(options.most)]
+    numbers = [str(number + 1) for number in range(found.shape[1])]
     return build_network(
         timetable,
-        legs.take(used),
+        offer.legs.take(used),
         pairs[paths > 0],
         starts_of(paths[paths > 0]),
         [numbers[number] for number in np.nonzero(steps)[1].tolist()],
         starts_of(steps[steps > 0]),
         step_leg,
-        service.quickest[used],
+        offer.service.quickest[used],
     )
+
+
+def _search(
+    timetable: Timetable, offer: Offer, pairs: IntArray, options: config.Paths, minutes: FloatArray
+) -> IntArray:
+    """The rides of each pair's paths, as `best_paths` gives them. The best over the whole day come
+    first. Then come any others that are among the best while every service runs, or while none for
+    part of the day does."""
+    graph = _graph(timetable, offer, options, minutes)
+
+    def best(graph: Graph, pairs: IntArray) -> IntArray:
+        ends, most_legs = np.divmod(pairs, len(timetable.stations)), options.max_transfers + 1
+        found = best_paths(graph, *ends, options.most, float(options.slack), most_legs)
+        return _without_forbidden_changes(found, offer.rides, timetable)
+
+    def with_more(found: IntArray, graph: Graph, among: BoolArray) -> IntArray:
+        more = np.full((len(pairs), options.most, found.shape[2]), -1, found.dtype)
+        more[among] = best(graph, pairs[among])
+        more[_same_way(offer, more, found).any(axis=2)] = -1
+        return _closed_up(np.hstack([found, more]))[:, : limits.PATHS_PER_PAIR]
+
+    found = best(graph, pairs)
+    if (offer.way == offer.links).all():
+        return found
+    graph = graph._replace(cost=offer.minutes_in_service, signature=offer.way)
+    found = with_more(found, graph, np.ones(len(pairs), bool))
+    graph = graph._replace(cost=np.where(offer.is_part_day, np.inf, graph.cost))
+    return with_more(found, graph, np.append(offer.is_part_day, False)[found].any(axis=(1, 2)))
+
+
+def _same_way(offer: Offer, ours: IntArray, theirs: IntArray) -> BoolArray:
+    """By pair, our path and their path."""
+    ours, theirs = (np.append(offer.way, 0)[own].sum(axis=2) for own in (ours, theirs))
+    return np.asarray(ours[:, :, None] == theirs[:, None])
+
+
+def _closed_up(found: IntArray) -> IntArray:
+    """With each pair's empty places last."""
+    order = np.argsort(found[:, :, 0] < 0, axis=1, kind="stable")
+    return np.take_along_axis(found, order[:, :, None], axis=1)
 
 
 def _without_forbidden_changes(
@@ -182,9 +201,8 @@ def _without_forbidden_changes(
         for before, after in [(rides[key // len(rides)], rides[key % len(rides)])]
         if forbidden.issuperset(itertools.product([before.alight], before.lines, after.lines))
     ]
-    dropped = np.isin(changing, barred).any(axis=2)
-    found[dropped] = -1
-    return np.take_along_axis(found, np.argsort(dropped, axis=1, kind="stable")[:, :, None], axis=1)
+    found[np.isin(changing, barred).any(axis=2)] = -1
+    return _closed_up(found)
 
 
 def given_paths(timetable: Timetable, given: Given) -> Network:
@@ -274,27 +292,18 @@ def _ride(
 
 
 def _graph(
-    timetable: Timetable,
-    legs: Legs,
-    service: Service,
-    options: config.Paths,
-    transfer_minutes: FloatArray,
+    timetable: Timetable, offer: Offer, options: config.Paths, transfer_minutes: FloatArray
 ) -> Graph:
-    departures = timetable.departures
-    # A service that runs for a small part of the day must not hide the all-day way.
-    hours = np.count_nonzero(np.bincount(departures.time // 3600))
-    wait = np.maximum(service.overall[:, 1], hours * 60 / (2 * service.trains))
-    link_hashes = (scramble(np.arange(len(timetable.links))) >> np.uint64(24)).astype(np.int64)
-    change = transfer_minutes + options.transfer_penalty
+    legs = offer.legs
     return Graph(
         legs.board.astype(np.int32),
         legs.alight,
-        service.overall[:, 0] + wait,
+        offer.minutes,
         starts_of(np.bincount(legs.board, minlength=len(timetable.stations))),
         legs.route_starts,
         timetable.links[legs.route, 1],
-        np.add.reduceat(link_hashes[legs.route], legs.route_starts[:-1]),
-        np.where(timetable.interchanges, change, np.inf),
+        offer.links,
+        np.where(timetable.interchanges, transfer_minutes + options.transfer_penalty, np.inf),
     )
 
 
@@ -334,7 +343,7 @@ def build_network(
             to_go.astype(np.int32),
             legs.stops_by_variant,
         ),
-        np.log(_path_size(legs, pair_starts, step_starts, step_leg, timetable.link_seconds)),
+        np.log(_path_size(timetable, legs, pair_starts, step_starts, step_leg)),
         incidence_of(legs, timetable.links, step_starts, step_leg),
         timetable.link_seconds,
         timetable.run_starts,
@@ -343,18 +352,17 @@ def build_network(
 
 
 def _path_size(
+    timetable: Timetable,
     legs: Legs,
     pair_starts: IntArray,
     step_starts: IntArray,
     step_leg: IntArray,
-    link_seconds: FloatArray,
 ) -> FloatArray:
     """The share of a path's run time that is its own, each link split among its users."""
-    entries, starts = members(legs.route_starts, step_leg)
-    link, starts = legs.route[entries], starts[step_starts]
-    seconds = link_seconds[link]
-    users = np.empty(len(link), np.int8)
-    _count_users(link, starts[pair_starts], np.zeros(len(link_seconds), np.int8), users)
+    (entries, starts), tracks = members(legs.route_starts, step_leg), tracks_of(timetable, legs)
+    seconds, starts = timetable.link_seconds[legs.route][entries], starts[step_starts]
+    users, memory = np.empty(len(entries), np.int8), np.zeros(tracks.max() + 1, np.int8)
+    _count_users(tracks[entries], starts[pair_starts], memory, users)
     return np.asarray(group_sums(seconds / users, starts) / group_sums(seconds, starts))
 
 

@@ -22,7 +22,7 @@ class Graph(NamedTuple):
     station_starts: IntArray  # the legs from each station
     passes_starts: IntArray
     passes: IntArray  # the stations that a leg reaches, its last included
-    signature: IntArray  # a hash of a leg's links, which adds up along a path
+    signature: IntArray  # a hash that adds up along a path: see `Offer`
     change: FloatArray  # the cost of changing trains at each station; infinite where it never pays
 
 

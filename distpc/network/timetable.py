@@ -40,6 +40,7 @@ from distpc.network.unusual_trains import ByLink, after_gaps, unusual_departures
 _LAYOVER_IN_A_BLOCK = 900  # seconds
 # An unusual train's weight in means. It only tells where there is no other train to go by.
 UNUSUAL_WEIGHT = 1e-9
+_FAR_SLOWER = 120  # seconds over one link: such a line is another way, and not more of the same
 _LEAST_ENDING = 0.05  # of the trains that call, in both directions
 
 
@@ -57,7 +58,6 @@ class Departures(NamedTuple):
     arrival: IntArray
     bookmarks: IntArray  # by link and time >> bookmark_shift: a departure no later than that time's
     bookmark_shift: int
-    scales: FloatArray  # by platform: a forecast's factors on mean run times and on headways
 
 
 class Variant(NamedTuple):
@@ -74,8 +74,9 @@ class Timetable:
     epoch: int
     departures: Departures
     links: IntArray  # station, next station
-    link_seconds: FloatArray  # mean run time
+    link_seconds: FloatArray  # mean run time, less the far slower lines
     platforms: IntArray  # link, line
+    slower: IntArray  # by platform: 0, or a class of lines that are far slower than the fastest
     variants: list[list[Variant]]  # by link
     interchanges: BoolArray  # whether it can pay to change trains at a station
     geography: Geography | None
@@ -156,17 +157,11 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
         arrival,
         bookmarks,
         shift,
-        np.ones((len(platforms), 2)),
     )
-    seconds, weights = np.zeros((2, len(counts)))
-    for link, own in enumerate(map(slice, link_starts[:-1], link_starts[1:])):
-        weight = np.where(departures.unusual[own], UNUSUAL_WEIGHT, 1)
-        seconds[link] = ((arrival[call[own] + 1] - time[own]) * weight).sum()
-        weights[link] = weight.sum()
-    np.add.at(
-        seconds, link_of[passing_variant], calls.arrival[passing + 1] - calls.departure[passing]
+    passing_seconds = calls.arrival[passing + 1] - calls.departure[passing]
+    seconds, slower = _run_times(
+        departures, platforms[:, 0], platform_of.ravel()[passing_variant], passing_seconds
     )
-    seconds /= weights + np.bincount(link_of[passing_variant], minlength=len(counts))
     # On plain track a change of trains can as well be made at the next junction or terminus.
     interchanges = np.bincount(np.unique(np.sort(links), axis=0).ravel(), minlength=size) > 2
     interchanges[_termini(calls, size)] = True
@@ -183,6 +178,7 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
         links,
         np.maximum(seconds, 1),
         platforms,
+        slower,
         variants,
         interchanges,
         schedule.geography,
@@ -190,6 +186,24 @@ def build_timetable(schedule: Schedule, calls: Calls, layover: int = LONGEST_LAY
         listed,
         schedule.gaps,
     )
+
+
+def _run_times(
+    trains: Departures, link: IntArray, passing: IntArray, passing_seconds: IntArray
+) -> tuple[FloatArray, IntArray]:
+    """`link_seconds` and `slower`. `link` is by platform, and `passing` has the platform of each
+    train that does not stop."""
+    seconds = np.bincount(passing, passing_seconds, len(link)).astype(float)
+    weights = np.bincount(passing, minlength=len(link)).astype(float)
+    for own in map(slice, trains.link_starts[:-1], trains.link_starts[1:]):
+        weight = np.where(trains.unusual[own], UNUSUAL_WEIGHT, 1)
+        hop = trains.arrival[trains.call[own] + 1] - trains.time[own]
+        seconds += np.bincount(trains.platform[own], hop * weight, len(link))
+        weights += np.bincount(trains.platform[own], weight, len(link))
+    mean = pd.Series(seconds / weights)
+    slower = np.asarray((mean - mean.groupby(link).transform("min")) // _FAR_SLOWER, int)
+    seconds, weights = (np.bincount(link, own * (slower == 0)) for own in (seconds, weights))
+    return seconds / weights, slower
 
 
 def _termini(calls: Calls, stations: int) -> IntArray:

@@ -12,10 +12,11 @@ from typing import Any
 import yaml
 
 from distpc.config import Config, Data
+from distpc.config.changes import Change
 from distpc.config.data import is_frame
 from distpc.config.messages import Lines, validate
 from distpc.config.periods import dated
-from distpc.config.scenario import Change, Scenario
+from distpc.config.scenario import Scenario
 from distpc.config.section import Section, merged
 from distpc.core import limits
 from distpc.core.errors import ConfigError, StorageError
@@ -108,7 +109,9 @@ def load_scenario(given: ScenarioLike, overrides: Iterable[str] = ()) -> Scenari
     scenario = validate(Scenario, overridden(tree, _listed(overrides)), name, lines)
     scenario.require_possible(name)
     own = anchored(Config(data=scenario.data, cluster=scenario.cluster), folder)
-    return scenario.model_copy(update={"data": own.data, "cluster": own.cluster})
+    trips = anchored(Config(data=Data(trips=scenario.demand.trips)), folder).data.trips
+    demand = scenario.demand.model_copy(update={"trips": trips})
+    return scenario.model_copy(update={"data": own.data, "cluster": own.cluster, "demand": demand})
 
 
 def _is_one_change(keys: set[str]) -> bool:

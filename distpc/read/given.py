@@ -1,5 +1,7 @@
 """Reading the optional tables, with each row checked."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,8 @@ from distpc.core import limits
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import DAY, MINUTES
 from distpc.core.errors import DataError
-from distpc.data.given import CARD_GROUPS, DELAY_COLUMNS, WALK_KINDS, Given
+from distpc.core.text import fold
+from distpc.data.given import CARD_GROUPS, DELAY_COLUMNS, USUAL_DAYS, WALK_KINDS, Given
 from distpc.data.schedule import NO_BLOCK, Calls, Schedule
 from distpc.read.tables.rows import Rows
 from distpc.read.tables.table import Table
@@ -161,6 +164,31 @@ def read_path_attributes(table: Table, schedule: Schedule) -> Given:
     given = _without_repeats(frame, rows)
     given.require_unique(["origin", "destination", "path", "start", "end", "days"], "path")
     return given
+
+
+def read_demand(table: Table, schedule: Schedule) -> Given:
+    """A scenario's trips. Rows about the same trips add up, as for a model's several purposes."""
+    rows = table.rows()
+    rows.require_filled(*table.schema.required)
+    for name in table.other_columns:
+        if "start" not in rows and re.search("time|hour|period", fold(name)):
+            raise DataError(
+                f"{table.name}: column {name!r} would not be read. Call it `start`, with times "
+                "such as 07:30, or take it out to spread the trips over the day."
+            )
+    frame = _coded(rows, schedule, ["origin", "destination"], []).assign(**_spans(rows))
+    trips = frame["trips"] = rows.numbers("trips")
+    reason = f"must be from 0 to {limits.TRIPS_A_DAY:,}: the trips of one day"
+    rows.require((trips >= 0) & (trips <= limits.TRIPS_A_DAY), "trips", reason)
+    if not len(frame):
+        raise DataError(f"{table.name} has no rows. Fill it in, or leave `demand.trips` out.")
+    start, is_open = frame["start"].to_numpy(), rows.filled("start") & ~rows.filled("end")
+    starts = np.append(np.unique(start), 3 * MINUTES)
+    following = np.minimum(starts[np.searchsorted(starts, start, "right")], start + 60)
+    frame["end"] = np.where(is_open, following, frame["end"])
+    frame["days"] = rows.choice("days", _DAYS, empty=USUAL_DAYS)
+    # A regional model's matrix has a diagonal, which no rider of a metro travels.
+    return Given(frame, rows).where((frame["origin"] != frame["destination"]).to_numpy())
 
 
 def _coded(rows: Rows, schedule: Schedule, stations: list[str], lines: list[str]) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distpc.core.arrays import FloatArray, owners
+from distpc.core.arrays import FloatArray, IntArray, divided, owners
 from distpc.core.clock import Clock
 from distpc.estimation.class_evidence import ClassEvidence
 from distpc.loads.assignment import CellTrips, PathPosteriors, Posteriors
@@ -28,7 +28,7 @@ def write_posteriors(
     def write(name: str, columns: dict[str, Any]) -> None:
         file = out / f"{name}.parquet/part-{found.shard}.parquet"
         with file.writing(private=bool({"card", "card_hash"} & columns.keys())) as stream:
-            repeating = ["origin", "destination", "moment", "path"]
+            repeating = ["origin", "destination", "moment", "path", "tap_in", "trips"]
             pq.write_table(pa.table(columns), stream, use_dictionary=repeating)
 
     write("passengers", {"card": found.numbers.take(found.cards), **_by_class(found.classes)})
@@ -42,6 +42,7 @@ def write_posteriors(
         write(CLASS_EVIDENCE, {"card_hash": evidence.key, **columns})
     if found.paths and network:
         write("demand", _demand(network, found.paths.demand))
+        write("tap_ins", _tap_ins(network, found.paths, clock))
         if by_trip:
             write("trips", _trips(network, found.paths, found.numbers, clock))
 
@@ -62,14 +63,30 @@ def _by_class(values: FloatArray, prefix: str = "class") -> dict[str, FloatArray
 
 def _demand(network: Network, demand: CellTrips) -> dict[str, Any]:
     """Trips summed over cards, so that the file need not be private."""
-    origin, destination = np.divmod(network.pairs[demand.pair], len(network.stations))
-    stations = pa.array(network.stations.names)
-    return {
-        "origin": pa.DictionaryArray.from_arrays(origin.astype(np.int16), stations),
-        "destination": pa.DictionaryArray.from_arrays(destination.astype(np.int16), stations),
+    return _ends(network, network.pairs[demand.pair]) | {
         "moment": demand.day_minute.astype(np.int16),
         **_by_class(demand.trips.astype(np.float32)),
         **{FEATURE + name: values for name, values in demand.features.items()},
+    }
+
+
+def _tap_ins(network: Network, paths: PathPosteriors, clock: Clock) -> dict[str, Any]:
+    """In order of time and without classes, so that nothing links the trips of one card."""
+    trips, size = paths.trips, len(network.stations)
+    key = (clock.local(trips.tap_in) // 60 * size + trips.origin) * size + trips.destination
+    key, row = np.unique(key, return_inverse=True)
+    minute, pair = divided(key, size**2)
+    return _ends(network, pair) | {
+        "tap_in": (60 * minute).astype("datetime64[s]"),
+        "trips": np.bincount(row, paths.weight).astype(np.float32),
+    }
+
+
+def _ends(network: Network, pair: IntArray) -> dict[str, Any]:
+    ends, names = divided(pair, len(network.stations)), pa.array(network.stations.names)
+    return {
+        column: pa.DictionaryArray.from_arrays(end.astype(np.int16), names)
+        for column, end in zip(("origin", "destination"), ends, strict=True)
     }
 
 

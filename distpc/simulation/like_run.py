@@ -14,10 +14,11 @@ from distpc.config.section import merged
 from distpc.core.arrays import FloatArray, IntArray, changes
 from distpc.core.clock import DAY, MINUTES, Windows
 from distpc.data.schedule import Schedule
-from distpc.forecast.run_loads import directory_codes
+from distpc.forecast.names import directory_codes
 from distpc.forecast.run_summary import RunSummary
 from distpc.jobs import fitted_run
 from distpc.jobs.fitted_config import with_frames
+from distpc.jobs.stored_trips import trips_by_class
 from distpc.read.config_file import load_config
 from distpc.results.posterior_tables import FEATURE
 from distpc.results.results import Results
@@ -93,10 +94,7 @@ class LikeRun(NamedTuple):
                 {
                     "pair": np.ravel_multi_index(tuple(ends), (len(stations), len(stations))),
                     "moment": self.demand["moment"].to_numpy(int),
-                    "trips": fitted_run.trips_by_class(self.demand)
-                    .to_numpy(float)
-                    .sum(axis=1)
-                    .round(),
+                    "trips": trips_by_class(self.demand).to_numpy(float).sum(axis=1).round(),
                 }
             )
             .groupby(["pair", "moment"], as_index=False)
@@ -122,7 +120,7 @@ class LikeRun(NamedTuple):
             mean, variance = (own.mean - own.min) / reach, (own.sd / reach) ** 2
             size = max(mean * (1 - mean) / variance - 1, 1e-3)  # near 0 for a feature of 0 or 1
             frame[name] = own.min + reach * rng.beta(mean * size, (1 - mean) * size, cards)
-        trips = fitted_run.trips_by_class(self.demand).sum(axis=1)
+        trips = trips_by_class(self.demand).sum(axis=1)
         cells = self.demand.sample(cards, replace=True, weights=trips, random_state=rng)
         for name in self.summary.model.card_features:
             frame[name] = cells[FEATURE + name].to_numpy()
@@ -133,11 +131,10 @@ def config_like(results: Results, overrides: Iterable[str], sections: Mapping[st
     """The run's fitted config, with its tables in hand, as the run's folder may not last."""
     fitted_run.require_network(results, "simulate riders on")
     run, root, config = results.typed, results.location, fitted_run.config_of(results)
-    wanted = {"stairs": "stairs.csv", "delays": "delays.parquet"}
-    if "crowding" in config.choice_model.variables:  # it comes from the run's loads
-        wanted["path_attributes"] = "path_attributes.csv"
-    found = {n: Source(path=[(root / f).url]) for n, f in wanted.items() if (root / f).exists()}
-    config = config.model_copy(update={"data": config.data.model_copy(update=found)})
+    attributes = root / "path_attributes.csv"
+    if "crowding" in config.choice_model.variables and attributes.exists():  # from the run's loads
+        data = config.data.model_copy(update={"path_attributes": Source(path=[attributes.url])})
+        config = config.model_copy(update={"data": data})
     files = {
         name: Location.at(source.path[0], root.options)
         for name, source in config.data.sources().items()

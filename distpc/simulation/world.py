@@ -15,7 +15,7 @@ from distpc.core.errors import ConfigError
 from distpc.core.text import listing, suggestion
 from distpc.data.products import Products
 from distpc.data.schedule import Schedule
-from distpc.forecast.services import run_days
+from distpc.forecast.baseline import run_days
 from distpc.jobs.metro_tables import attribute_names, read_metro
 from distpc.journey.boarding import UNLIMITED, Boarded, Conduct
 from distpc.journey.denied_boarding import GIVEN, DeniedBoarding

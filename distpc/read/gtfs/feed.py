@@ -1,6 +1,7 @@
 """One GTFS feed: its rail runs, and the days on which they operate."""
 
 import zoneinfo
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from distpc.read.gtfs.files import TRANSFER_ENDS, FeedFiles, positions, text_fra
 from distpc.read.tables.rows import Rows
 
 _IN_SEAT, _NOT_IN_SEAT = 4, 5  # types of transfer
+ROUTE_NAMES = ["route_short_name", "route_long_name", "route_id"]
 
 
 class FeedRuns(NamedTuple):
@@ -42,8 +44,11 @@ class FeedRuns(NamedTuple):
     zone: str | None
 
 
-def read_feed(feed: FeedFiles, source: Feed, notices: list[Notice]) -> FeedRuns:
-    routes, rows = _rail_routes(feed, source), feed.required("trips")
+def read_feed(
+    feed: FeedFiles, source: Feed, route_ids: Collection[str], notices: list[Notice]
+) -> FeedRuns:
+    """If there are any `route_ids`, they take the place of the source's choice of routes."""
+    routes, rows = _rail_routes(feed, source, route_ids), feed.required("trips")
     rows.require_filled("route_id", "service_id", "trip_id")
     trips = text_frame(rows, "route_id", "service_id", "trip_id", "block_id").drop_duplicates(
         "trip_id"
@@ -66,7 +71,7 @@ def read_feed(feed: FeedFiles, source: Feed, notices: list[Notice]) -> FeedRuns:
         feed, _with_blocks(calls, trips, transfers), ids, notices
     )
     service, services = pd.factorize(trips["service_id"])
-    calendar = Calendar(service[trip_of_run], *_operating_days(feed, services, notices))
+    calendar = Calendar(service[trip_of_run], *operating_days(feed, services, notices))
     names = ids.to_numpy(object)[trip_of_run]
     return FeedRuns(calls, names, calendar, lines, routes, stops, transfers, _zone(feed))
 
@@ -98,15 +103,21 @@ def _with_blocks(calls: Calls, trips: pd.DataFrame, transfers: pd.DataFrame) -> 
     return calls._replace(block=np.where(ends, ALL_CHANGE, block[calls.run]).astype(np.int32))
 
 
-def _rail_routes(feed: FeedFiles, source: Feed) -> pd.Series:
-    """The line name of each chosen route id."""
+def route_table(feed: FeedFiles) -> pd.DataFrame:
+    """ROUTE_NAMES, and the route type as `kind`."""
     rows = feed.required("routes")
     rows.require_filled("route_id")
-    names = ["route_short_name", "route_long_name", "route_id"]
-    routes = text_frame(rows, *names).assign(kind=rows.whole_numbers("route_type", 0, 9999))
-    routes = routes.drop_duplicates("route_id")
+    routes = text_frame(rows, *ROUTE_NAMES).assign(kind=rows.whole_numbers("route_type", 0, 9999))
+    return routes.drop_duplicates("route_id")
+
+
+def _rail_routes(feed: FeedFiles, source: Feed, route_ids: Collection[str]) -> pd.Series:
+    """The line name of each chosen route id."""
+    routes, names = route_table(feed), ROUTE_NAMES
     kinds = sorted(set(routes["kind"]))
-    if source.route_types or not source.routes:
+    if route_ids:
+        routes = routes[routes["route_id"].isin(route_ids)]
+    elif source.route_types or not source.routes:
         routes = routes[routes["kind"].isin(source.route_types or RAIL)]
     if source.routes:
         known = sorted(set(routes[names].to_numpy().ravel()) - {""})
@@ -278,7 +289,7 @@ def _dates(rows: Rows, column: str) -> IntArray:
     return days
 
 
-def _operating_days(
+def operating_days(
     feed: FeedFiles, services: pd.Index, notices: list[Notice]
 ) -> tuple[int, BoolArray]:
     """The first day, and whether each service operates on each day from it."""

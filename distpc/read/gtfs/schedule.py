@@ -1,6 +1,6 @@
 """One or more GTFS feeds, as one schedule."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -21,10 +21,10 @@ from distpc.read.trains.lost_calls import pass_closed_stations
 _SAME_STOP = 0.01  # degrees within which one id in two feeds is one stop
 
 
-def read_gtfs(data: Data, aliases: Mapping[str, str]) -> Schedule:
+def read_gtfs(data: Data, aliases: Mapping[str, str], route_ids: Collection[str] = ()) -> Schedule:
     assert data.gtfs is not None
     opened, notices = open_feeds(data.gtfs, data), list[Notice]()
-    feeds = [read_feed(files, data.gtfs, notices) for files in opened]
+    feeds = [read_feed(files, data.gtfs, route_ids, notices) for files in opened]
     if len(zones := {feed.zone for feed in feeds if feed.zone}) > 1:
         raise DataError(
             f"data.gtfs: the feeds are in {listing(sorted(zones))}. Give those of one zone."

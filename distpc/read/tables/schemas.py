@@ -150,5 +150,6 @@ PATHS = Schema(
     ("towards", "least_stops", "most_stops"),
 )
 PATH_ATTRIBUTES = Schema("path_attributes", ("origin", "destination", "path"), _WINDOW)
+DEMAND = Schema("trips", ("origin", "destination", "trips"), _WINDOW, {"start": "time"})
 PASSENGERS = Schema("passengers", ("card",))
 CHOICES = Schema("choices", ("card", "trip", "alternative", "weight"))

@@ -14,8 +14,6 @@ from distpc.network.attributes import ATTRIBUTES
 from distpc.results import text
 from distpc.results.text import multiplier_sentences
 
-Summary = Mapping[str, Any]  # a forecast.json
-
 # The attributes whose worth in minutes aboard means something to a planner, with their units.
 UNITS = {name: a.unit for name, a in ATTRIBUTES.items() if a.is_cost and name != "in_vehicle"}
 _MEANINGS = {name: attribute.unit for name, attribute in ATTRIBUTES.items()} | {
@@ -23,18 +21,6 @@ _MEANINGS = {name: attribute.unit for name, attribute in ATTRIBUTES.items()} | {
     SHARE: "the share of cards",
     HABIT: "how often riders keep their usual path",
 }
-HELD_FIXED = (
-    "Demand and crowding are held fixed: the same riders tap in at the same times and places, "
-    "and are left behind as often."
-)
-_ALL_ERRORS = (
-    "The interval allows for the errors of the estimates, and not for those of the scenario."
-)
-_SAMPLING_ALONE = "The run is an earlier version's, so the interval is for sampling alone."
-RESPONSIVE = (
-    "Demand is held fixed: the same riders tap in at the same times and places. Riders choose "
-    "again, and are left behind where trains of a known capacity fill up."
-)
 
 
 def meaning(parameter: str) -> str:
@@ -104,74 +90,6 @@ def run_findings(summary: RunSummary, tables: Mapping[str, pd.DataFrame]) -> lis
         said += [_detours(tables["path_shares"]), _busiest(tables["link_loads"])]
         said.append(_crowding(summary, tables["left_behind"]))
     return said
-
-
-def forecast_findings(summary: Summary) -> list[str]:
-    trips, stranded = summary["trips"], summary["trips_without_path"]
-    moved = summary["trips_on_other_paths"]
-    said = [w["message"] for w in summary["warnings"] if w["code"] == "over_capacity"]
-    said += [f"{moved:,} of {trips:,} trips ({moved / trips:.1%}) take another path."]
-    if stranded:
-        said.append(
-            counted(
-                stranded, "{trip is|trips are} left with no path, and {is|are} not in the surplus."
-            )
-        )
-    else:
-        said.append("No trip is left without a path.")
-    if surplus := summary["surplus_minutes"].get("all"):
-        verb, sign = ("lose", -1) if surplus["total"] < 0 else ("gain", 1)
-        low, high = sorted(sign * surplus[end] + 0 for end in ("lower_95", "upper_95"))
-        said.append(
-            f"Riders {verb} the equal of {abs(surplus['total']):,.0f} minutes aboard (95% "
-            f"interval {low:,.0f} to {high:,.0f}), or {abs(surplus['per_trip']):.2f} a trip. "
-            + (_SAMPLING_ALONE if summary.get("sampling_alone", True) else _ALL_ERRORS)
-        )
-    if days := summary.get("other_days"):
-        span = f"{days[0]} to {days[-1]}" if days[1:] else days[0]
-        said.append(f"The trains after the change are those of {span}.")
-    if abs((expansion := summary.get("expansion", 1)) - 1) >= 0.0005:
-        said.append(
-            f"Loads and transfers are scaled up by {expansion:.3f}, for trips that were sampled "
-            "out, held out or dropped. The other counts of trips, and the surplus, are not."
-        )
-    if summary.get("crowding") != "responsive":
-        return [*said, HELD_FIXED]
-    before, after = summary["left_behind"]["before"], summary["left_behind"]["after"]
-    if max(before, after) >= 0.5:
-        said.append(f"Riders are refused a train {after:,.0f} times, against {before:,.0f} before.")
-    if full := summary.get("highest_occupancy"):
-        said.append(
-            f"In its busiest window, the fullest link's trains carry {full['after']:.0%} of their "
-            f"capacity, against {full['before']:.0%} before."
-        )
-    return [*said, RESPONSIVE]
-
-
-def surplus_rows(summary: Summary) -> list[list[str]]:
-    return [
-        [
-            name.replace("_", " "),
-            f"{row['trips']:,.0f}",
-            f"{row['total']:+,.0f}",
-            f"{row['lower_95']:+,.0f} to {row['upper_95']:+,.0f}",
-            f"{row['per_trip']:+.2f}",
-        ]
-        for name, row in summary["surplus_minutes"].items()
-        if name == "all" or len(summary["surplus_minutes"]) > 2
-    ]
-
-
-def describe_forecast(summary: Summary) -> str:
-    sections = [
-        text.bullets("Scenario", summary["scenario"] or ["Nothing changes."]),
-        text.bullets("Forecast", forecast_findings(summary)),
-    ]
-    if rows := surplus_rows(summary):
-        table = text.columns([["", "trips", "minutes", "95% interval", "a trip"], *rows])
-        sections.append(f"Change in consumer surplus, in minutes aboard\n{table}")
-    sections.append(text.warnings(w for w in summary["warnings"] if w["code"] != "over_capacity"))
-    return "\n\n".join(filter(None, sections))
 
 
 def _joined(parts: list[str]) -> str:

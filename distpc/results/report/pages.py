@@ -13,11 +13,11 @@ from distpc.comparison.class_matching import HABIT, SHARE, WORTH
 from distpc.core.text import counted
 from distpc.data.tally import REASONS, TAP_REASONS
 from distpc.forecast.run_summary import RunSummary
-from distpc.results import text, trend_text
-from distpc.results.csv_files import read_categories
+from distpc.results import forecast_text, text, trend_text
+from distpc.results.csv_files import read_categories, read_csv
 from distpc.results.display import with_code
 from distpc.results.forecast import Forecast
-from distpc.results.report import charts, findings, reliance, train_charts
+from distpc.results.report import benefits, charts, findings, reliance, train_charts
 from distpc.results.report.network_map import network_map
 from distpc.results.report.pair_index import pair_index
 from distpc.results.results import Results
@@ -125,16 +125,25 @@ def finish_run_report(
 
 def write_forecast_report(folder: Location, summary: Mapping[str, Any]) -> None:
     tables = _read(folder, "path_shares", "paths", "link_loads", "transfers")
-    pairs = _totals(tables["path_shares"], ["origin", "destination"], head=None)
+    network = _network(tables, summary.get("coordinates", {}))
+    if "benefits" in summary:
+        by = {name: read_csv(folder / f"benefits_by_{name}.csv") for name in benefits.TABLES}
+        who, stranded = benefits.who_gains(by, network["map"]), benefits.stranded(by["pair"])
+    else:  # in format 1, the trips that a pair lacks are those that lost their path
+        shares = tables["path_shares"]
+        lost = shares.assign(trips_without_path=shares["trips_before"] - shares["trips"])
+        who, stranded = None, benefits.stranded(lost)
     _write_page(
         folder,
         "forecast.html",
-        **_network(tables, summary.get("coordinates", {})),
+        **network,
         **reliance.of_forecast(summary)._asdict(),
         forecast=summary,
-        findings=findings.forecast_findings(summary),
-        surplus=findings.surplus_rows(summary),
-        stranded=[pair for pair in pairs if pair["trips"] < pair["trips_before"] - 0.5][:_ROWS],
+        findings=forecast_text.forecast_findings(summary),
+        surplus=forecast_text.surplus_rows(summary),
+        benefits=forecast_text.benefit_rows(summary),
+        who=who,
+        stranded=stranded,
         command=shlex.join(["distpc", "predict", summary["run"], "SCENARIO", "--out", "DIR"]),
     )
 
@@ -198,12 +207,12 @@ def _network(
     }
 
 
-def _totals(table: pd.DataFrame, keys: list[str], head: int | None = _ROWS) -> list[dict[str, Any]]:
+def _totals(table: pd.DataFrame, keys: list[str]) -> list[dict[str, Any]]:
     """The largest sums of trips, or for a forecast those that change most."""
     totals = table.groupby(keys, observed=True)[list(table.filter(["trips", "trips_before"]))].sum()
     size = (totals["trips"] - totals.get("trips_before", 0)).abs()
     return list(
-        totals.loc[size[size >= 0.5].sort_values(ascending=False).index[:head]]
+        totals.loc[size[size >= 0.5].sort_values(ascending=False).index[:_ROWS]]
         .reset_index()
         .to_dict("records")
     )

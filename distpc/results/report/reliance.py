@@ -155,7 +155,8 @@ def of_forecast(summary: Summary) -> Reliance:
     if codes & FATAL:
         return _nothing(codes)
     unreliable = [
-        "How many will travel. Nobody gives up, or changes their time or their stations.",
+        "How many will travel. Nobody gives up, or changes their time or their stations, unless "
+        "the scenario's demand says so.",
         "The first weeks after the change, when riders still keep their old paths.",
         "That the intervals allow for everything: they hold only the errors of the estimates.",
     ]
