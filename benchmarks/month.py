@@ -3,6 +3,8 @@
 python -m benchmarks.month [--trips 30000000] [--only NAME] [--keep DIR]
 
 `release` is commit 9bcc797 on the same month.
+`forecast` is a business case from the month's run: a new line with two new stations, fewer trains on
+another, and 15% more trips.
 `tenth` has a tenth of the trips, and `timetable` the plan in place of the trains as they ran.
 Simulating full trains takes 400 bytes a trip, so in `largest`, of 100 million trips, riders are
 left behind by window. --keep DIR keeps the cities and the runs.
@@ -12,17 +14,22 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import pandas as pd
+import yaml
+
 import distpc
 from benchmarks.commands import ROOT, source_of, timed, warm_up
 from validation.month import month
 from validation.worlds import NOTHING_GIVEN
 
-RUNS = ("release", "tenth", "month", "timetable", "largest")
+RUNS = ("release", "tenth", "month", "forecast", "timetable", "largest")
 _RELEASE = "9bcc797"
 
 
 def seconds_of(name: str, trips: int, folder: Path) -> float:
     """Run one, and print how it went."""
+    if name == "forecast":
+        return forecast_seconds(folder)
     source, overrides = source_of(_RELEASE, folder) if name == "release" else ROOT, NOTHING_GIVEN
     world = month(trips // 10 if name == "tenth" else trips)
     if name == "largest":
@@ -34,6 +41,25 @@ def seconds_of(name: str, trips: int, folder: Path) -> float:
     found = timed(["run", city, "--out", folder / name, "--force"], overrides, source)
     results = distpc.Results.load(folder / name)
     print(f"{name}: {found}\n  {results.summary['timing']}", flush=True)
+    return found.seconds
+
+
+def forecast_seconds(folder: Path) -> float:
+    run = distpc.Results.load(folder / "month")
+    busiest = run.transfers.groupby("station")["trips"].sum().nlargest(3).index.tolist()
+    stops = [busiest[0], "Newtown", busiest[1], "Eastgate", busiest[2]]
+    others = sorted(set(run.link_loads["station"]))
+    pairs = [ends for new in stops[1::2] for old in others for ends in ((new, old), (old, new))]
+    trips = pd.DataFrame(pairs, columns=["origin", "destination"]).assign(trips=10)
+    trips.to_csv(folder / "new trips.csv", index=False)
+    changes = [
+        {"new_line": "Fast", "stations": stops, "minutes": 3, "headway": 4},
+        {"line": run.link_loads["line"].iloc[0], "headway": 1.25},
+    ]
+    scenario = {"changes": changes, "demand": {"growth": 1.15, "trips": "new trips.csv"}}
+    (file := folder / "scenario.yaml").write_text(yaml.safe_dump(scenario))
+    found = timed(["predict", run.folder, file, "--out", folder / "forecast", "--force"], [])
+    print(f"forecast: {found}", flush=True)
     return found.seconds
 
 

@@ -20,6 +20,7 @@ CLASSES = (
     distpc.Advice,
     distpc.Trend,
     distpc.Comparison,
+    distpc.ForecastComparison,
 )
 CLASSES += (distpc.Check, GuessedConfig, Simulated, Demo, StudyResults)
 OPENING = """# Python reference

@@ -137,7 +137,7 @@ class LeftBehind(Section):
 
 class Paths(Section):
     most: Annotated[int, Field(ge=1, le=limits.PATHS_PER_PAIR)] = 5
-    """The most paths between two stations."""
+    """The most paths between two stations. Services for part of the day may add to them."""
     slack: NonNegativeFloat = 15
     """The most minutes by which a path may be slower than the best."""
     max_transfers: Annotated[int, Field(ge=0, le=limits.TRANSFERS)] = 4

@@ -10,8 +10,8 @@ from distpc.data.gaps import Gap, seconds_within
 from distpc.forecast.baseline import Baseline
 from distpc.forecast.run_trips import Entries, full_days
 
-_MOST_RIDERS, _ENOUGH_RIDERS = 3_000_000, 300_000  # in one round
-_MOST_REPEATS = 5
+_MOST_RIDERS, _ENOUGH_RIDERS = 1_000_000, 300_000  # in one round
+_LEAST_DAYS, _MOST_REPEATS = 2, 5  # of each type, however many riders they have
 
 
 class LoadedDay(NamedTuple):
@@ -28,7 +28,7 @@ def days_to_load(entries: Entries, run: Baseline) -> list[LoadedDay]:
     full, found = riders[full_days(riders)], []
     for _, alike in full.groupby(run.clock.is_weekend(full.index.to_numpy())):
         usual = alike[_are_usual(alike.index.to_numpy(), run)]
-        count = int(np.clip(len(alike) * _MOST_RIDERS // riders.sum(), 1, len(usual)))
+        count = int(np.clip(len(alike) * _MOST_RIDERS // riders.sum(), _LEAST_DAYS, len(usual)))
         chosen = usual.iloc[((np.arange(count) + 0.5) * len(usual) / count).astype(int)]
         weight = alike.sum() / chosen.sum() / repeats
         found += [LoadedDay(day, seed, weight) for day in chosen.index for seed in range(repeats)]
