@@ -3,8 +3,8 @@
 python -m benchmarks.month [--trips 30000000] [--only NAME] [--keep DIR]
 
 `release` is commit 9bcc797 on the same month.
-`forecast` is a business case from the month's run: a new line with two new stations, fewer trains on
-another, and 15% more trips.
+`forecast` is a business case from the month's run: a new line with two new stations, fewer trains
+on another, and 15% more trips.
 `tenth` has a tenth of the trips, and `timetable` the plan in place of the trains as they ran.
 Simulating full trains takes 400 bytes a trip, so in `largest`, of 100 million trips, riders are
 left behind by window. --keep DIR keeps the cities and the runs.

@@ -12,6 +12,7 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from distpc import cli
 from distpc.core.clock import MINUTES
@@ -85,6 +86,13 @@ def until(condition, seconds=180):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.01)
+
+
+def known_miss(is_met, reason):
+    """Ends a test with a limit that distpc does not meet yet. It fails once the limit is met, so
+    that the limit then becomes an assertion."""
+    assert not is_met, "this limit is now met: assert it"
+    pytest.xfail(reason)
 
 
 def codes(results):

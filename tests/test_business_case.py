@@ -10,6 +10,7 @@ import pytest
 from scipy import special
 
 import distpc
+from distpc.core.clock import WEEK
 from tests.helpers import ROOT, codes, command, on_this_process
 from tests.toy_metros import (
     BETA,
@@ -74,6 +75,11 @@ def test_trips_meet_the_first_and_last_trains_at_their_own_times():
     assert minutes(later) == pytest.approx(-10 * 60 - 1.5 * np.ceil(waits - 3).sum())
     sooner = forecast(early, data={"trains": trains_of(RED._replace(hours=((5, 6.5),)), *ISLAND)})
     assert sooner.summary["trips_without_path"] == 30
+    slow = BLUE._replace(hop=30, hours=((5, 25),))
+    both = forecast(
+        early, data={"trains": trains_of(RED._replace(hours=((6.25, 25),)), slow, *ISLAND)}
+    )
+    assert minutes(both) == pytest.approx(-1.5 * np.ceil(waits[:9] - 3).sum())
 
 
 def test_trips_meet_the_trains_of_their_own_day():
@@ -120,11 +126,11 @@ def test_an_extension_takes_the_trains_on(run):
 
 
 def test_a_slower_loop_keeps_its_headway_and_its_laps():
-    ring = toy_run(trains_of(Line("Ring", "ABCDEFA", hop=2)), trips_of(["BC", "FB"]))
-    found = forecast(ring, [{"line": "Ring", "run_time": 1.5}])
+    ring = toy_run(trains_of(Line("Ring", "CDEFABC", hop=2)), trips_of(["FB"]))
+    found = forecast(ring, [{"line": "Ring", "run_time": 1.1}])
     assert found.transfers.empty
-    by_pair = found.benefits_by_pair.set_index("origin")["minutes_a_trip"]
-    assert by_pair["B"] == pytest.approx(logsum(3, 15) - logsum(2, 10))
+    # The longer way passes C, where a train now waits 4.8 minutes for its next lap.
+    assert minutes(found) == pytest.approx(600 * (logsum(4.4, 13.6) - logsum(4, 8)), rel=0.01)
 
 
 def test_half_of_a_through_line_is_thinned_or_closed():
@@ -134,6 +140,35 @@ def test_half_of_a_through_line_is_thinned_or_closed():
     assert thinner["minutes_a_trip"].tolist() == pytest.approx([0, -4.5, -4.5, 0], abs=0.3)
     closed = forecast(both, [{"close_line": "Pink"}])
     assert closed.summary["trips_without_path"] == 400
+
+
+@pytest.mark.parametrize("factor", [0.5, 0.9, 1.5, 2])
+def test_branches_go_on_taking_turns(factor):
+    branches = Line("Red", "ABCD", headway=8), Line("Red", "ABEF", headway=8, offset=4)
+    both = toy_run(trains_of(*branches, *ISLAND), with_island(trips_of(["AB", "AD", "AF"])))
+    found = forecast(both, [{"line": "Red", "headway": factor}]).benefits_by_pair
+    longer = np.array([2, 4, 4, 0]) * (factor - 1)
+    assert found["minutes_a_trip"].tolist() == pytest.approx(-1.5 * longer, rel=0.02)
+
+
+def test_a_closure_spares_the_bus_that_bridges_it(run):
+    bus = {"new_line": "Bus", "stations": ["B", "C"], "minutes": 6, "headway": 6}
+    shares = forecast(run, [{"close_link": ["B", "C"]}, bus]).path_shares.set_index("route")
+    assert shares.loc["B (Bus) C", "trips"] > 250
+
+
+def test_a_night_line_runs_after_the_evening():
+    late = toy_run(trains_of(RED, BLUE), trips_of(["AC"], 30, (24.5, 25)))
+    found = forecast(late, [FAST | {"hours": ["00:00", "02:00"], "days": "weekdays"}])
+    assert minutes(found) == pytest.approx(30 * (logsum(4, 6, 10) - logsum(6, 10)))
+
+
+def test_a_part_of_a_day_counts_as_that():
+    monday, morning = trips_of(["AC"], 600), trips_of(["AC"], 80, (7, 9))
+    morning[["tap_in", "tap_out"]] += pd.Timedelta(days=1)
+    cut_short = toy_run(trains_of(RED, BLUE, days=2), pd.concat([monday, morning]))
+    a_day = forecast(cut_short, [FAST]).benefits.loc["minutes_a_weekday", "total"]
+    assert a_day == pytest.approx(600 * (logsum(4, 6, 10) - logsum(6, 10)))
 
 
 def test_a_fare_moves_riders_and_revenue(run):
@@ -147,6 +182,10 @@ def test_a_fare_moves_riders_and_revenue(run):
     assert minutes(found) == pytest.approx(300 * (logsum(8.5, 10) - logsum(6, 10) - 2.5))
     lost = forecast(paying, [{"close_station": "B"}]).benefits["total"]
     assert (lost["revenue"], lost["revenue_a_year"]) == pytest.approx((-600, -600 * 250))
+    peak = FAST | {"stations": list("ABC"), "minutes": 3, "hours": ["04:00", "05:00"], "fare": 2}
+    assert forecast(paying, [peak]).benefits.loc["revenue", "total"] == pytest.approx(0, abs=0.01)
+    renamed = forecast(paying, data={"trains": trains_of(RED._replace(name="R1"), BLUE)})
+    assert (renamed.summary["trips_on_other_paths"], "lines_renamed" in codes(renamed)) == (0, True)
     with pytest.raises(distpc.ConfigError, match="changes fares, which the run's model cannot"):
         forecast(run, data={"path_attributes": fares})
 
@@ -181,6 +220,8 @@ def test_a_table_replaces_the_trips_of_its_pairs_in_its_hours(run):
     all_day = table_of(("A", "C", 150), columns=["origin", "destination", "trips"])
     found = forecast(run, demand={"trips": all_day, "growth": 0})
     assert found.benefits_by_period["trips"].tolist() == pytest.approx([10] * 15, abs=1)
+    with pytest.raises(distpc.ConfigError, match="leaves no trip to make"):
+        forecast(run, demand={"growth": 0})
     at_night = table_of(("A", "C", "04:00", 5), columns=["origin", "destination", "time", "trips"])
     assert "trips_never_served" in codes(forecast(run, demand={"trips": at_night}))
 
@@ -266,7 +307,7 @@ def feed_of(file, kinds, *lines):
     time = seconds.astype(int).map(lambda s: f"{s // 3600}:{s // 60 % 60:02}:00")
     trips = trains.drop_duplicates("run")
     calls = {"trip_id": trains["run"], "stop_id": trains["station"], "stop_sequence": trains.index}
-    week = dict.fromkeys("monday tuesday wednesday thursday friday saturday sunday".split(), 1)
+    week = dict.fromkeys(WEEK, 1)
     stops = trains["station"].unique()
     tables = {
         "routes": {"route_id": list(kinds), "route_type": list(kinds.values())},

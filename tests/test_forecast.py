@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from distpc.forecast.like_days import like_days
 
 import distpc
 from distpc.choice.parameters import Specification
 from distpc.choice.shares import ChoiceSets, prior_choices
 from distpc.config import Panel, Period
 from distpc.core.clock import Clock, day_number
+from distpc.forecast.like_days import like_days
 from distpc.results.csv_files import read_csv
 from distpc.runtime.storage import Location
 from tests.helpers import ROOT, command, estimate, on_this_process, shuttle, simulated

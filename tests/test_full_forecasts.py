@@ -6,13 +6,14 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from distpc.forecast.edits import retimed
 
 import distpc
+from distpc.forecast.edits import retimed
 from distpc.jobs.metro_tables import read_schedule
 from distpc.read.config_file import load_config
 from tests.helpers import LATE_TOWN, ROOT, estimate, process, shuttle
 from tests.test_forecast import predict
+from validation import business_case
 from validation.forecasts import FACTOR, misplaced, own_city_afresh, refusals
 
 
@@ -143,3 +144,19 @@ def test_retiming_keeps_both_branches_and_the_hours_of_service():
     assert runs["last"].value_counts(normalize=True).between(0.35, 0.65).all()
     unchanged = schedule.calls.departure[schedule.calls.line == 1]
     assert sorted(frame.loc[frame["line"] == 1, "departure"]) == sorted(unchanged)
+
+
+def test_growth_fills_the_do_minimum_and_the_same_plan_changes_nothing(late_town, tmp_path):
+    city, run = late_town
+    scenario = {"demand": {"growth": 1.2}, "data": {"trains": str(city / "timetable.parquet")}}
+    summary, *_ = predict(run.folder, tmp_path, scenario)
+    refused = summary["left_behind"]
+    assert refused["after"] == refused["do_minimum"] > 1.3 * refused["before"]
+    assert summary["surplus_minutes"]["all"]["total"] == 0 > summary["growth_minutes"]["upper_95"]
+
+
+@pytest.mark.long
+def test_a_new_line_and_growth_against_another_simulator(tmp_path):
+    found = business_case.trial(0, tmp_path)
+    assert found["misplaced"] <= 0.025 < found["misplaced if unchanged"]
+    assert found["rise"] == pytest.approx(found["true rise"], rel=0.25)

@@ -1,5 +1,6 @@
 """Small metros whose riders' coefficients are fixed, so that a forecast has an exact answer."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +41,7 @@ def trains_of(*lines, days=1):
         calls = [(own, stop) for own in (line, line.onward) if own for stop in own.stops]
         starts = [np.arange(60 * a, 60 * b + 1e-6, line.headway) for a, b in line.hours]
         for way, ordered in enumerate((calls, calls[::-1])):
-            hops = [0] + [
-                b.hop * (a is b) for (a, _), (b, _) in zip(ordered, ordered[1:], strict=False)
-            ]
+            hops = [0] + [b.hop * (a is b) for (a, _), (b, _) in itertools.pairwise(ordered)]
             for day in range(days):
                 for start in np.concatenate(starts) + 1440 * day + line.offset:
                     run, times = f"{line.name} {way} {start:g}", start + np.cumsum(hops)

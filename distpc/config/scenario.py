@@ -55,9 +55,7 @@ class Demand(Section):
         if (by := self.growth.get(OTHERS, 1)) != 1:
             said.append(f"There are {by:g} times as many {'other ' if named else ''}trips.")
         if self.trips:
-            said.append(
-                f"For the pairs that it names, the trips are those of {_place(self.trips)}."
-            )
+            said.append(f"Where it has rows, the trips are those of {_place(self.trips)}.")
         return said
 
 

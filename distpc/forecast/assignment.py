@@ -43,7 +43,7 @@ class Outcome:
     minute_aboard: FloatArray  # class, term: what one more minute on each trip adds to it
     revenue: FloatArray  # point, type: after, less the do-minimum's
     revenue_by_effect: FloatArray  # type, effect
-    drawn: FloatArray  # by path after: the trips that it draws from others, or loses to them
+    attracted: FloatArray  # by path after: the trips that it draws from others, or loses to them
     by_class: FloatArray  # class, path after
     by_pair: pd.DataFrame  # and by type of day, like the next
     by_period: pd.DataFrame
@@ -144,43 +144,47 @@ def _assign(
 ) -> Outcome:
     who, windows = travellers_of(block, services, market), services.before.attributes.windows
     window = windows.of_day_minute[who.before.day_minute]
-    today = least = _Case(services.before, who, who.before, model)
+    today = do_minimum = _Case(services.before, who, who.before, model)
     if crowding[0]:
-        least = _Case(services.before.under(crowding[0]), who, who.before, model)
+        do_minimum = _Case(services.before.under(crowding[0]), who, who.before, model)
     after = _Case(services.after.under(crowding[1]), who, who.after, model)
-    had, has = least.has_path, after.has_path
+    had, has = do_minimum.has_path, after.has_path
     compared = who.trips * (had & has)[:, None]
     is_weekend = services.before.clock.is_weekend((who.tap_ins.time - DAY_STARTS) // DAY)
     of_type = np.array([~is_weekend, is_weekend], float)
 
     gains, growth_gains, loads, revenue = [], [], [], []
     for point in reversed(range(len(points))):  # so that the estimate's choices are left
-        was, now = least.choose(points, point), after.choose(points, point)
-        at_first = was if least is today else today.choose(points, point)
-        flowed, flows = least.flows(was, who.trips), after.flows(now, who.trips)
+        was, now = do_minimum.choose(points, point), after.choose(points, point)
+        at_first = was if do_minimum is today else today.choose(points, point)
+        old_flows, flows = do_minimum.flows(was, who.trips), after.flows(now, who.trips)
         gain = (now.logsum - was.logsum).T * compared
         gains.append(of_type @ gain)
         growth_gains.append(((was.logsum - at_first.logsum).T * who.trips).sum(axis=0))
         loads.append(after.loads(flows, len(windows), window))
-        revenue.append(of_type @ (after.revenue(flows) - least.revenue(flowed)))
+        revenue.append(of_type @ (after.revenue(flows) - do_minimum.revenue(old_flows)))
 
     def change_by_type(measure: Callable[..., FloatArray], trips: FloatArray) -> FloatArray:
         of_day = of_type[:, :, None] * trips
-        return np.array([measure(after, now, own) - measure(least, was, own) for own in of_day])
+        return np.array(
+            [measure(after, now, own) - measure(do_minimum, was, own) for own in of_day]
+        )
 
     counted = np.array([had | True, had & ~has, ~had & has, ~had & ~has])
     table = pd.DataFrame(dict(zip(COUNTS, counted * who.trips.sum(axis=1), strict=True)))
     table = table.join(pd.DataFrame(gain))
-    were_on = np.append(least.by_path(least.flows(was, compared)).sum(axis=0), 0)[services.source]
+    were_on = np.append(do_minimum.by_path(do_minimum.flows(was, compared)).sum(axis=0), 0)[
+        services.source
+    ]
     return Outcome(
         today.loads(today.flows(at_first, who.today), len(windows), window),
-        least.loads(flowed, len(windows), window),
+        do_minimum.loads(old_flows, len(windows), window),
         loads[::-1],
         (counted[:, None] * of_type) @ who.trips,
         np.array(gains[::-1]),
         change_by_type(_Case.gain_by_effect, compared),
         np.array(growth_gains[::-1]),
-        least.minute_aboard(flowed),
+        do_minimum.minute_aboard(old_flows),
         np.array(revenue[::-1]),
         change_by_type(_Case.revenue_by_effect, who.trips),
         after.by_path(after.flows(now, compared)).sum(axis=0) - were_on,

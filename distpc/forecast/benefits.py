@@ -22,7 +22,7 @@ class Benefits:
     services: Services
     surplus: Surplus | None
     expansion: float
-    days: IntArray  # of the run; 0 if it has none, or did not keep them
+    days: FloatArray  # of the run; 0 if it has none, or did not keep them
     days_a_year: FloatArray
 
     @property

@@ -26,6 +26,8 @@ from distpc.network.paths import Network, build_network
 from distpc.network.rides import Offer
 from distpc.network.timetable import Timetable
 
+NO_PATH = "The scenario leaves no rider a path. Check its station names, or close less."
+
 
 class CarriedPaths(NamedTuple):
     network: Network
@@ -67,19 +69,19 @@ def carried_over(
     kept = _still_running(earlier, timetable, offer, rides, is_given=were_best is None)
     found = _still_running(best, timetable, offer, rides)
     if were_best is None:
-        is_news = _on_new_platforms(best, earlier) & ~np.isin(found.way, kept.way)
+        is_new_best = _on_new_platforms(best, earlier) & ~np.isin(found.way, kept.way)
     else:
         were = _still_running(were_best, timetable, offer, rides)
-        is_news = ~np.isin(found.form, np.append(were.form, kept.form))
+        is_new_best = ~np.isin(found.form, np.append(were.form, kept.form))
         is_pushed_out = np.isin(kept.way, were.way) & ~np.isin(kept.way, found.way)
-        kept = kept.take(~is_pushed_out & ~np.isin(kept.way, found.way[is_news]))
-        # Of two that have become one, the one that keeps its links is the one left.
+        kept = kept.take(~is_pushed_out & ~np.isin(kept.way, found.way[is_new_best]))
+        # An express that no longer runs is now the same as the local, which is the one to keep.
         links = _along(kept, _by_leg(offer.legs, timetable.links))
         kept = kept.take(np.argsort(links != _links_of(earlier)[kept.source], kind="stable"))
         kept = kept.take(~pd.Index(kept.way).duplicated())
     found = found._replace(source=matching(best, earlier, kept.source))
     is_needed = (found.source >= 0) | ~np.isin(found.pair, kept.pair)
-    added = found.take(is_news | is_needed & ~np.isin(found.way, kept.way))
+    added = found.take(is_new_best | is_needed & ~np.isin(found.way, kept.way))
     both = _Paths(*map(np.concatenate, zip(kept, added, strict=True)))
     order = np.lexsort((both.source, both.source < 0, both.pair))
     order = order[_place_in_pair(both.pair[order]) < limits.PATHS_PER_PAIR]
@@ -194,7 +196,7 @@ def _on_new_platforms(network: Network, earlier: Network) -> BoolArray:
 
 def _network(timetable: Timetable, rides: list[Ride], paths: _Paths, names: list[str]) -> Network:
     if not len(paths.pair):
-        raise DataError("The scenario leaves no rider a path. Check its station names.")
+        raise DataError(NO_PATH)
     first = np.flatnonzero(changes(paths.pair))
     count = pd.Series(paths.source < 0).groupby(paths.pair).cumsum().tolist()
     sources = zip(paths.source.tolist(), count, strict=True)

@@ -37,7 +37,7 @@ def days_to_load(entries: Entries, run: Baseline) -> list[LoadedDay]:
 
 def _are_usual(days: IntArray, run: Baseline) -> BoolArray:
     """The days with no gap, disruption or excluded span, or if all have some, the calmer half."""
-    # The trains were read again without the taps, so they lack what only those showed.
+    # Some disruptions show only in the taps, which a forecast does not read.
     disruptions, clock = run.summary.disruptions or [], run.clock
     local = np.array([(own.start, own.end) for own in disruptions], "datetime64[s]").astype(int)
     spans = clock.instants(local.ravel()).reshape(-1, 2).tolist()

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from distpc.config.scenario import OTHERS
-from distpc.core.arrays import BoolArray, FloatArray, IntArray, hashed
+from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray, hashed
 from distpc.core.clock import DAY, DAY_STARTS, DAY_TYPES, MINUTES, Clock
 from distpc.data.given import USUAL_DAYS, Given
 from distpc.data.stations import Directory
@@ -53,7 +52,9 @@ class FutureDemand:
     table: TripTable | None
     days: IntArray  # on which the table's trips are made
     clock: Clock
-    so_far: FloatArray  # by type of day and minute of two service days: the run's riders up to it
+    cumulative: (
+        FloatArray  # by type of day and minute of two service days: the run's riders up to it
+    )
     riders: Cells  # whose classes and features the table's trips take
 
     @classmethod
@@ -77,9 +78,9 @@ class FutureDemand:
         steps = [entries.riders[is_weekend == kind].sum(axis=(0, 1)) for kind in (0, 1)]
         # A little at all hours spreads a span in which the run had nobody evenly.
         minutes = np.tile(np.repeat(steps, ENTRY_SECONDS // 60, axis=1), 2).astype(float) + 1e-6
-        so_far = np.pad(minutes.cumsum(axis=1), ((0, 0), (1, 0)))
+        cumulative = np.pad(minutes.cumsum(axis=1), ((0, 0), (1, 0)))
         table = TripTable.of(given, clock.is_weekend(days)) if given else None
-        return cls(by_station, others, table, days, clock, so_far, _typical(cells))
+        return cls(by_station, others, table, days, clock, cumulative, _typical(cells))
 
     @property
     def differs(self) -> bool:
@@ -105,23 +106,18 @@ class FutureDemand:
 
     def factors(self, trips: TapIns) -> FloatArray:
         """On the run's trips: the geometric mean of those of their named ends. It is 0 where the
-        table replaces them, which is for its pairs in the hours that it covers."""
+        table has a row for their pair and time."""
         start, end = self.growth[trips.origin], self.growth[trips.destination]
         factors = np.nan_to_num(np.sqrt(np.fmax(start, end) * np.fmin(start, end)), nan=self.others)
         if (table := self.table) is None:
             return np.asarray(factors)
-        is_named = np.zeros((2, len(self.growth), len(self.growth)), bool)
-        is_named[table.is_weekend, table.origin, table.destination] = True
-        is_covered = np.zeros((2, MINUTES), bool)
-        spans = pd.DataFrame(table._asdict())[["is_weekend", "start", "end"]].drop_duplicates()
-        for kind, first, last in spans.to_numpy():
-            is_covered[kind, np.arange(first, last) % MINUTES] = True
         day, second = np.divmod(trips.time - DAY_STARTS, DAY)
-        kind = self.clock.is_weekend(day).astype(int)
-        is_replaced = (
-            is_named[kind, trips.origin, trips.destination] & is_covered[kind, second // 60]
-        )
-        return np.where(is_replaced, 0, factors)
+        span = _first_minute(table.is_weekend, table.origin, table.destination)
+        starts, ends = np.sort(span + table.start), np.sort(span + table.end)
+        minute = _first_minute(self.clock.is_weekend(day), *trips[:2]) + second // 60
+        for own in (minute, minute + MINUTES):  # a row may pass the end of the service day
+            factors[np.searchsorted(starts, own, "right") > np.searchsorted(ends, own, "right")] = 0
+        return np.asarray(factors)
 
     def added(self, origins: range, days: IntArray) -> tuple[TapIns, FloatArray]:
         """The table's trips from some origins, with the riders that each stands for. Within its
@@ -134,13 +130,20 @@ class FutureDemand:
         counts, ends = np.ceil(table.trips[row]).astype(int), (table.origin, table.destination)
         own, draws = evenly(counts, hashed(*(end[row] for end in ends), table.start[row], day))
         row, day, minute = row[own], day[own], np.zeros(len(own))
-        for kind, so_far in enumerate(self.so_far):
+        for kind, cumulative in enumerate(self.cumulative):
             among = table.is_weekend[row] == kind
-            first, last = so_far[table.start[row[among]]], so_far[table.end[row[among]]]
+            first, last = cumulative[table.start[row[among]]], cumulative[table.end[row[among]]]
             reached = first + draws[among] * (last - first)
-            minute[among] = np.interp(reached, so_far, np.arange(len(so_far)))
+            minute[among] = np.interp(reached, cumulative, np.arange(len(cumulative)))
         time = day * DAY + DAY_STARTS + (60 * minute).astype(np.int64) % DAY
         return TapIns(ends[0][row], ends[1][row], time), table.trips[row] / counts[own]
+
+
+def _first_minute(is_weekend: Array, origin: IntArray, destination: IntArray) -> IntArray:
+    """On one axis, where each type of day and pair has two days' minutes to itself."""
+    return np.asarray(
+        ((is_weekend.astype(np.int64) << 16 | origin) << 16 | destination) * 2 * MINUTES
+    )
 
 
 def typical_cells(features: FloatArray, trips: FloatArray, count: int) -> IntArray:

@@ -26,6 +26,7 @@ def edited(schedule: Schedule, days: IntArray, wanted: Sequence[Change]) -> Call
     if not any(change.edits_trains for change in wanted):
         return calls
     placed = {f"changes, number {number}": change for number, change in enumerate(wanted, 1)}
+    first_links = _links(calls)[calls.run_starts[:-1]]
     calls = _numbered(join_laps(calls, LONGEST_LAYOVER)[0])
     for place, change in placed.items():
         if change.stations:
@@ -40,10 +41,13 @@ def edited(schedule: Schedule, days: IntArray, wanted: Sequence[Change]) -> Call
         is_touched = np.isin(calls.run, calls.run[np.isin(calls.line, named)])
         run_time = line_factors(schedule.lines, wanted, "run_time")
         headway = line_factors(schedule.lines, wanted, "headway")
-        own = retimed(_numbered(calls.take(is_touched)), run_time, headway, calls.block.max())
-        calls = _numbered(calls.take(~is_touched).followed_by(own))
+        touched, last_block = _numbered(calls.take(is_touched)), calls.block.max()
+        laps = _cut(touched, _lap_ends(touched, first_links), last_block)
+        runs = retimed(laps, run_time, headway, last_block)
+        calls = _numbered(calls.take(~is_touched).followed_by(runs))
+    new_lines = [schedule.lines.code(change.new_line) for change in wanted if change.new_line]
     for place, change in placed.items():
-        calls = _with_closure(calls, change, schedule, place)
+        calls = _with_closure(calls, change, schedule, new_lines, place)
     if not (calls.boards[:-1] & ~changes(calls.run)[1:]).any():
         raise ConfigError("The changes leave no train to board. Close less.")
     return calls
@@ -59,19 +63,20 @@ def line_factors(lines: Directory, wanted: Sequence[Change], key: str) -> FloatA
     return factors
 
 
-def retimed(trains: Calls, run_time: FloatArray, headway: FloatArray, last_block: int) -> Calls:
-    """The trains under factors by line, as runs of one line and one lap each. Those that were one
-    train share a block above `last_block`, so that the timetable joins them again.
+def retimed(laps: Calls, run_time: FloatArray, headway: FloatArray, last_block: int) -> Calls:
+    """Trains under factors by line, as runs of one line each. Those that were one train share a
+    block above `last_block`, so that the timetable joins them again.
 
-    A train that goes on as another line arrives there later if its first line is slower. A lap of a
-    loop starts when it did, or the headways would stretch too.
+    A train that goes on as another line gets there later if its first line is slower. But a loop
+    must come cut into `laps`, each of which starts when it did, or its headways would stretch too.
     """
-    laps = _cut(trains, _lap_ends(trains), last_block)
     laps = _slowed(laps, run_time)
     runs = _cut(laps, changes(laps.line), max(last_block, laps.block.max()))
-    line, models, later = runs.line[runs.run_starts[:-1]], [], []
+    first, models, later = runs.run_starts[:-1], [], []
+    pattern = np.add.reduceat(hashed(runs.station, runs.boards, runs.block > last_block), first)
     for sequence, passes in sequences(runs):
-        model, times = _respaced(passes, headway[line[sequence[0]]])
+        factor = headway[runs.line[first[sequence[0]]]]
+        model, times = _respaced(passes, pattern[sequence], factor)
         models.append(sequence[model])
         later.append(times - passes[model])
     return copies(runs, np.concatenate(models), np.concatenate(later))
@@ -87,13 +92,21 @@ def _running_line(calls: Calls, lines: Directory, name: str, place: str) -> int:
     return line
 
 
-def _lap_ends(calls: Calls) -> BoolArray:
-    """One call in each lap of a loop, at the same station for all its trains."""
+def _links(calls: Calls) -> IntArray:
+    """A number for the link on which each call's train leaves, or -1 at its end."""
     link = calls.station.astype(np.int64) << 16 | np.roll(calls.station, -1)
     link[calls.run_starts[1:] - 1] = -1
+    return link
+
+
+def _lap_ends(calls: Calls, first_links: IntArray) -> BoolArray:
+    """One call in each lap of a loop: where most of the runs began, before they were joined."""
+    link = _links(calls)
     comes_round = pd.Index(hashed(calls.run, link)).duplicated()
     on_loop = np.isin(calls.run, calls.run[comes_round]) & np.isin(link, link[comes_round])
-    return np.isin(link, pd.Series(link[on_loop]).groupby(calls.run[on_loop]).min())
+    found = pd.DataFrame({"run": calls.run[on_loop], "link": link[on_loop]})
+    found["begun"] = found["link"].map(pd.Series(first_links).value_counts()).fillna(0)
+    return np.isin(link, found.sort_values(["begun", "link"]).groupby("run")["link"].last())
 
 
 def _cut(calls: Calls, at: BoolArray, last_block: int) -> Calls:
@@ -104,6 +117,7 @@ def _cut(calls: Calls, at: BoolArray, last_block: int) -> Calls:
     end = np.flatnonzero(at) + np.arange(at.sum())
     pieces.line[end], pieces.departure[end] = pieces.line[end - 1], pieces.arrival[end]
     pieces.arrival[end + 1] = pieces.departure[end + 1]
+    pieces.boards[end] = pieces.alights[end + 1] = False
     first_block, block = max(last_block, 0) + 1, pieces.block.astype(np.int32)
     # A run only joins another by its block if its first call has one too.
     lacks = np.isin(pieces.run, calls.run[at]) & (block == NO_BLOCK)
@@ -128,29 +142,46 @@ def _slowed(calls: Calls, factors: FloatArray) -> Calls:
     )
 
 
-def _respaced(times: IntArray, factor: float) -> tuple[IntArray, FloatArray]:
+def _respaced(times: IntArray, pattern: IntArray, factor: float) -> tuple[IntArray, FloatArray]:
     """For each new run: the old one that it copies, and its time. The first and the last stay, and
     those between are as uneven as before."""
     old = np.arange(len(times))
     if factor == 1 or len(times) < 2:
         return old, times.astype(float)
     position = np.append(np.arange(0, old[-1] - 1e-6, factor), old[-1])
-    # Uneven steps, or doubling the headway of two branches would keep only one of them.
-    jitter = (np.arange(len(position)) * _GOLDEN % 1 - 0.5) * max(factor, 1)
-    jitter[[0, -1]] = 0
-    model = np.clip(np.round(position + jitter), 0, old[-1]).astype(int)
+    model = _in_turn(pattern, factor).take(np.arange(len(position)), mode="clip")
+    model[[0, -1]] = old[[0, -1]]
     plan = pd.Series(times).rolling(_NEIGHBOURS, center=True).mean().fillna(pd.Series(times))
     unevenness = min(factor, 1) * (times - plan.to_numpy())
     return model, np.interp(position, old, plan) + unevenness[np.round(position).astype(int)]
 
 
-def _with_closure(calls: Calls, change: Change, schedule: Schedule, place: str) -> Calls:
+def _in_turn(pattern: IntArray, factor: float) -> IntArray:
+    """The runs to copy, in order. Each stopping pattern is thinned or repeated by itself, so that
+    branches, short turns and expresses keep their shares and go on taking turns."""
+    chosen, due = [], []
+    for number, own in enumerate(pd.unique(pattern)):
+        runs = np.flatnonzero(pattern == own)
+        # With a phase of its own, a rare pattern is kept only as often as the others are.
+        place = np.arange(number * _GOLDEN % 1 * factor, len(runs), factor)
+        chosen.append(runs[place.astype(int)])
+        step = np.median(np.diff(runs)) if len(runs) > 1 else 1
+        following = np.append(runs[1:], runs[-1] + step)
+        gap = np.minimum(following - runs, 2 * step)  # and not the hours until the next peak
+        due.append(chosen[-1] + place % 1 * gap[place.astype(int)])
+    return np.asarray(np.concatenate(chosen)[np.argsort(np.concatenate(due), kind="stable")])
+
+
+def _with_closure(
+    calls: Calls, change: Change, schedule: Schedule, new_lines: list[int], place: str
+) -> Calls:
+    """Unless it names one, a closure spares the `new_lines`: they may be there to bridge it."""
     if change.close_line:
         return calls.take(calls.line != schedule.lines.code(change.close_line))
     if not (names := [change.close_station] if change.close_station else change.close_link):
         return calls
     stations = [code_of(schedule.stations, name, place) for name in names]
-    on_line = np.ones(len(calls.run), bool)
+    on_line = ~np.isin(calls.line, new_lines)
     if change.line:
         on_line = calls.line == schedule.lines.code(change.line)
     if change.close_link:

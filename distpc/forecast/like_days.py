@@ -1,4 +1,5 @@
-"""Which day of a scenario's timetable stands for each of the run's (docs/forecasts.md, Days)."""
+"""Which day of a scenario's timetable stands for each of the run's (docs/forecasts.md,
+Timetables)."""
 
 from typing import NamedTuple
 

@@ -23,10 +23,8 @@ def in_one_numbering(
 ) -> tuple[Schedule, Schedule]:
     """Both schedules, with every station and line that either has or that the changes add."""
     _require_alike(old.stations, new.stations, notices)
-    (stations, station), (lines, line) = (
-        _joined(old.stations, new.stations),
-        _joined(old.lines, new.lines),
-    )
+    stations, station = _joined(old.stations, new.stations)
+    lines, line = _joined(old.lines, _with_former_names(old, new, station, notices))
     for number, change in enumerate(changes, 1):
         stations = _with_names(stations, change.stops)
         if not change.new_line:
@@ -75,6 +73,33 @@ def _require_alike(old: Directory, new: Directory, notices: list[Notice]) -> Non
             f"no path. New stations: {listing(added)}. {_IF_RENAMED}"
         )
         notices.append(Notice("stations_gone", message))
+
+
+def _with_former_names(
+    old: Schedule, new: Schedule, station: IntArray, notices: list[Notice]
+) -> Directory:
+    """The new lines. One that calls at the very stations of a line that is gone is that line, and
+    keeps its effects, fares and crowding."""
+    code = [new.lines.code(name) for name in old.lines.names]
+    gone, added = np.flatnonzero(np.array(code) < 0), np.setdiff1d(range(len(new.lines)), code)
+    if not (len(gone) and len(added)):
+        return new.lines
+    serving = {
+        frozenset(station[np.unique(new.calls.station[new.calls.line == n])]): n for n in added
+    }
+    former = {}
+    for line in gone:
+        stops = frozenset(np.unique(old.calls.station[old.calls.line == line]))
+        if stops in serving:
+            former[old.lines.names[line]] = int(serving.pop(stops))
+    renamed = listing(f"{name} is now {new.lines.names[n]}" for name, n in former.items())
+    message = (
+        f"The scenario has no line {listing(old.lines.text(gone))}, and has new ones. Taken as "
+        f"renamed, for calling at the same stations: {renamed}. Any other new line has none of the "
+        "run's effects, fares or crowding; to keep those, give it its former name."
+    )
+    notices.append(Notice("lines_renamed", message))
+    return replace(new.lines, aliases=new.lines.aliases | former)
 
 
 def _joined(old: Directory, new: Directory) -> tuple[Directory, IntArray]:

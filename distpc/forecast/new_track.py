@@ -54,7 +54,7 @@ def extended(calls: Calls, change: Change, schedule: Schedule, place: str) -> Ca
 
 
 def _those_going_on(calls: Calls, ends: IntArray, terminus: int, headway: float | None) -> IntArray:
-    """Of some calls, those at the terminus; with a headway, the first in each."""
+    """Of some calls, those at the terminus; with a headway, one in every so many minutes."""
     ends = ends[calls.station[ends] == terminus]
     if headway is None:
         return np.asarray(ends)
@@ -78,13 +78,14 @@ def _starts(calls: Calls, change: Change, clock: Clock) -> IntArray:
     if change.hours:
         opens, closes = map(minute_of_day, change.hours)
         closes = opens + (closes - opens - 1) % MINUTES + 1
-        first, last = (clock.instants(days * DAY + 60 * minute) for minute in (opens, closes))
-    is_served = np.ones(len(days), bool)
-    if change.days in DAY_TYPES:
-        is_served = clock.is_weekend(days) == DAY_TYPES.index(change.days)
-    spans = np.column_stack([first, last])[is_served]
+        dates = np.union1d(days, days + 1)  # a service day ends after midnight
+        first, last = (clock.instants(dates * DAY + 60 * minute) for minute in (opens, closes))
+    spans = np.column_stack([first, last])
     each = [np.arange(start, end + 1, 60 * (change.headway or 1)) for start, end in spans]
-    return np.unique(np.concatenate([[], *each]).round().astype(np.int64))
+    starts = np.unique(np.concatenate(each).round().astype(np.int64))
+    if change.days in DAY_TYPES:
+        days = days[clock.is_weekend(days) == DAY_TYPES.index(change.days)]
+    return np.asarray(starts[np.isin(clock.service_days(starts), days)])
 
 
 def _calls(

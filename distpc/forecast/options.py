@@ -7,6 +7,7 @@ import numpy as np
 
 from distpc.choice.parameters import Specification
 from distpc.choice.shares import ChoiceSets
+from distpc.core import limits
 from distpc.core.arrays import (
     BoolArray,
     FloatArray,
@@ -26,6 +27,7 @@ from distpc.network.legs import BREAK_IN_SERVICE
 from distpc.network.paths import Routes
 from distpc.network.timetable import Departures, next_departure
 
+_LEG_SECONDS = 300  # roughly, the walk and the wait before a leg
 WAITS = ("wait", "out_of_vehicle")  # the attributes that hold waiting
 
 
@@ -43,7 +45,7 @@ class Met(NamedTuple):
 
     pair: IntArray  # in the service's network, or -1
     running: IntArray  # a bit for each of the pair's paths that trains complete
-    early: IntArray  # the minutes of waiting for a first train, whichever path is taken
+    early: IntArray  # minutes: see `_seconds_lost`
     day_minute: IntArray
     instant: IntArray
 
@@ -108,8 +110,8 @@ def options_of(
         z = service.attributes.values(network, names, path, window, tap_in)
     if tap_in is None:
         z[:, np.isin(names, WAITS)] += met.early[trip, None]
-    if FARE in names:
-        z[:, names.index(FARE)] += service.fares[path]
+    if service.fares is not None:
+        z[:, names.index(FARE)] += service.fares[path, window]
     return Options(trip, path, z, features[trip])
 
 
@@ -132,13 +134,35 @@ def _meet(
     for trip in order:
         if pair[trip] < 0:
             continue
-        first, time, least = pair_starts[pair[trip]], tap_in[trip], longest
+        first, time = pair_starts[pair[trip]], tap_in[trip]
         for path in range(first, pair_starts[pair[trip] + 1]):
             if gets_through(trains, routes, path, time, time + longest):
                 running[trip] |= 1 << (path - first)
-                if least:
-                    least = min(least, _seconds_early(trains, routes, path, time))
-        early[trip] = (least + 30) // 60 if running[trip] else 0
+        if running[trip]:
+            early[trip] = (_seconds_lost(trains, routes, first, running[trip], time) + 30) // 60
+
+
+@inlined
+def _seconds_lost(trains: Departures, routes: Routes, first: int, running: int, time: int) -> int:
+    """By a rider who comes before the quickest path's first train, and either waits for it or takes
+    a slower path. The run's model does not see this, so it moves the surplus and not the shares."""
+    quickest, best = -1, 2**30
+    for place in range(limits.PATHS_PER_PAIR):
+        if running >> place & 1 and _seconds_on(routes, first + place) < best:
+            quickest, best = first + place, _seconds_on(routes, first + place)
+    lost = _seconds_early(trains, routes, quickest, time)
+    for place in range(limits.PATHS_PER_PAIR if lost else 0):
+        if running >> place & 1:
+            slower = _seconds_on(routes, first + place) - best
+            lost = min(lost, slower + _seconds_early(trains, routes, first + place, time))
+    return lost
+
+
+@inlined
+def _seconds_on(routes: Routes, path: int) -> int:
+    first, end = routes.step_starts[path], routes.step_starts[path + 1]
+    seconds: int = routes.to_go[first] + _LEG_SECONDS * (end - first)
+    return seconds
 
 
 @inlined

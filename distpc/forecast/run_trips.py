@@ -23,6 +23,7 @@ from distpc.loads.trains import ENTRY_SECONDS
 
 STEPS = DAY // ENTRY_SECONDS
 _TRIPS_AT_ONCE = 500_000
+_NEVER_NONE = 10  # riders in an hour, of whom chance alone would leave some
 
 
 class Cells(NamedTuple):
@@ -73,6 +74,14 @@ class Entries(NamedTuple):
     @property
     def by_day(self) -> pd.Series:
         return pd.Series(self.riders.sum(axis=(1, 2), dtype=float), self.days)
+
+    def whole_shares(self, clock: Clock) -> pd.Series:
+        """How much of a day each is. One whose records start late or end early lacks some hours."""
+        by_hour = self.riders.sum(axis=1, dtype=float).reshape(len(self.days), 24, -1).sum(axis=2)
+        hours = pd.DataFrame(by_hour, self.days).replace(0, np.nan)
+        usual = hours.groupby(clock.is_weekend(self.days)).transform("mean")
+        lacking = usual[hours.isna() & (usual >= _NEVER_NONE)]
+        return (1 - lacking.sum(axis=1) / usual.sum(axis=1)).fillna(1)
 
 
 class Timed(NamedTuple):

@@ -13,11 +13,11 @@ from distpc.config.changes import Change
 from distpc.config.scenario import Scenario, laid_over
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import Clock
-from distpc.core.errors import Notice
+from distpc.core.errors import DataError, Notice
 from distpc.data.given import GivenTables
 from distpc.forecast import carried
 from distpc.forecast.baseline import Baseline
-from distpc.forecast.choice_sets import CarriedPaths, carried_over, matching
+from distpc.forecast.choice_sets import NO_PATH, CarriedPaths, carried_over, matching
 from distpc.forecast.edits import edited
 from distpc.forecast.effects import RunEffects, kept_weights
 from distpc.forecast.fares import added_fares
@@ -48,7 +48,7 @@ class Service:
     days: LikeDays
     source: IntArray  # of each path: the run's that it stands for, or -1
     own_values: carried.OwnValues | None  # that the run was given, unless the scenario has its own
-    fares: FloatArray  # by path: what the scenario adds
+    fares: FloatArray | None  # by path and window: what the scenario adds
     loads: RunLoads | None  # a run of format 1 has none
     minds_crowding: bool  # whether the model's `crowding` comes from the loads
     weights: sparse.csr_array  # by path and effect
@@ -85,7 +85,7 @@ class Services:
         return self.after if after else self.before
 
 
-class _Laid(NamedTuple):
+class _Side(NamedTuple):
     """Paths on a timetable, with the settings and tables that hold there."""
 
     timetable: Timetable
@@ -103,10 +103,10 @@ def run_service(run: Baseline, pairs: IntArray) -> Service:
     paths = CarriedPaths(
         own.network, np.arange(own.network.paths), np.ones(own.network.paths, bool)
     )
-    laid = _Laid(
+    side = _Side(
         timetable, LikeDays(run.days, run.days), paths, run.config, GivenTables(tables.walks)
     )
-    [service] = _services(run, own, [laid], run.effects)
+    [service] = _services(run, own, [side], run.effects)
     return service
 
 
@@ -115,14 +115,17 @@ def build_services(
 ) -> Services:
     """Before and after a scenario, for the run's pairs and some more. `new` has the scenario's
     trains, or else the run's, and only its own tables."""
-    config, timetable, tables = run.config, run.tables.timetable(run.days), run.tables.given_tables
+    # These say how attributes are measured, which must be alike before and after.
+    measures = scenario.paths.model_dump(include={"attributes", "window"}, exclude_unset=True)
+    config = run.config.model_copy(update={"paths": run.config.paths.model_copy(update=measures)})
+    timetable, tables = run.tables.timetable(run.days), run.tables.given_tables
     own = build_supply(timetable, config, tables, more_pairs, run.day_minutes)
     pairs, offer = np.union1d(own.network.pairs, more_pairs), Offer.of(timetable)
     best = search_paths(timetable, offer, config, tables.walks, pairs)
     were_best = None if "paths" in run.summary.inputs else best
     paths = carried_over(own.network, timetable, offer, best, were_best)
     days = LikeDays(run.days, run.days)
-    before = _Laid(timetable, days, paths, config, GivenTables(tables.walks))
+    before = _Side(timetable, days, paths, config, GivenTables(tables.walks))
 
     if new.schedule is not run.tables.schedule or scenario.data.period.start:
         period = scenario.data.period.model_copy(update={"exclude": config.data.period.exclude})
@@ -142,9 +145,12 @@ def build_services(
         later = CarriedPaths(network, source, source >= 0)
         notices += _unlisted(paths.network, network)
     else:
-        best = search_paths(timetable, offer, config, given.walks, pairs)
+        try:
+            best = search_paths(timetable, offer, config, given.walks, pairs)
+        except DataError:
+            raise DataError(NO_PATH) from None
         later = carried_over(paths.network, timetable, offer, best, were_best)
-    after = _Laid(timetable, days, later.since(paths), config, given, scenario.changes)
+    after = _Side(timetable, days, later.since(paths), config, given, scenario.changes)
 
     effects = run.effects.with_those_of(paths.network).with_those_of(later.network)
     old_service, new_service = _services(run, own, [before, after], effects)
@@ -152,9 +158,9 @@ def build_services(
     return Services(old_service, new_service, later.source, effects, places)
 
 
-def _services(run: Baseline, own: Supply, sides: list[_Laid], effects: RunEffects) -> list[Service]:
+def _services(run: Baseline, own: Supply, sides: list[_Side], effects: RunEffects) -> list[Service]:
     """`own` is the run's supply, and the first of the `sides` has the run's trains."""
-    supplies = [_supply(run, own, laid) for laid in sides]
+    supplies = [_supply(run, own, side) for side in sides]
     loads: Sequence[RunLoads | None] = [None] * len(sides)
     if run.loads is not None and run.summary.loads:
         lines, last = own.network.lines, (supplies[-1].capacity, sides[-1].changes)
@@ -181,21 +187,21 @@ def _services(run: Baseline, own: Supply, sides: list[_Laid], effects: RunEffect
     )
     fastest[sides[0].paths.source] = attributes.fastest
     fastest[-1], own_weights, services = 0, effects.weights(own.network), list[Service]()
-    for laid, supply, known in zip(sides, supplies, loads, strict=True):
+    for side, supply, known in zip(sides, supplies, loads, strict=True):
         if services:
             attributes = supply.attributes_like(attributes, supply.journey)
-        weights = kept_weights(own_weights, effects.weights(supply.network), laid.paths)
+        weights = kept_weights(own_weights, effects.weights(supply.network), side.paths)
         services.append(
             Service(
                 supply.network,
-                replace(attributes, fastest=fastest[laid.paths.source]),
+                replace(attributes, fastest=fastest[side.paths.source]),
                 supply.journey,
-                laid.config,
+                side.config,
                 run.clock,
-                laid.days,
-                laid.paths.source,
+                side.days,
+                side.paths.source,
                 None if supply.overrides else own_values,
-                added_fares(supply.network, laid.changes),
+                added_fares(supply.network, supply.windows, side.changes),
                 known,
                 minds_crowding,
                 weights,
@@ -205,17 +211,17 @@ def _services(run: Baseline, own: Supply, sides: list[_Laid], effects: RunEffect
     return services
 
 
-def _supply(run: Baseline, own: Supply, laid: _Laid) -> Supply:
+def _supply(run: Baseline, own: Supply, side: _Side) -> Supply:
     """With the run's crowding, stairs and delays, unless the side has tables of its own."""
-    network, tables = laid.paths.network, laid.tables
+    network, tables = side.paths.network, side.tables
     if not tables.left_behind:
         left_behind = carried.carried_left_behind(run.tables.given_tables.left_behind, network)
         tables = replace(tables, left_behind=left_behind)
-    supply = supply_on(network, laid.timetable, laid.config, tables, run.day_minutes)
+    supply = supply_on(network, side.timetable, side.config, tables, run.day_minutes)
     stairs = supply.journey.stairs
     if not tables.stairs:
         stairs = carried.carried_stairs(own.journey.stairs, own.network, network)
-    delays = carried.carried_delays(own.journey.delays, own.network, network, laid.days, run.clock)
+    delays = carried.carried_delays(own.journey.delays, own.network, network, side.days, run.clock)
     return replace(supply, journey=replace(supply.journey, stairs=stairs, delays=delays))
 
 

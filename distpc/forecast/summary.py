@@ -28,7 +28,7 @@ def trip_figures(outcome: Outcome) -> dict[str, int]:
         "trips_without_path": round(lost),
         "trips_with_new_path": round(new),
         # The fewest that must change path to give the new shares.
-        "trips_on_other_paths": round(np.maximum(outcome.drawn, 0).sum()),
+        "trips_on_other_paths": round(np.maximum(outcome.attracted, 0).sum()),
     }
 
 

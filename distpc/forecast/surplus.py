@@ -1,4 +1,4 @@
-"""What a change is worth to riders and to the operator (docs/forecasts.md, Consumer surplus)."""
+"""What a change is worth to riders and to the operator (docs/forecasts.md, Benefits)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

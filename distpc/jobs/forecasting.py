@@ -12,7 +12,7 @@ from distpc.comparison.forecasts import SURPLUS
 from distpc.config.scenario import Scenario
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import DAY, DAY_STARTS, Windows, date_of
-from distpc.core.errors import Notice
+from distpc.core.errors import ConfigError, Notice
 from distpc.core.progress import log
 from distpc.core.workers import Workers
 from distpc.data.given import Given
@@ -92,19 +92,27 @@ def forecast(
     if scenario.data.has_trains:
         valuation.require_trains_valued(services, valued)
     with start_workers(None) as workers:
-        outcome, least, after = _assign(
+        outcome, do_minimum, after = _assign(
             run, services, trips, model, points, workers, responsive=responsive
+        )
+    if not outcome.trips[0].sum() > outcome.trips[-1].sum():
+        raise ConfigError(
+            "demand: the scenario leaves no trip to make. Check its growth and trips."
         )
     if after:
         notices += summary.load_cautions(after, services.after)
-    if least and scenario.changes_service:
-        notices += summary.load_cautions(least, services.before, "In the do-minimum: ")
+    if do_minimum and scenario.changes_service:
+        notices += summary.load_cautions(do_minimum, services.before, "In the do-minimum: ")
     notices += summary.demand_cautions(outcome, services)
 
     log.info("Writing the forecast")
     expansion, days = trips.market.expansion, services.after.days
     surplus = Surplus.of(outcome, services, scenario, model, points)
-    counts = np.bincount(run.clock.is_weekend(run.ridden), minlength=2) * bool(run.summary.days)
+    # A day that has no entries lacked some taps, for which the run has already made up.
+    shares = trips.market.entries.whole_shares(run.clock).reindex(run.ridden, fill_value=1)
+    counts = np.bincount(run.clock.is_weekend(run.ridden), shares, 2) * float(
+        bool(run.summary.days)
+    )
     year = np.array([scenario.days_a_year.weekdays, scenario.days_a_year.weekends])
     benefits = Benefits(outcome, services, surplus, expansion, counts, year)
     figures = benefits.figures(has_fares=FARE in model.path_attributes)
@@ -127,10 +135,10 @@ def forecast(
         "other_days": [] if np.array_equal(like, run.ridden) else [str(date_of(d)) for d in like],
         **summary.trip_figures(outcome),
         SURPLUS: surplus.by_class() if surplus else {},
-        **({"growth_minutes": surplus.of_growth().entry()} if surplus and least else {}),
+        **({"growth_minutes": surplus.of_growth().entry()} if surplus and do_minimum else {}),
         "benefits": {name: figure.entry() for name, figure in figures.items()},
         "sampling_alone": run.summary.is_sampling_alone,
-        **summary.load_figures(run.summary.loads, services, least, after),
+        **summary.load_figures(run.summary.loads, services, do_minimum, after),
         "warnings": [vars(notice) for notice in notices],
         "coordinates": services.coordinates,
     }
@@ -164,18 +172,18 @@ def _assign(
     responsive: bool,
 ) -> tuple[Outcome, Response | None, Response | None]:
     """The outcome, and how crowding responded in the do-minimum and after."""
-    shared, market, least, after = workers.put(services), workers.put(trips.market), None, None
+    shared, market, do_minimum, after = workers.put(services), workers.put(trips.market), None, None
     if responsive:
         log.info("Loading riders on the trains")
         days, options = days_to_load(trips.market.entries, run), run.config.left_behind
         rules = Rules(model, points[0], Windows.every(options.window), options.most)
         differs = trips.market.future.differs
-        least, after = respond(
+        do_minimum, after = respond(
             services, shared, market, trips.cells, days, rules, workers, demand_differs=differs
         )
     log.info("Assigning %s trips", f"{run.summary.trips.used:,}")
-    crowding = (own.crowding if own else workers.put(None) for own in (least, after))
+    crowding = (own.crowding if own else workers.put(None) for own in (do_minimum, after))
     outcome = assign(
         trips.blocks(), shared, market, *crowding, model=model, points=points, workers=workers
     )
-    return outcome, least, after
+    return outcome, do_minimum, after

@@ -172,7 +172,7 @@ def _search(
     graph = graph._replace(cost=offer.minutes_in_service, signature=offer.way)
     found = with_more(found, graph, np.ones(len(pairs), bool))
     graph = graph._replace(cost=np.where(offer.is_part_day, np.inf, graph.cost))
-    return with_more(found, graph, np.append(offer.is_part_day, False)[found].any(axis=(1, 2)))
+    return with_more(found, graph, np.append(offer.is_part_day, False)[found].sum(axis=(1, 2)) > 0)
 
 
 def _same_way(offer: Offer, ours: IntArray, theirs: IntArray) -> BoolArray:

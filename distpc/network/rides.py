@@ -38,7 +38,9 @@ class Offer:
     minutes: FloatArray  # aboard and waiting, as if its trains were spread over all the day
     minutes_in_service: FloatArray  # the same for a rider who comes while it runs
     links: IntArray  # a hash of its links, which adds up along a path
-    way: IntArray  # the same, unless it is far slower or for part of the day. One sum is one path
+    # Like `links`, but it also tells a far slower line, or a service for part of the day, from the
+    # others on those links. Paths whose sums are equal count as one.
+    way: IntArray
 
     @classmethod
     def of(cls, timetable: Timetable) -> "Offer":
@@ -49,9 +51,9 @@ class Offer:
         all_hours = np.count_nonzero(np.bincount(timetable.departures.time // 3600))
         # Two odd trains that happen to run close together are not a frequent service.
         own_hours = np.maximum(service.hours, _SHORTEST_DAY * usual_hours)
-        minutes, in_service = (
-            service.overall[:, 0] + _wait(service, hours)
-            for hours in (all_hours, np.where(is_part_day, own_hours, all_hours))
+        minutes = service.overall[:, 0] + _wait(service, float(all_hours))
+        in_service = np.where(
+            is_part_day, service.overall[:, 0] + _wait(service, own_hours), minutes
         )
         links, way = (
             np.add.reduceat(_small_hash(own), legs.route_starts[:-1])
