@@ -184,7 +184,7 @@ def test_a_forecast_loads_the_other_days(held, monkeypatch):
     monkeypatch.setattr(forecast_days, "LoadedDay", lambda *own: loaded.append(own[0]) or day(*own))
     with on_this_process():
         distpc.predict(
-            results, {"changes": [{"line": "Red", "capacity": 2}], "crowding": "responsive"}
+            results, {"changes": [{"line": "Red", "headway": 2}], "crowding": "responsive"}
         )
     assert {str(np.datetime64(number, "D")) for number in loaded} == {"2025-03-03", "2025-03-05"}
 

@@ -49,7 +49,7 @@ def test_every_command_in_the_manual_parses():
 
 def test_the_scenario_in_the_manual_loads(tmp_path):
     (tmp_path / "s.yaml").write_text(re.search(r"```yaml\n(.*?)```", page("forecasts"), re.S)[1])
-    assert len(load_scenario(tmp_path / "s.yaml").changes) == 5
+    assert len(load_scenario(tmp_path / "s.yaml").changes) == 3
 
 
 def test_the_page_of_keys_is_made_from_their_descriptions():

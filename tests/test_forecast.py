@@ -108,17 +108,19 @@ def test_a_longer_headway_costs_those_who_can_only_wait_just_that(town, tmp_path
         origin="Red 1", destination="Red 2", moment=480, class_1=100.0
     ).to_parquet(tmp_path / "run/demand.parquet/part-0.parquet")
     summary, *_ = predict(run.folder, tmp_path, {"changes": {"line": "Red", "headway": 2}})
-    trains = pd.read_csv(town.parent / "trains.csv", parse_dates=["departure"])
-    leaving = trains.groupby("run").head(1).query("station == 'Red 1'")["departure"].sort_values()
+    trains = pd.read_csv(town.parent / "trains.csv", parse_dates=["arrival", "departure"])
+    trains["ride"] = (trains["arrival"].shift(-1) - trains["departure"]).dt.total_seconds() / 60
+    leaving = trains.groupby("run").head(1).query("station == 'Red 1'").sort_values("departure")
 
-    def mean_wait(times):
-        headway = (times.diff().dt.seconds / 60)[times.dt.hour == 8]
-        return (headway**2).mean() / headway.mean() / 2
+    def wait_and_ride(calls):
+        at_eight = calls["departure"].dt.hour == 8
+        headway = (calls["departure"].diff().dt.seconds / 60)[at_eight]
+        return np.array([(headway**2).mean() / headway.mean() / 2, calls["ride"][at_eight].mean()])
 
-    wait = mean_wait(leaving[::2]) - mean_wait(leaving)
+    wait, ride = wait_and_ride(leaving[::2]) - wait_and_ride(leaving)
     worth = run.summary["in_vehicle_minutes"]["out_of_vehicle[1]"]
     found = summary["surplus_minutes"]["all"]
-    assert found["total"] == pytest.approx(-100 * wait * worth["estimate"], rel=1e-4)
+    assert found["total"] == pytest.approx(-100 * (wait * worth["estimate"] + ride), rel=1e-4)
     half = found["upper_95"] - found["total"]
     assert half == pytest.approx(100 * wait * 1.96 * worth["total_error"], rel=1e-3)
 

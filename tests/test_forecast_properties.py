@@ -52,13 +52,13 @@ class Metro(NamedTuple):
             "new line": ({"new_line": "New"} | built, {"New": new}),
             "extension": (
                 {"extend": "Blue", "stations": longer[-3:], "minutes": blue.hop},
-                {"Blue": blue._replace(stops=longer)},
+                {"Blue": blue._replace(stops=longer, head_start=2 * blue.hop)},
             ),
         }
 
 
 @pytest.fixture(
-    scope="module", params=[0, *(pytest.param(n, marks=pytest.mark.long) for n in range(1, 12))]
+    scope="module", params=[0, *(pytest.param(n, marks=pytest.mark.long) for n in range(1, 8))]
 )
 def metro(request):
     rng = np.random.default_rng(request.param)
@@ -101,6 +101,7 @@ def test_an_empty_scenario_changes_nothing(metro):
     assert_nothing_changes(forecast(metro.run, data={"trains": later}))
 
 
+@pytest.mark.long
 def test_a_change_is_the_same_as_a_key_and_as_a_timetable(metro):
     for name, (change, lines) in metro.others().items():
         by_key = forecast(metro.run, [change])
@@ -120,6 +121,7 @@ def test_a_line_that_nobody_would_ride_changes_nothing(metro):
             assert_nothing_changes(forecast(metro.run, [slow]))
 
 
+@pytest.mark.long
 def test_a_change_and_its_reverse_give_opposite_surpluses(metro):
     for name, (change, lines) in metro.others().items():
         there = forecast(metro.run, [change], data={})

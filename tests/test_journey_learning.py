@@ -205,7 +205,8 @@ def test_beijing_from_its_two_files(cases):
 def test_beijing_calibration_holds_on_other_cards(cases, tmp_path):
     rough, by_station, fitted = held_out_gain(cases / "beijing", tmp_path, estimate, PAPERS_MODEL)
     assert by_station - rough >= 0.15
-    assert (in_vehicle := fitted.estimates.loc["in_vehicle", "estimate"]) <= -0.17
+    in_vehicle = fitted.estimates.loc["in_vehicle", "estimate"]
+    assert in_vehicle <= -0.17
     assert -3.8 <= fitted.estimates.loc["transfers", "estimate"] <= -1.6
     # Coefficients grow together as the journey model sharpens, so it is their ratio that must hold.
     _, in_full, detailed = held_out_gain(cases / "beijing", tmp_path, estimate)

@@ -175,7 +175,7 @@ def test_a_forecast_opens_as_one_and_not_as_a_run(results, tmp_path):
     assert distpc.report(forecast) == str(tmp_path / "report.html")
     with pytest.raises(distpc.FolderError, match=r"distpc\.Forecast\.load"):
         distpc.Results.load(tmp_path)
-    distpc.predict(results, {"line": "Red", "headway": 2}, tmp_path, force=True)
+    distpc.predict(results, {"line": "Red", "run_time": 2}, tmp_path, force=True)
     with pytest.raises(distpc.FolderError, match="no longer holds"):
         _ = forecast.transfers
 

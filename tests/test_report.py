@@ -127,7 +127,7 @@ def test_a_forecast_has_a_page_and_its_tables_keep_names_as_text(browser, odd_ru
         assert not any(str(cell).startswith(tuple("=+@-")) for cell in cells.to_numpy().ravel())
     moved = shares.loc[(shares["trips"] - shares["trips_before"]).idxmax()]
     with opened(browser, tmp_path / "out", 375) as page:
-        assert ODD["Red-Ash"] in page.inner_text("main p")
+        assert ODD["Red-Ash"] in page.inner_text("#scenario")
         assert "held fixed" in page.inner_text("#findings")
         found = [[float(cell[:-1]) for cell in row[1:]] for row in look_up(page, *moved.iloc[:2])]
         assert (

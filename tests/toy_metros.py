@@ -25,6 +25,7 @@ class Line(NamedTuple):
     hours: tuple = ALL_DAY  # at which trains set out
     onward: "Line | None" = None
     offset: float = 0  # minutes
+    head_start: float = 0  # of the trains on the way back
 
 
 # A run needs some trips that have a choice.
@@ -43,7 +44,9 @@ def trains_of(*lines, days=1):
         for way, ordered in enumerate((calls, calls[::-1])):
             hops = [0] + [b.hop * (a is b) for (a, _), (b, _) in itertools.pairwise(ordered)]
             for day in range(days):
-                for start in np.concatenate(starts) + 1440 * day + line.offset:
+                for start in (
+                    np.concatenate(starts) + 1440 * day + line.offset - way * line.head_start
+                ):
                     run, times = f"{line.name} {way} {start:g}", start + np.cumsum(hops)
                     rows += [
                         (own.name, run, s, t) for (own, s), t in zip(ordered, times, strict=True)

@@ -77,8 +77,8 @@ def settled(
     days: int,
     rng: np.random.Generator,
 ) -> World:
-    """Some days, after others in which riders have learnt the crowding. Without a `capacity`, trains
-    are made just too small for the peak."""
+    """Some days, after others in which riders have learnt the crowding. Without a `capacity`,
+    trains are made just too small for the peak."""
     paths = {pair: _paths(lines, *pair) for pair in trips_a_day.index}
     delay = defaultdict(lambda: np.zeros(_PERIODS))  # minutes, by platform and period
     if capacity is None:

@@ -45,6 +45,7 @@ class _Paths(NamedTuple):
 
     pair: IntArray  # origin * stations + destination
     way: IntArray  # see `Offer.way`
+    form: IntArray  # a hash that also tells where it changes trains, if that makes it quicker
     source: IntArray
     sizes: IntArray
     step_ride: IntArray
@@ -53,11 +54,6 @@ class _Paths(NamedTuple):
         paths = np.arange(len(self.pair))[paths]
         steps = members(starts_of(self.sizes), paths)[0]
         return _Paths._make([*(own[paths] for own in self[:-1]), self.step_ride[steps]])
-
-    @property
-    def form(self) -> IntArray:
-        """Tells a through train from a change of trains on the same way."""
-        return hashed(self.way, self.sizes)
 
 
 def carried_over(
@@ -75,9 +71,11 @@ def carried_over(
         is_new_best = ~np.isin(found.form, np.append(were.form, kept.form))
         is_pushed_out = np.isin(kept.way, were.way) & ~np.isin(kept.way, found.way)
         kept = kept.take(~is_pushed_out & ~np.isin(kept.way, found.way[is_new_best]))
-        # An express that no longer runs is now the same as the local, which is the one to keep.
+        # Two may now be one, as an express that no longer runs and the local. The one to keep is
+        # that which the search found, or else that which has its old links.
         links = _along(kept, _by_leg(offer.legs, timetable.links))
-        kept = kept.take(np.argsort(links != _links_of(earlier)[kept.source], kind="stable"))
+        has_moved = links != _links_of(earlier)[kept.source]
+        kept = kept.take(np.lexsort((has_moved, ~np.isin(kept.form, found.form))))
         kept = kept.take(~pd.Index(kept.way).duplicated())
     found = found._replace(source=matching(best, earlier, kept.source))
     is_needed = (found.source >= 0) | ~np.isin(found.pair, kept.pair)
@@ -154,9 +152,12 @@ def _still_running(
         ride_of_leg[own] = len(rides)
         rides.append(ride._replace(lines=lines, stops=stops))
     starts, leg = network.step_starts, network.step_leg
+    way = np.add.reduceat(offer.way[offered][leg], starts[:-1])
+    tenths = np.round(10 * group_sums(offer.minutes_in_service[offered][leg], starts))
     paths = _Paths(
         network.pairs[owners(network.pair_starts)],
-        np.add.reduceat(offer.way[offered][leg], starts[:-1]),
+        way,
+        hashed(way, np.diff(starts), tenths),
         np.arange(network.paths),
         np.diff(starts),
         ride_of_leg[leg],

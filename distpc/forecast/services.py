@@ -134,7 +134,7 @@ def build_services(
     if not is_same or any(change.edits_trains for change in scenario.changes):
         calls = edited(new.schedule, np.unique(days.like), scenario.changes)
         timetable = build_timetable(new.schedule, calls)
-        offer = Offer.of(timetable)
+        offer = Offer.of(timetable, like=offer)
     config, given = laid_over(config, scenario), new.given_tables
     given = replace(
         given, walks=given.walks or carried.carried_walks(tables.walks, scenario.journey)

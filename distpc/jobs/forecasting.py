@@ -69,7 +69,6 @@ def forecast(
     points, effects = fitted_run.points_of(results, model)
     valued, notices = valuation.valued_attributes(model, points[0]), list[Notice]()
     responsive = summary.is_responsive(scenario, results.typed, notices)
-    valuation.require_valued(scenario, valued, attribute_columns(config, scenario))
 
     log.info("Reading the run")
     with fitted_run.reading_tables_of(results):
@@ -89,6 +88,7 @@ def forecast(
 
     log.info("Finding the paths before and after")
     services = build_services(run, new, scenario, future.pairs, notices)
+    valuation.require_valued(scenario, valued, attribute_columns(config, scenario))
     if scenario.data.has_trains:
         valuation.require_trains_valued(services, valued)
     with start_workers(None) as workers:

@@ -41,17 +41,22 @@ class Offer:
     # Like `links`, but it also tells a far slower line, or a service for part of the day, from the
     # others on those links. Paths whose sums are equal count as one.
     way: IntArray
+    usual_hours: float  # in which the median link has trains
+    all_hours: float  # in which any has
 
     @classmethod
-    def of(cls, timetable: Timetable) -> "Offer":
+    def of(cls, timetable: Timetable, like: "Offer | None" = None) -> "Offer":
+        """With an offer to be `like`, a few trains at new hours do not rank all paths anew."""
         rides = all_rides(timetable)
         legs = build_legs(timetable, rides)
         service, usual_hours = leg_service(timetable.departures, legs), _usual_hours(timetable)
         is_part_day = service.hours < _MOST_OF_THE_DAY * usual_hours
-        all_hours = np.count_nonzero(np.bincount(timetable.departures.time // 3600))
+        all_hours = float(np.count_nonzero(np.bincount(timetable.departures.time // 3600)))
+        if like and like.usual_hours:
+            all_hours = like.all_hours * (usual_hours / like.usual_hours)
         # Two odd trains that happen to run close together are not a frequent service.
         own_hours = np.maximum(service.hours, _SHORTEST_DAY * usual_hours)
-        minutes = service.overall[:, 0] + _wait(service, float(all_hours))
+        minutes = service.overall[:, 0] + _wait(service, all_hours)
         in_service = np.where(
             is_part_day, service.overall[:, 0] + _wait(service, own_hours), minutes
         )
@@ -60,7 +65,18 @@ class Offer:
             for own in (legs.route, tracks_of(timetable, legs))
         )
         way += is_part_day * _small_hash(np.array([ride.lines[0] for ride in rides]), salt=1)
-        return cls(rides, legs, service, is_part_day, minutes, in_service, links, way)
+        return cls(
+            rides,
+            legs,
+            service,
+            is_part_day,
+            minutes,
+            in_service,
+            links,
+            way,
+            usual_hours,
+            all_hours,
+        )
 
 
 def all_rides(timetable: Timetable) -> list[Ride]:
@@ -149,9 +165,11 @@ def _common_lines(minutes: FloatArray, nested: Service) -> int:
     shorten the mean journey, which they do not if they run just behind the others.
     """
     aboard, wait = nested.overall[:, 0], nested.overall[:, 1]
-    journey = aboard + _wait(nested, nested.hours[-1])
+    # Each line is judged over the hours in which it or the faster ones run.
+    with_it = aboard + _wait(nested, nested.hours)
+    without = aboard + _wait(nested, np.roll(nested.hours, -1))
     is_alike = np.diff(minutes) <= _UNNOTICED
-    helps = (minutes[1:] <= (aboard + wait)[:-1]) & (np.diff(journey) <= 0)
+    helps = (minutes[1:] <= (aboard + wait)[:-1]) & (with_it[1:] <= without[:-1])
     return int(np.argmin(np.append(is_alike | helps, False))) + 1
 
 
@@ -166,7 +184,8 @@ def _wait(service: Service, hours: FloatArray | float) -> FloatArray:
 
 def _usual_hours(timetable: Timetable) -> float:
     trains = timetable.departures
-    gaps = (np.diff(trains.time[a:b]) for a, b in itertools.pairwise(trains.link_starts))
+    links = map(slice, trains.link_starts[:-1], trains.link_starts[1:])
+    gaps = (np.diff(trains.time[own])[~trains.unusual[own][1:]] for own in links)
     return float(np.median([own[own <= BREAK_IN_SERVICE].sum() for own in gaps])) / 3600
 
 
