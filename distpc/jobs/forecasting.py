@@ -102,7 +102,9 @@ def forecast(
     if after:
         notices += summary.load_cautions(after, services.after)
     if do_minimum and scenario.changes_service:
-        notices += summary.load_cautions(do_minimum, services.before, "In the do-minimum: ")
+        said = {notice.code for notice in notices}
+        cautions = summary.load_cautions(do_minimum, services.before, "In the do-minimum: ")
+        notices += [notice for notice in cautions if notice.code not in said]
     notices += summary.demand_cautions(outcome, services)
 
     log.info("Writing the forecast")
