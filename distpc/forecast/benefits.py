@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from distpc.config.scenario import Year
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import DAY_TYPES
 from distpc.forecast.assignment import COUNTS, Outcome
+from distpc.forecast.baseline import Baseline
 from distpc.forecast.services import Services
 from distpc.forecast.surplus import Figure, Surplus, revenue
+from distpc.forecast.travellers import Market
 
 _A_DAY = ("a_weekday", "a_weekend_day")
 
@@ -24,6 +27,24 @@ class Benefits:
     expansion: float
     days: FloatArray  # of the run; 0 if it has none, or did not keep them
     days_a_year: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        outcome: Outcome,
+        services: Services,
+        surplus: Surplus | None,
+        run: Baseline,
+        market: Market,
+        year: Year,
+    ) -> "Benefits":
+        days = np.zeros(len(DAY_TYPES))
+        if run.summary.days:
+            # A day that has no entries lacked some taps, for which the run has already made up.
+            shares = market.entries.whole_shares(run.clock).reindex(run.ridden, fill_value=1)
+            days += np.bincount(run.clock.is_weekend(run.ridden), shares, len(days))
+        days_a_year = np.array([year.weekdays, year.weekends])
+        return cls(outcome, services, surplus, market.expansion, days, days_a_year)
 
     @property
     def _a_day(self) -> FloatArray:

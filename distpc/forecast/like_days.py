@@ -29,6 +29,11 @@ class LikeDays(NamedTuple):
         at = np.searchsorted(self.days, (local - DAY_STARTS) // DAY)
         return np.asarray(local + (self.like - self.days).take(at, mode="clip") * DAY)
 
+    def others(self, days: IntArray) -> IntArray:
+        """The like days of some days, or none if those are the same."""
+        like = np.unique(self.like[np.isin(self.days, days)])
+        return like[:0] if np.array_equal(like, days) else like
+
     def inverse(self) -> "LikeDays":
         """From each like day to the nearest of the days that it stands for."""
         order = np.argsort(np.abs(self.like - self.days), kind="stable")

@@ -100,12 +100,9 @@ def run_service(run: Baseline, pairs: IntArray) -> Service:
     """The service as the run had it. Paths are found for `pairs` unless its tables have some."""
     timetable, tables = run.tables.timetable(run.days), run.tables.given_tables
     own = build_supply(timetable, run.config, tables, pairs, run.day_minutes)
-    paths = CarriedPaths(
-        own.network, np.arange(own.network.paths), np.ones(own.network.paths, bool)
-    )
-    side = _Side(
-        timetable, LikeDays(run.days, run.days), paths, run.config, GivenTables(tables.walks)
-    )
+    every = np.arange(own.network.paths)
+    paths, days = CarriedPaths(own.network, every, every >= 0), LikeDays(run.days, run.days)
+    side = _Side(timetable, days, paths, run.config, GivenTables(tables.walks))
     [service] = _services(run, own, [side], run.effects)
     return service
 
@@ -161,16 +158,7 @@ def build_services(
 def _services(run: Baseline, own: Supply, sides: list[_Side], effects: RunEffects) -> list[Service]:
     """`own` is the run's supply, and the first of the `sides` has the run's trains."""
     supplies = [_supply(run, own, side) for side in sides]
-    loads: Sequence[RunLoads | None] = [None] * len(sides)
-    if run.loads is not None and run.summary.loads:
-        lines, last = own.network.lines, (supplies[-1].capacity, sides[-1].changes)
-        held = capacities(run.summary.loads.capacity, lines, *last)
-        loads = [
-            run_loads(
-                run.loads, supply.network, capacity, (own.network, held[0]), supply.window_minutes
-            )
-            for supply, capacity in zip(supplies, held, strict=False)
-        ]
+    loads = _loads(run, own.network, supplies, sides[-1].changes)
     minds_crowding = run.summary.is_crowding_from_loads
     if minds_crowding:
         supplies = [
@@ -180,21 +168,18 @@ def _services(run: Baseline, own: Supply, sides: list[_Side], effects: RunEffect
     own_values = None
     if own.overrides:
         own_values = carried.OwnValues.of(own.network, own.attributes(own.journey))
+    first = supplies[0].attributes(supplies[0].journey)
+    measured = [first, *(supply.attributes_like(first, supply.journey) for supply in supplies[1:])]
     # The panel effect is a leaning for one path, which a change of service does not move.
-    fastest, attributes = (
-        np.zeros(own.network.paths + 1),
-        supplies[0].attributes(supplies[0].journey),
-    )
-    fastest[sides[0].paths.source] = attributes.fastest
-    fastest[-1], own_weights, services = 0, effects.weights(own.network), list[Service]()
-    for side, supply, known in zip(sides, supplies, loads, strict=True):
-        if services:
-            attributes = supply.attributes_like(attributes, supply.journey)
+    was_fastest = sides[0].paths.source[first.fastest > 0]
+    own_weights, services = effects.weights(own.network), []
+    for side, supply, attributes, known in zip(sides, supplies, measured, loads, strict=True):
+        fastest = np.isin(side.paths.source, was_fastest[was_fastest >= 0]).astype(float)
         weights = kept_weights(own_weights, effects.weights(supply.network), side.paths)
         services.append(
             Service(
                 supply.network,
-                replace(attributes, fastest=fastest[side.paths.source]),
+                replace(attributes, fastest=fastest),
                 supply.journey,
                 side.config,
                 run.clock,
@@ -209,6 +194,19 @@ def _services(run: Baseline, own: Supply, sides: list[_Side], effects: RunEffect
             )
         )
     return services
+
+
+def _loads(
+    run: Baseline, network: Network, supplies: list[Supply], changes: Sequence[Change]
+) -> Sequence[RunLoads | None]:
+    """The run's, from its `network`, on the supply before and on any after."""
+    if run.loads is None or run.summary.loads is None:
+        return [None] * len(supplies)
+    held = capacities(run.summary.loads.capacity, network.lines, supplies[-1].capacity, changes)
+    return [
+        run_loads(run.loads, supply.network, capacity, (network, held[0]), supply.window_minutes)
+        for supply, capacity in zip(supplies, held, strict=False)
+    ]
 
 
 def _supply(run: Baseline, own: Supply, side: _Side) -> Supply:

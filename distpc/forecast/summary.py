@@ -22,6 +22,8 @@ _UNSETTLED = 3.0  # times the gap at which rounds stop
 
 def trip_figures(outcome: Outcome) -> dict[str, int]:
     trips, lost, new, never = outcome.trips.sum(axis=(1, 2))
+    if trips <= never:
+        raise ConfigError("demand: the scenario leaves no trip to make. Check its figures.")
     return {
         "trips": round(trips - never),
         "trips_before": round(outcome.today.paths.sum()),

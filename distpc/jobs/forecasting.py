@@ -12,7 +12,7 @@ from distpc.comparison.forecasts import SURPLUS
 from distpc.config.scenario import Scenario
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import DAY, DAY_STARTS, Windows, date_of
-from distpc.core.errors import ConfigError, Notice
+from distpc.core.errors import Notice
 from distpc.core.progress import log
 from distpc.core.workers import Workers
 from distpc.data.given import Given
@@ -39,6 +39,7 @@ from distpc.results.forecast_tables import forecast_tables
 from distpc.results.results import Results
 from distpc.results.stored import read_parts
 
+_ASSUMPTIONS = {"minutes_without_path", "minutes_with_new_path", "days_a_year"}
 _NO_SURPLUS = Notice(
     "no_surplus", "There is no surplus in minutes: that needs a negative in_vehicle coefficient."
 )
@@ -61,13 +62,22 @@ class _Trips(NamedTuple):
         return blocks_of(self.cells, self.tap_ins, own + added)
 
 
+class _Assigned(NamedTuple):
+    outcome: Outcome
+    do_minimum: Response | None  # how crowding responded, if it did
+    after: Response | None
+
+
+Tables = dict[str, pd.DataFrame]
+Figures = dict[str, Any]
+
+
 def forecast(
     start_workers: StartWorkers, results: Results, scenario: Scenario
-) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+) -> tuple[Tables, Figures]:
     """The tables by name, and the figures of forecast.json."""
     config, model = fitted_run.config_of(results), fitted_run.specification_of(results.typed)
-    points, effects = fitted_run.points_of(results, model)
-    valued, notices = valuation.valued_attributes(model, points[0]), list[Notice]()
+    (points, effects), notices = fitted_run.points_of(results, model), list[Notice]()
     responsive = summary.is_responsive(scenario, results.typed, notices)
 
     log.info("Reading the run")
@@ -75,75 +85,67 @@ def forecast(
         old = read_metro(config, [])
     demand = read_parts(results.location / "demand.parquet")
     run = fitted_run.baseline_of(results, config, old, demand, effects)
-    inherited = fitted_run.cautions_about(results, model) + fitted_run.require_same_trains(
-        results, run
-    )
+    notices += fitted_run.require_same_trains(results, run)
     run, new, table = read_scenario_tables(run, scenario, notices)
-    trips = _read_trips(
-        results, run, cells_of(demand, new.schedule.stations, model), scenario, table
-    )
+    cells = cells_of(demand, new.schedule.stations, model)
     del demand
-    future = trips.market.future
-    run = replace(run, ridden=future.days)
+    trips = _read_trips(results, run, cells, scenario, table)
+    market, run = trips.market, replace(run, ridden=trips.market.future.days)
 
     log.info("Finding the paths before and after")
-    services = build_services(run, new, scenario, future.pairs, notices)
+    services = build_services(run, new, scenario, market.future.pairs, notices)
+    valued = valuation.valued_attributes(model, points[0])
     valuation.require_valued(scenario, valued, attribute_columns(config, scenario))
     if scenario.data.has_trains:
         valuation.require_trains_valued(services, valued)
     with start_workers(None) as workers:
-        outcome, do_minimum, after = _assign(
-            run, services, trips, model, points, workers, responsive=responsive
-        )
-    if not outcome.trips[0].sum() > outcome.trips[-1].sum():
-        raise ConfigError(
-            "demand: the scenario leaves no trip to make. Check its growth and trips."
-        )
-    if after:
-        notices += summary.load_cautions(after, services.after)
-    if do_minimum and scenario.changes_service:
-        said = {notice.code for notice in notices}
-        cautions = summary.load_cautions(do_minimum, services.before, "In the do-minimum: ")
-        notices += [notice for notice in cautions if notice.code not in said]
-    notices += summary.demand_cautions(outcome, services)
+        assigned = _assign(run, services, trips, model, points, workers, responsive=responsive)
+    outcome, counts = assigned.outcome, summary.trip_figures(assigned.outcome)
 
     log.info("Writing the forecast")
-    expansion, days = trips.market.expansion, services.after.days
     surplus = Surplus.of(outcome, services, scenario, model, points)
-    # A day that has no entries lacked some taps, for which the run has already made up.
-    shares = trips.market.entries.whole_shares(run.clock).reindex(run.ridden, fill_value=1)
-    counts = np.bincount(run.clock.is_weekend(run.ridden), shares, 2) * float(
-        bool(run.summary.days)
+    benefits = Benefits.of(outcome, services, surplus, run, market, scenario.days_a_year)
+    tables, worth = _worth(benefits, has_fares=FARE in model.path_attributes)
+    tables |= forecast_tables(
+        services, outcome, market.expansion, demand_differs=market.future.differs
     )
-    year = np.array([scenario.days_a_year.weekdays, scenario.days_a_year.weekends])
-    benefits = Benefits(outcome, services, surplus, expansion, counts, year)
-    figures = benefits.figures(has_fares=FARE in model.path_attributes)
-    errors = {name: figure.errors for name, figure in figures.items()}
-    errors |= {SURPLUS: surplus.figure().errors} if surplus else {}
-    tables = forecast_tables(services, outcome, expansion, demand_differs=future.differs)
-    tables |= benefits.tables()
-    tables["error_sources"] = pd.DataFrame(errors).rename_axis("source").reset_index()
-    notices += [] if surplus else [_NO_SURPLUS]
-    notices += inherited + (
-        [_ATTRIBUTES_CARRIED] if "path_attributes" in run.summary.inputs else []
-    )
-    like = np.unique(days.like[np.isin(days.days, run.ridden)])
+    if surplus and assigned.do_minimum:
+        worth["growth_minutes"] = surplus.of_growth().entry()
+    notices += _cautions(assigned, services, scenario) + ([] if surplus else [_NO_SURPLUS])
+    notices += fitted_run.cautions_about(results, model)
+    notices += [_ATTRIBUTES_CARRIED] if "path_attributes" in run.summary.inputs else []
     return tables, {
         "run_identity": digest_of([results.summary[key] for key in ("identity", "parameters")]),
         "demand": scenario.demand.sentences(),
-        "assumptions": scenario.model_dump(
-            include={"minutes_without_path", "minutes_with_new_path", "days_a_year"}
-        ),
-        "other_days": [] if np.array_equal(like, run.ridden) else [str(date_of(d)) for d in like],
-        **summary.trip_figures(outcome),
-        SURPLUS: surplus.by_class() if surplus else {},
-        **({"growth_minutes": surplus.of_growth().entry()} if surplus and do_minimum else {}),
-        "benefits": {name: figure.entry() for name, figure in figures.items()},
+        "assumptions": scenario.model_dump(include=_ASSUMPTIONS),
+        "other_days": [str(date_of(day)) for day in services.after.days.others(run.ridden)],
+        **counts,
+        **worth,
         "sampling_alone": run.summary.is_sampling_alone,
-        **summary.load_figures(run.summary.loads, services, do_minimum, after),
+        **summary.load_figures(run.summary.loads, services, assigned.do_minimum, assigned.after),
         "warnings": [vars(notice) for notice in notices],
         "coordinates": services.coordinates,
     }
+
+
+def _worth(benefits: Benefits, *, has_fares: bool) -> tuple[Tables, Figures]:
+    surplus, figures = benefits.surplus, benefits.figures(has_fares=has_fares)
+    errors = {name: figure.errors for name, figure in figures.items()}
+    errors |= {SURPLUS: surplus.figure().errors} if surplus else {}
+    sources = pd.DataFrame(errors).rename_axis("source").reset_index()
+    return benefits.tables() | {"error_sources": sources}, {
+        SURPLUS: surplus.by_class() if surplus else {},
+        "benefits": {name: figure.entry() for name, figure in figures.items()},
+    }
+
+
+def _cautions(assigned: _Assigned, services: Services, scenario: Scenario) -> list[Notice]:
+    notices = summary.load_cautions(assigned.after, services.after) if assigned.after else []
+    if assigned.do_minimum and scenario.changes_service:
+        said = {notice.code for notice in notices}
+        more = summary.load_cautions(assigned.do_minimum, services.before, "In the do-minimum: ")
+        notices += [notice for notice in more if notice.code not in said]
+    return notices + summary.demand_cautions(assigned.outcome, services)
 
 
 def _read_trips(
@@ -172,8 +174,7 @@ def _assign(
     workers: Workers,
     *,
     responsive: bool,
-) -> tuple[Outcome, Response | None, Response | None]:
-    """The outcome, and how crowding responded in the do-minimum and after."""
+) -> _Assigned:
     shared, market, do_minimum, after = workers.put(services), workers.put(trips.market), None, None
     if responsive:
         log.info("Loading riders on the trains")
@@ -188,4 +189,4 @@ def _assign(
     outcome = assign(
         trips.blocks(), shared, market, *crowding, model=model, points=points, workers=workers
     )
-    return outcome, do_minimum, after
+    return _Assigned(outcome, do_minimum, after)
