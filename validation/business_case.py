@@ -47,6 +47,7 @@ def trial(seed: int, scratch: Path, trips_a_day: int = 50_000, days: int = 5) ->
         "on the new line": _on_fast(found.path_shares) / _on_fast(afresh.shares),
         "refusals today": today.refusals,
         "true rise": rise,
+        "its error": np.hypot(today.refusals_error, afresh.refusals_error),
         "rise": refused["after"] - refused["before"],
     }
 
@@ -63,9 +64,9 @@ def tables(found: dict) -> dict[str, str]:
         "trips misplaced": "{misplaced:.1%}",
         "the same, had the shares been left as they were": "{misplaced if unchanged:.1%}",
         "trips on the new line, over the true ones": "{on the new line:.2f}",
-        "refusals today": "{refusals today:,}",
-        "their true change": "{true rise:+,}",
-        "the forecast's": "{rise:+,.0f}",
+        "refusals today": "{refusals today:,.0f}",
+        "their true rise (its standard error)": "{true rise:,.0f} ({its error:,.0f})",
+        "the forecast's": "{rise:,.0f}",
     }
     cells = [
         [name, *(form.format_map(own) for own in found.values())] for name, form in rows.items()

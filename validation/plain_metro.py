@@ -17,7 +17,8 @@ BETA = {"in_vehicle": -0.25, "out_of_vehicle": -0.4, "transfers": -1.2, "denied_
 _OPENS, _CLOSES, _PERIOD = 5 * 3600, 23 * 3600, 1800
 _PERIODS = 24 * 3600 // _PERIOD
 _ACCESS, _TRANSFER, _EGRESS, _SPREAD = 70, 100, 55, 0.35  # median seconds, and the sd of their logs
-_PUSH_IN, _DAYS_TO_SETTLE, _MOST_LEGS = 3, 10, 4
+_PUSH_IN, _MOST_LEGS = 3, 4
+_DAYS_TO_SETTLE, _DAYS_TO_COUNT = 10, 30
 _FULL = 0.99  # the share of departures that would fit in a train, were there no limit
 _MONDAY = pd.Timestamp("2025-03-03")
 
@@ -49,7 +50,8 @@ class World(NamedTuple):
     trips: pd.DataFrame
     trains: pd.DataFrame
     shares: pd.DataFrame  # the trips that each route is expected to have
-    refusals: int
+    refusals: float  # that are expected, as some days have three times as many as others
+    refusals_error: float
     capacity: int
 
 
@@ -91,7 +93,9 @@ def settled(
                 (minutes / np.maximum(riders, 1) - delay[platform]) * 2 / (number + 1)
             )
     choices = _choices(paths, delay)
-    kept = [_day(lines, choices, paths, trips_a_day, capacity, rng) for _ in range(days)]
+    every = (_day(lines, choices, paths, trips_a_day, capacity, rng) for _ in range(_DAYS_TO_COUNT))
+    kept = list(itertools.islice(every, days))
+    refusals = days * pd.Series([day.refusals for day in itertools.chain(kept, every)])
     expected = [
         (*pair, _route(pair[0], path), trips)
         for pair, own in paths.items()
@@ -105,7 +109,8 @@ def settled(
         trips.assign(card=range(len(trips))),
         trains.assign(run=trains["run"] + trains["arrival"].dt.strftime(" %d")),
         pd.DataFrame(expected, columns=["origin", "destination", "route", "trips"]),
-        sum(day.refusals for day in kept),
+        refusals.mean(),
+        refusals.sem(),
         capacity,
     )
 

@@ -30,6 +30,8 @@ from distpc.journey.denied_boarding import DeniedBoarding
 from distpc.loads.trains import ENTRY_SECONDS
 from distpc.network.occupancy import PlatformLoads
 
+_REPEATS_WITHIN = 1800  # seconds
+
 
 class Crowd(NamedTuple):
     """The same riders meet every service, with common random numbers."""
@@ -75,7 +77,9 @@ def draw_crowd(day: int, seed: int, cells: Cells, market: Market) -> Crowd:
     rider = owners(starts := starts_of(np.maximum(copies, 1)))
     copy = np.arange(len(rider)) - starts[rider]
     key = hashed(rng.integers(0, 2**58, len(cell))[rider], copy)
-    time = start[rider] + (keyed_draws(key, 2) * ENTRY_SECONDS).astype(int)
+    # Were a repeat to tap in beside its rider, growth would bunch riders more than chance does.
+    span = np.where(copy > 0, _REPEATS_WITHIN, ENTRY_SECONDS)
+    time = start[rider] + (ENTRY_SECONDS / 2 + (keyed_draws(key, 2) - 0.5) * span).astype(int)
 
     added, riders = future.added(range(len(entries)), np.array([day]))
     added = added.take(_repeated(riders, rng))
