@@ -94,6 +94,7 @@ def test_riders_simulated_on_the_mbta_day_are_explained(cases, tmp_path):
     assert errors_off(results, config).max() < 3
 
 
+@pytest.mark.long
 def test_beijing_as_published_gives_the_result_of_the_clean_file(cases, tmp_path):
     guessed = initialised(tmp_path, cases / "beijing/as-published", cases / "beijing/trips.csv")
     clean = load_config(cases / "beijing/config.yaml")

@@ -40,12 +40,14 @@ def test_arrow_agrees(tmp_path, suffix):
     assert reading.ours(file) == reading.arrow(file)
 
 
+@pytest.mark.long
 def test_a_whole_run_is_measured(tmp_path):
     config = simulated(tmp_path / "city", {"model": {"shared": ["in_vehicle"]}}, cards=300, size=2)
     *_, results = whole_run.timed_run(config, tmp_path / "run", [])
     assert whole_run.misses(results, config.parent) == []
 
 
+@pytest.mark.long
 def test_tasks_and_bytes_of_an_evaluation_do_not_grow_with_the_trips(tmp_path):
     few, many = scaling.measure(simulated(tmp_path / "city", cards=300, size=2), 1).traffic
     assert few == many

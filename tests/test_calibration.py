@@ -83,6 +83,7 @@ def test_a_bad_row_of_stairs_is_named(untidy_town, tmp_path, column, value, reas
 
 
 @pytest.mark.parametrize("seconds", [12, 60])
+@pytest.mark.long
 def test_how_much_the_clocks_differ_is_learnt(tmp_path, monkeypatch, seconds):
     """The first guess is 30 s."""
     fits = []

@@ -35,6 +35,7 @@ def test_a_sound_run_has_no_warning_and_no_detail_that_is_not_there(village):
 @pytest.mark.parametrize(
     "settings", [LEARNT, ["journey.stray_share=0.01"]], ids=["learnt", "given"]
 )
+@pytest.mark.long
 def test_another_citys_trains_do_not_fit(village, tmp_path, settings):
     other = simulated(tmp_path, size=2, cards=10, seed=1, city_seed=1).parent / "trains.csv"
     settings = [*settings, f"data.trains={other}"]

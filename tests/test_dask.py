@@ -67,6 +67,7 @@ def test_each_worker_loads_a_shared_value_once(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.long
 def test_a_script_needs_no_main_guard(town, tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

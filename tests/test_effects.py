@@ -143,6 +143,7 @@ def predict(results, scenario):
         return distpc.predict(results, scenario)
 
 
+@pytest.mark.long
 def test_a_forecast_follows_riders_who_keep_their_tastes(fussy, tmp_path):
     (config, results), city = fussy, fussy[0].parent
     data = {"trains": slowed(pd.read_parquet(city / "trains.parquet"), "Blue", 1.5)}
@@ -196,6 +197,7 @@ def test_a_new_line_takes_no_effect_and_widens_the_interval(fussy):
     assert built > 2 * doubt([{"line": "Blue", "run_time": 0.8}])
 
 
+@pytest.mark.long
 def test_advice_knows_the_tastes(tmp_path):
     city = CITY | {"tastes": TASTES}
     config = simulated(tmp_path, **city | {"crowding": "steady"})

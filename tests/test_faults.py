@@ -110,7 +110,8 @@ def held(client):
     client.cluster.scale(2)
     until(lambda: len(client.nthreads()) == 2)
     held = DaskWorkers(client, timeout=60).partition([1, 2, 3, 4]).persist()
-    assert held.by_worker(sum) == [4, 6]
+    # A worker that the test before retired or killed may still be leaving.
+    until(lambda: held.by_worker(sum) == [4, 6])
     return held
 
 
@@ -189,6 +190,7 @@ def assert_all_end(processes):
     ],
     ids=["in the shuffle", "after reading", "in bfgs", "while writing", "terminated", "ctrl-c"],
 )
+@pytest.mark.long
 def test_a_stopped_driver_leaves_no_process_and_resumes(
     town, town_run, tmp_path, stop, marker, resumed
 ):

@@ -44,6 +44,7 @@ def test_sigma_is_never_below_zero(village):
     assert sigma["lower_95"] == 0
 
 
+@pytest.mark.long
 def test_the_jackknife_follows_refits_where_one_part_differs(village, tmp_path):
     network = supply_of(village, days=[20_150]).network
     part, names = network_parts(network), np.array(network.stations.names)

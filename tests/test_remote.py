@@ -149,6 +149,7 @@ def test_a_local_cluster_listens_on_loopback_only_and_can_use_tls(tmp_path):
     assert {port.ip for port in set(ports) - before} == {"127.0.0.1"}
 
 
+@pytest.mark.long
 def test_passing_errors_are_tried_again(s3, town):
     config = upload(s3, town.parent, FLAKY_BUCKET)
     there = estimate(config, ONE_CLASS, out=f"s3://{FLAKY_BUCKET}/out")
