@@ -20,6 +20,7 @@ from distpc.core.text import listing, suggestion
 from distpc.estimator import PathChoice, settings_of, workers_for
 from distpc.jobs.advise import advise_on
 from distpc.jobs.check import check_inputs
+from distpc.jobs.export import export_run
 from distpc.jobs.fitted_run import as_stored, platforms_of
 from distpc.jobs.paths import paths_between
 from distpc.jobs.predict import predict_with
@@ -124,7 +125,8 @@ def run(
     warm_start
         An earlier run, whose estimates are the first to be tried.
     trend
-        The folder of a trend, to which the finished run is added. It needs `out`.
+        The folder of a trend, to which the finished run is added. The run's report then shows the
+        change from the period before. It needs `out`.
     as_of
         The day that `last_month` or `last_week` counts from.
     overrides
@@ -162,7 +164,9 @@ def run(
         trend = trend_folder(filled(trend, settings.data.period), options).root.url
     results = PathChoice(settings).fit(out, client, force=force, warm_start=warm_start)
     if trend is not None:
-        follow_runs([results], trend, add=True, options=options)
+        followed = follow_runs([results], trend, add=True, options=options)
+        if followed.runs[1:]:
+            redraw(results, followed)
     return results
 
 
@@ -383,19 +387,53 @@ def simulate(
     return in_scratch_folder(write)
 
 
-def report(stored: Results | Forecast | Trend | Place) -> str:
+def export(
+    run: Results | Place, out: Place, *, force: bool = False, overrides: Iterable[str] = ()
+) -> str:
+    """Write demand and skims between all stations for a regional model, as OMX and as tables.
+
+    Parameters
+    ----------
+    run
+        A finished run, or its folder. Its trains must still be where it read them.
+    out
+        A folder or an s3:// URL.
+    force
+        Replace the export of another run that `out` holds.
+    overrides
+        Other periods than the run's: `["outputs.periods={day: 06:00, night: 22:00}"]`.
+
+    Returns
+    -------
+    str
+        Where the files are.
+    """
+    listed = [overrides] if isinstance(overrides, str) else overrides
+    return export_run(_results(run), out, listed, force=force)
+
+
+def report(
+    stored: Results | Forecast | Trend | Place, *, trend: Trend | Place | None = None
+) -> str:
     """Draw report.html again.
 
     Parameters
     ----------
     stored
         A finished run, a forecast or a trend, or its folder.
+    trend
+        For a run: a trend or its folder, against whose period before the run's figures are set.
 
     Returns
     -------
     str
         Where the page is.
     """
+    if trend is not None:
+        results = _results(stored)
+        if not isinstance(trend, Trend):
+            trend = Trend.load(trend, dict(results.location.options))
+        return str(redraw(results, trend))
     if isinstance(stored, Results | Forecast | Trend):
         return str(redraw(stored))
     folder = Location.at(stored)

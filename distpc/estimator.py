@@ -17,7 +17,8 @@ from distpc.calibration.delays.missing_runs import AddedRuns
 from distpc.calibration.loop import Step
 from distpc.calibration.metro import LearntJourneys
 from distpc.choice.parameters import Specification
-from distpc.config import Cluster, Config, Estimation
+from distpc.config import Cluster, Config, Data, Estimation
+from distpc.config.data import SERVICE_TABLES
 from distpc.core.arrays import FloatArray
 from distpc.core.errors import ConfigError, ConvergenceWarning
 from distpc.core.text import listing
@@ -229,4 +230,6 @@ def _basis(config: Config) -> dict[str, str]:
     estimation = Estimation(seed=config.estimation.seed, holdout=config.estimation.holdout)
     names = "data", "journey", "left_behind", "calibration", "paths"
     sections = {name: getattr(config, name) for name in names}
+    given = {n: own for n, own in config.data.as_given().items() if n not in SERVICE_TABLES}
+    sections["data"] = Data(**given)
     return dict(provenance(Config(**sections, estimation=estimation))["identity"])

@@ -11,7 +11,7 @@ from distpc.simulation.simulated import Simulated
 from distpc.simulation.studies.study import StudyResults
 
 FUNCTIONS = ("init", "check", "run", "calibrate", "compare", "predict", "advise", "trend", "paths")
-FUNCTIONS += ("report", "simulate", "demo", "study")
+FUNCTIONS += ("export", "report", "simulate", "demo", "study")
 CLASSES = (
     distpc.PathChoice,
     distpc.Calibration,

@@ -67,8 +67,14 @@ class Ridership(NamedTuple):
     calls: Remote[ListedCalls]
     days: IntArray  # on which there are trips
     prior: Callable[[Attributes], PathPrior]  # the workers have those already
+    trips: int  # the clean ones
     riders_per_trip: float
     gaps: FoundGaps
+
+    @property
+    def service_days(self) -> IntArray:
+        """A tap-in after midnight belongs to the day before."""
+        return np.union1d(self.days - 1, self.days)
 
 
 @dataclass(frozen=True)
@@ -172,7 +178,7 @@ def _metro(
     clean = int(counts.traffic.by_origin.sum())
     expansion = riders_per_trip(counts.tally, clean, counts.gaps.missing, work.config.data)
     prior = partial(PathPrior.without_overrides, learnt.prior_beta, learnt.prior_correction)
-    ridership = Ridership(calls, counts.traffic.days, prior, expansion, counts.gaps)
+    ridership = Ridership(calls, counts.traffic.days, prior, clean, expansion, counts.gaps)
     return Metro(
         supply,
         network,

@@ -153,11 +153,27 @@ def advise(
     print(json_text(found.summary) if as_json else found)
 
 
+def export(
+    run: Annotated[str, typer.Argument(metavar="DIR", help="A finished run.")],
+    out: Out,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Other periods, as outputs.periods."),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Write demand and skims between all stations, as OMX and as tables."""
+    print(f"Written to {distpc.export(run, out, force=force, overrides=overrides or [])}")
+
+
 def report(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A run, a forecast or a trend.")],
+    trend: Annotated[
+        str | None, typer.Option(metavar="DIR", help="Show a run's change within this trend.")
+    ] = None,
 ) -> None:
     """Draw report.html again from the stored results."""
-    print(f"Written to {distpc.report(folder)}")
+    print(f"Written to {distpc.report(folder, trend=trend)}")
 
 
 def compare(

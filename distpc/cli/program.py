@@ -47,6 +47,7 @@ for command in (
     commands.run,
     commands.predict,
     commands.advise,
+    commands.export,
     commands.report,
     commands.compare,
     commands.trend,

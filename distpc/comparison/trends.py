@@ -47,6 +47,7 @@ def follow(
             | {"own_classes": orders[n] + 1 if n in orders else None}
             | {"classes": period.classes, "passengers": period.summary.passengers}
             | {"trips": period.summary.trips.used, "days": _span(period)}
+            | {"service": period.summary.service and period.summary.service.headline}
             for n, (period, sound) in enumerate(zip(periods, is_sound, strict=True))
         ],
         "least_change": least_change,

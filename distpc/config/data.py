@@ -19,6 +19,7 @@ from distpc.core.arrays import BoolArray, FloatArray, IntArray
 from distpc.core.clock import DAY, WEEK, Clock, day_number, minute_of_day
 
 RIVALS = (("trips", "taps", "choices"), ("trains", "gtfs", "choices"))  # a run takes one of each
+SERVICE_TABLES = ("timetable", "links", "operators", "fares", "counts")  # no estimate rests on them
 # The zones of cities that have a metro and another weekend than Saturday and Sunday.
 _FRIDAY_AND_SATURDAY = (
     *("Africa/Algiers", "Africa/Cairo", "Asia/Dhaka"),
@@ -168,6 +169,9 @@ class Data(Section):
     """Runs that `trains` lacks, as an earlier run found them."""
     gtfs: Feed | None = None
     """One or more GTFS feeds, in place of `trains`."""
+    timetable: Feed | None = None
+    """The plan, as a table of trains or a feed, beside the trains as they ran. Excess time is
+    measured against it."""
     stations: Source | None = None
     """Other names of stations, and their coordinates."""
     walks: Source | None = None
@@ -186,6 +190,14 @@ class Data(Section):
     """Your own paths, in place of those that distpc would find."""
     path_attributes: Source | None = None
     """Your own attributes of paths, such as fares, or values that replace the built-in ones."""
+    links: Source | None = None
+    """The km between stations. If left out, from a feed's distances or the coordinates."""
+    operators: Source | None = None
+    """Who runs each line, for clearing."""
+    fares: Source | None = None
+    """The fare between each pair of stations, unless the trips have a `fare` column."""
+    counts: Source | None = None
+    """Riders who were counted on a link, to set beside the estimates."""
     passengers: Source | None = None
     """Columns that describe cards, for class membership and products."""
     choices: Source | None = None
@@ -236,6 +248,11 @@ class Data(Section):
         for rivals in RIVALS:
             if len(given := [name for name in rivals if getattr(self, name)]) > 1:
                 raise ValueError(f"give `{given[0]}` or `{given[1]}`, not both")
+        if self.timetable and not self.has_trains:
+            raise ValueError(
+                "`timetable` is the plan beside the trains as they ran. If you have only the "
+                "plan, give it as `trains` or `gtfs` too"
+            )
         if self.left_behind_by_departure and not self.left_behind:
             raise ValueError(
                 "`left_behind_by_departure` needs `left_behind` too, from which denied_wait is "
@@ -253,6 +270,19 @@ class Data(Section):
     @property
     def has_trains(self) -> bool:
         return bool(self.trains or self.gtfs)
+
+    @property
+    def reads_some_lines(self) -> bool:
+        """If so, a trip at an unknown station may be another line's, and no fault."""
+        feed = self.gtfs
+        return bool(self.select.lines or (feed and (feed.routes or feed.route_types)))
+
+    @property
+    def wants_trip_fares(self) -> bool:
+        """A column called `fare` may hold anything, so it is only read for clearing."""
+        if self.fares or not self.trips:
+            return False
+        return bool(self.operators or self.links or "fare" in self.trips.columns)
 
     def sources(self) -> dict[str, Source]:
         return {name: value for name, value in self if isinstance(value, Source)}

@@ -1,5 +1,6 @@
 """The sections on where a run works, and what it must meet and write."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -12,11 +13,43 @@ from pydantic import (
 )
 
 from distpc.config.section import AnyCase, Section, as_list
+from distpc.core.clock import MINUTES, Periods, minute_of_day
+
+_PERIODS = {
+    "early": "03:00",
+    "am_peak": "07:00",
+    "midday": "10:00",
+    "pm_peak": "16:00",
+    "evening": "19:00",
+}
 
 
 class Outputs(Section):
     trip_posteriors: bool = False
     """Write each trip's path probabilities, as trips.parquet."""
+    journeys: bool = False
+    """Write each trip's trains, parts and excess time, as journeys.parquet. It holds card
+    numbers."""
+    periods: dict[str, str] = _PERIODS
+    """The periods of the service tables and of `export`: each name, and when it starts."""
+
+    @field_validator("periods")
+    @classmethod
+    def _divide_the_day(cls, periods: dict[str, str]) -> dict[str, str]:
+        starts = {minute_of_day(start) % MINUTES for start in periods.values()}
+        if not periods or len(starts) < len(periods):
+            raise ValueError(
+                "give each period a start of its own, as in {day: 06:00, night: 22:00}"
+            )
+        for name in periods:
+            if not re.fullmatch(r"\w[\w -]*", name):  # it goes into the names of matrices
+                raise ValueError(f"{name!r} may only have letters, digits, spaces, - and _")
+        return periods
+
+    @property
+    def day_parts(self) -> Periods:
+        starts = {name: minute_of_day(start) % MINUTES for name, start in self.periods.items()}
+        return Periods(sorted(starts, key=starts.__getitem__), sorted(starts.values()))
 
 
 class Quality(Section):

@@ -7,7 +7,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, field_validator
 
 from distpc.config.changes import Change
-from distpc.config.data import Data, Source
+from distpc.config.data import SERVICE_TABLES, Data, Source
 from distpc.config.journeys import Journey, Paths
 from distpc.config.running import Cluster
 from distpc.config.section import AnyCase, Section, merged
@@ -114,6 +114,11 @@ class Scenario(Section):
                     f"{place}: single trains follow from the run's and from the changes. Take out "
                     f"`data.{name}`."
                 )
+        for name in self.data.sources().keys() & SERVICE_TABLES:
+            raise ConfigError(
+                f"{place}: a forecast does not read `data.{name}`. Take it out. New trains go in "
+                "`data.trains` or `data.gtfs`, and a fare in `changes`."
+            )
         if self.data.left_behind and self.crowding == "responsive":
             raise ConfigError(
                 f"{place}: `data.left_behind` says who is left behind, and `crowding: responsive` "

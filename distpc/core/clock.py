@@ -60,7 +60,7 @@ class Clock:
         return self.instants(days.astype(np.int64) * DAY + DAY // 2) - DAY // 2
 
     def service_days(self, instants: IntArray) -> IntArray:
-        return np.asarray((self.local(instants) - DAY_STARTS) // DAY)
+        return service_day(self.local(instants))
 
     def day_minutes(self, instants: IntArray) -> IntArray:
         days, minutes = np.divmod(np.arange(7 * MINUTES), MINUTES)
@@ -130,6 +130,30 @@ class Windows:
             ],
             columns=["start", "end", "days"],
         )
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Named parts of the day, such as the peaks. The last runs on until the first starts again."""
+
+    names: list[str]
+    starts: list[int]  # minutes of the day, ascending
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def of_minute(self) -> IntArray:
+        return (np.searchsorted(self.starts, np.arange(MINUTES), "right") - 1) % len(self)
+
+    def of(self, local: IntArray) -> tuple[IntArray, IntArray]:
+        """The service day and the period of each time on the wall clock."""
+        return service_day(local), self.of_minute[local // 60 % MINUTES]
+
+
+def service_day(local: IntArray) -> IntArray:
+    """Of times on the wall clock."""
+    return np.asarray((local - DAY_STARTS) // DAY)
 
 
 def day_number(date: dt.date) -> int:

@@ -88,6 +88,7 @@ class Geography(NamedTuple):
     inferred: list[tuple[str, str, int]]  # stops taken for one station, and the metres between
     suggested: list[tuple[str, str, int]]  # near stops that were left apart
     forbidden: list[tuple[int, int, int]]  # changes: the station, and the lines from and to
+    track_km: Sequence[tuple[int, int, float]] = ()  # from a station to the next
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,7 @@ class Schedule:
         if not names:
             return self
         run = len(self.run_names) + np.cumsum(changes(calls.run)) - 1
-        both = zip(self.calls, calls._replace(run=run), strict=True)
-        calls = Calls(*(np.append(ours, theirs.astype(ours.dtype)) for ours, theirs in both))
+        calls = self.calls.inserted(np.full(len(run), len(self.calls.run)), calls._replace(run=run))
         return replace(
             self, calls=calls, run_names=np.append(self.run_names, np.array(names, object))
         )

@@ -179,9 +179,8 @@ def riders_per_trip(tally: Tally, clean: int, missing: float, data: Data) -> flo
     gap are allowed for apart, and may be those same broken records.
     """
     dropped, taps = tally.dropped, tally.taps
-    some_lines = data.select.lines or (data.gtfs and (data.gtfs.routes or data.gtfs.route_types))
     broken = sum(dropped[reason] for reason in _BROKEN)
-    broken += 0 if some_lines else dropped["unknown_station"]
+    broken += 0 if data.reads_some_lines else dropped["unknown_station"]
     factor = 1 + broken / max(clean, 1)
     # These are counted before the period is applied, so they are set against all that was read.
     factor *= tally.read / max(tally.read - dropped["missing_value"], 1)

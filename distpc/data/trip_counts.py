@@ -73,6 +73,7 @@ class TripCounts:
     notices: list[Notice] = field(default_factory=list)
     products: Products = field(default_factory=Products)
     gaps: FoundGaps = field(default_factory=FoundGaps)
+    has_fares: bool = False  # whether each shard has FARES
 
     @property
     def last_draw(self) -> float:

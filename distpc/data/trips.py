@@ -45,6 +45,13 @@ class Trips(NamedTuple):
         return np.asarray(self.key ^ scramble(self.tap_in))
 
 
+class Fares(NamedTuple):
+    """From the trips' own column."""
+
+    by_trip: FloatArray
+    of_dropped: float  # the sum over the period's trips that were dropped as faulty
+
+
 class Choices(NamedTuple):
     """Choices in order of card. Each has a group of rows, one for each alternative."""
 

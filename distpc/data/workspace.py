@@ -13,12 +13,13 @@ from distpc.core.errors import Notice
 from distpc.core.progress import log
 from distpc.core.store import Key, Store, Stored, StoredPart
 from distpc.core.workers import Partitioned, Remote, Workers
-from distpc.data.trips import Choices, Trips
+from distpc.data.trips import Choices, Fares, Trips
 
 Optima = dict[int, dict[str, float]]  # estimates by number of classes
 
 
 TRIPS, CHOICES = Key("trips", Trips), Key("trips", Choices)
+FARES = Key("fares", Fares)
 CARDS = Key("cards", pd.DataFrame)  # each card's number, as `card`, and its features
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 from distpc.choice.parameters import Specification
 from distpc.choice.shares import prior_choices
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.clock import DAY, DAY_STARTS
+from distpc.core.clock import service_day
 from distpc.core.workers import Remote, Workers
 from distpc.forecast.fares import FARE
 from distpc.forecast.options import Met, options_of
@@ -150,7 +150,7 @@ def _assign(
     after = _Case(services.after.under(crowding[1]), who, who.after, model)
     had, has = do_minimum.has_path, after.has_path
     compared = who.trips * (had & has)[:, None]
-    is_weekend = services.before.clock.is_weekend((who.tap_ins.time - DAY_STARTS) // DAY)
+    is_weekend = services.before.clock.is_weekend(service_day(who.tap_ins.time))
     of_type = np.array([~is_weekend, is_weekend], float)
 
     gains, growth_gains, loads, revenue = [], [], [], []

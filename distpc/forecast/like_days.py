@@ -8,7 +8,7 @@ import pandas as pd
 
 from distpc.config import Period
 from distpc.core.arrays import FloatArray, IntArray
-from distpc.core.clock import DAY, DAY_STARTS, Clock, date_of, day_number
+from distpc.core.clock import DAY, Clock, date_of, day_number, service_day
 from distpc.core.errors import ConfigError, Notice
 from distpc.core.text import listing
 from distpc.data.schedule import Schedule
@@ -26,7 +26,7 @@ class LikeDays(NamedTuple):
         """Times on the wall clock, each on its like day."""
         if (self.days == self.like).all():
             return local
-        at = np.searchsorted(self.days, (local - DAY_STARTS) // DAY)
+        at = np.searchsorted(self.days, service_day(local))
         return np.asarray(local + (self.like - self.days).take(at, mode="clip") * DAY)
 
     def others(self, days: IntArray) -> IntArray:

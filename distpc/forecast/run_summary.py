@@ -231,6 +231,59 @@ class LeftBehind(Record):
     cells: dict[str, int] = {}  # how many (platform, window) cells each method gave
 
 
+class Headline(Record):
+    """The figures that a board reads. Minutes are those of the mean trip."""
+
+    trips_a_day: float | None = None
+    passenger_km_a_day: float | None = None
+    journey_minutes: float | None = None
+    excess_minutes: float | None = None
+    on_time: float | None = None  # the share of trips with five minutes of excess at most
+    buffer_minutes: float | None = None
+    left_behind: float | None = None  # a share of trips
+
+
+class LineService(Record):
+    """For the mean rider who boards it."""
+
+    trips_a_day: Number
+    wait_minutes: Number
+    excess_minutes: float | None
+    buffer_minutes: float | None
+    left_behind: float | None
+
+
+class OperatorRevenue(Record):
+    operator: str
+    passenger_km: Number
+    revenue: Number
+    lower_95: Number
+    upper_95: Number
+    share: Number
+
+
+class CountFit(Record):
+    given: int
+    compared: int
+    ratio: Number  # of the estimated riders to the counted
+    mean_error: Number  # as a share of the mean count
+    good_geh: Number  # the share of counts
+
+
+class Service(Headline):
+    minutes: dict[str, Number]  # by part of the journey
+    share_in_reliability: Number
+    lines: dict[str, LineService]
+    clearing: list[OperatorRevenue] = []
+    counts: CountFit | None = None
+    lacking: list[str]  # what to give for the figures that were left out
+    cautions: list[str]
+
+    @property
+    def headline(self) -> dict[str, float | None]:
+        return self.model_dump(include=set(Headline.model_fields))
+
+
 class RunSummary(Record):
     format_version: int
     inputs: dict[str, dict[str, str]]  # by table, each file's fingerprint
@@ -276,6 +329,7 @@ class RunSummary(Record):
     assumptions: list[str] = []
     left_behind: LeftBehind = LeftBehind()
     loads: Loads | None = None
+    service: Service | None = None  # a run before format 3 has none
     delays: Delays = Delays()
     disruptions: list[Disruption] | None = None  # None if the run did not look for any
     days: list[str] = []  # ISO dates, in order

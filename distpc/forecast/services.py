@@ -107,6 +107,29 @@ def run_service(run: Baseline, pairs: IntArray) -> Service:
     return service
 
 
+def service_of_all_pairs(run: Baseline) -> Service:
+    """The run's service, with paths also between the stations that nobody travelled."""
+    every = np.flatnonzero(~np.eye(len(run.tables.schedule.stations), dtype=bool))
+    own, side, _, _ = _as_run(run, run.config, every)
+    [service] = _services(run, own, [side], run.effects.with_those_of(side.paths.network))
+    return service
+
+
+def _as_run(
+    run: Baseline, config: Config, more_pairs: IntArray
+) -> tuple[Supply, _Side, Offer, Network | None]:
+    """The run's supply; its paths with those of some more pairs; the rides on offer; and the paths
+    that a search finds, unless the user gave the run's."""
+    timetable, tables = run.tables.timetable(run.days), run.tables.given_tables
+    own = build_supply(timetable, config, tables, more_pairs, run.day_minutes)
+    pairs, offer = np.union1d(own.network.pairs, more_pairs), Offer.of(timetable)
+    best = search_paths(timetable, offer, config, tables.walks, pairs)
+    were_best = None if "paths" in run.summary.inputs else best
+    paths = carried_over(own.network, timetable, offer, best, were_best)
+    days = LikeDays(run.days, run.days)
+    return own, _Side(timetable, days, paths, config, GivenTables(tables.walks)), offer, were_best
+
+
 def build_services(
     run: Baseline, new: MetroTables, scenario: Scenario, more_pairs: IntArray, notices: list[Notice]
 ) -> Services:
@@ -115,14 +138,9 @@ def build_services(
     # These say how attributes are measured, which must be alike before and after.
     measures = scenario.paths.model_dump(include={"attributes", "window"}, exclude_unset=True)
     config = run.config.model_copy(update={"paths": run.config.paths.model_copy(update=measures)})
-    timetable, tables = run.tables.timetable(run.days), run.tables.given_tables
-    own = build_supply(timetable, config, tables, more_pairs, run.day_minutes)
-    pairs, offer = np.union1d(own.network.pairs, more_pairs), Offer.of(timetable)
-    best = search_paths(timetable, offer, config, tables.walks, pairs)
-    were_best = None if "paths" in run.summary.inputs else best
-    paths = carried_over(own.network, timetable, offer, best, were_best)
-    days = LikeDays(run.days, run.days)
-    before = _Side(timetable, days, paths, config, GivenTables(tables.walks))
+    own, before, offer, were_best = _as_run(run, config, more_pairs)
+    timetable, days, paths = before.timetable, before.days, before.paths
+    pairs, tables = np.union1d(own.network.pairs, more_pairs), run.tables.given_tables
 
     if new.schedule is not run.tables.schedule or scenario.data.period.start:
         period = scenario.data.period.model_copy(update={"exclude": config.data.period.exclude})

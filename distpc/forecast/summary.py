@@ -17,6 +17,7 @@ from distpc.network.legs import BIN_MINUTES
 
 _OVERLOADED, _WORSE = 1.25, 1.05  # a window's mean load over capacity, and over what it was
 _BUSY = 0.5  # as a window's mean share of the highest load, above which single trains may fill
+_ROUNDING = 1e-6  # of a sum of stored trips, which are in single precision
 _UNSETTLED = 3.0  # times the gap at which rounds stop
 
 
@@ -32,6 +33,16 @@ def trip_figures(outcome: Outcome) -> dict[str, int]:
         # The fewest that must change path to give the new shares.
         "trips_on_other_paths": round(np.maximum(outcome.attracted, 0).sum()),
     }
+
+
+def trips_left_out(outcome: Outcome, in_the_run: float) -> list[Notice]:
+    if (lost := round(in_the_run - outcome.today.paths.sum())) <= _ROUNDING * in_the_run:
+        return []
+    message = (
+        f"For {lost:,} of the run's {in_the_run:,.0f} trips, the run's own trains complete no path "
+        "within an hour of their time, or on a like day. They are left out before and after."
+    )
+    return [Notice("trips_left_out", message)]
 
 
 def demand_cautions(outcome: Outcome, services: Services) -> list[Notice]:

@@ -16,7 +16,7 @@ from distpc.core.arrays import (
     members,
     owners,
 )
-from distpc.core.clock import DAY, DAY_STARTS, HOUR, Windows
+from distpc.core.clock import DAY, HOUR, Windows, service_day
 from distpc.data.gaps import DISRUPTED, LOST, seconds_within
 from distpc.forecast.demand import FutureDemand
 from distpc.forecast.options import Met, TapIns, likeness, meet
@@ -53,7 +53,7 @@ def travellers_of(block: Block, services: Services, market: Market) -> Traveller
     before, after, future = services.before, services.after, market.future
     own, today, group = block.timed(market.entries, market.windows, before.clock)
     trips = today * future.factors(own)
-    own, met = _under_usual_service(own, before, future.days)
+    own, met = under_usual_service(own, before, future.days)
     has_path = met.running > 0
     added, riders = future.added(block.origins, future.days)
     tap_ins = TapIns(*map(np.append, own.take(has_path), added))
@@ -69,7 +69,7 @@ def travellers_of(block: Block, services: Services, market: Market) -> Traveller
     classes /= group_sums(classes.sum(axis=1), starts)[owners(starts), None]
 
     later = meet(after, tap_ins)
-    is_weekend = before.clock.is_weekend((tap_ins.time - DAY_STARTS) // DAY)
+    is_weekend = before.clock.is_weekend(service_day(tap_ins.time))
     alike = likeness([(before, met), (after, later)])
     number = pd.factorize(hashed(alike, group, is_weekend, *tap_ins[:2]))[0]
     example = examples_of(number)
@@ -84,7 +84,7 @@ def travellers_of(block: Block, services: Services, market: Market) -> Traveller
     )
 
 
-def _under_usual_service(trips: TapIns, service: Service, days: IntArray) -> tuple[TapIns, Met]:
+def under_usual_service(trips: TapIns, service: Service, days: IntArray) -> tuple[TapIns, Met]:
     """Every trip of the run had a path. One that seems to have none had its time rounded or drawn,
     or met a gap in the records. It takes a time nearby, or the same time of a like day. So does one
     that met a long disruption, which is no service to forecast from."""
@@ -99,7 +99,7 @@ def _under_usual_service(trips: TapIns, service: Service, days: IntArray) -> tup
     odd = np.flatnonzero(~is_usual(met))
     for move in _MOVES:
         moved = trips.take(odd)._replace(time=time[odd] + move)
-        day, was = ((own - DAY_STARTS) // DAY for own in (moved.time, time[odd]))
+        day, was = service_day(moved.time), service_day(time[odd])
         is_like = np.isin(day, days) & (clock.is_weekend(day) == clock.is_weekend(was))
         fits = is_usual(found := meet(service, moved)) & (is_like | (day == was))
         time[odd[fits]] += move

@@ -12,6 +12,7 @@ from scipy.sparse import coo_array, csgraph
 from distpc.calibration.metro import Metro
 from distpc.calibration.walks.fit import first_guess
 from distpc.config import Cluster, Config
+from distpc.config.data import SERVICE_TABLES
 from distpc.core.arrays import IntArray, changes
 from distpc.core.clock import day_number
 from distpc.core.errors import DistpcError, Notice
@@ -36,7 +37,9 @@ from distpc.jobs.metro_tables import (
 )
 from distpc.jobs.reading import read_trips
 from distpc.jobs.rider_tables import stations_in_trips
-from distpc.journey.supply import MetroTables, typical_days
+from distpc.jobs.service_tables import read_one
+from distpc.journey.supply import MetroTables, build_supply, typical_days
+from distpc.loads.service.basis import Basis, ServiceTables
 from distpc.read.tables.files import find_files
 from distpc.results import cautions
 from distpc.runtime.folder_store import FolderStore
@@ -63,6 +66,7 @@ class _Findings:
 def check_inputs(config: Config) -> dict[str, Any]:
     """What `distpc check --json` prints."""
     found, schedule, given, counts = _Findings(), None, {}, None
+    service: dict[str, Any] = {}
     with found.attempt("path_attributes"):
         config = following_edits(config)
     if not config.data.choices:
@@ -72,6 +76,10 @@ def check_inputs(config: Config) -> dict[str, Any]:
         with found.attempt(name):
             assert schedule is not None
             given[name] = read_given(name, config, schedule, found.notices)
+    for name in SERVICE_TABLES if schedule else ():
+        with found.attempt(name):
+            assert schedule is not None
+            service[name] = read_one(name, config, schedule, found.notices)
     if "path_attributes" in given:
         with found.attempt("model"):
             check_attribute_names(config, GivenTables(**given))
@@ -95,7 +103,7 @@ def check_inputs(config: Config) -> dict[str, Any]:
         require_trips(counts.tally, config, schedule.stations.names if schedule else [])
         if sound:
             tables = MetroTables(schedule, GivenTables(**given)) if schedule else None
-            _try_out(work, counts, tables, found)
+            _try_out(work, counts, tables, ServiceTables(**service), found)
 
     network: dict[str, Any] = {"stations": 0, "lines": 0, "runs": 0}
     if schedule:
@@ -138,13 +146,22 @@ def _workers(config: Config) -> AbstractContextManager[Workers]:
 
 
 def _try_out(
-    work: Workspace, counts: TripCounts, given: MetroTables | None, found: _Findings
+    work: Workspace,
+    counts: TripCounts,
+    given: MetroTables | None,
+    service: ServiceTables,
+    found: _Findings,
 ) -> None:
     """Find the trips that no path or train serves, and what the model cannot have."""
     config, metro = work.config, None
     if given and (traffic := counts.traffic):
         given = given.with_gaps(counts.gaps.gaps)
-        supply = given.supply(config, traffic.days, traffic.pairs, traffic.day_minutes)
+        timetable = given.timetable(traffic.days)
+        with found.attempt("service"):
+            Basis.of(service, timetable, counts, found.notices)
+        supply = build_supply(
+            timetable, config, given.given_tables, traffic.pairs, traffic.day_minutes
+        )
         journey = supply.journey
         if config.journey.calibrate:
             journey = replace(

@@ -14,7 +14,9 @@ from distpc.data.workspace import Workspace
 from distpc.estimation.shards import Prepared, prepare_shards
 from distpc.jobs.metro_tables import read_metro
 from distpc.jobs.reading import read_riders
+from distpc.jobs.service_tables import read_service_tables
 from distpc.journey.supply import build_supply
+from distpc.loads.service.basis import Basis
 from distpc.loads.trains import needs_loads, with_crowding
 from distpc.results.train_tables import added_runs
 
@@ -23,6 +25,7 @@ class Calibrated(NamedTuple):
     counts: TripCounts
     metro: Metro | None = None  # a `choices` table has none
     added_runs: pd.DataFrame | None = None
+    basis: Basis | None = None
 
 
 def read_and_calibrate(
@@ -30,10 +33,11 @@ def read_and_calibrate(
 ) -> Calibrated:
     with timed("read", work.timing):
         tables = None if work.config.data.choices else read_metro(work.config, work.notices)
+        service = tables and read_service_tables(work.config, tables.schedule, work.notices)
     start_workers()  # only now, so that a fault in the trains costs no wait in a queue
     with timed("read", work.timing):
         counts, added_table = read_riders(work, tables), None
-    if not (tables and (traffic := counts.traffic)):
+    if not (tables and service and (traffic := counts.traffic)):
         return Calibrated(counts)
     tables = tables.with_gaps(counts.gaps.gaps)
     if looks_for_runs(work, tables):
@@ -44,16 +48,18 @@ def read_and_calibrate(
     with timed("paths", work.timing):
         timetable, given_tables = tables.timetable(traffic.days), tables.given_tables
         del tables  # a month of train records is the largest thing that the driver holds
+        basis = Basis.of(service, timetable, counts, work.notices)
+        del service
         supply = build_supply(
             timetable, work.config, given_tables, traffic.pairs, traffic.day_minutes
         )
     with timed("journeys", work.timing):
-        return Calibrated(counts, learn_metro(work, counts, timetable, supply), added_table)
+        return Calibrated(counts, learn_metro(work, counts, timetable, supply), added_table, basis)
 
 
 def prepare(work: Workspace, calibrated: Calibrated) -> tuple[Prepared, Metro | None]:
     """The shards for the config's choice model, and the metro with all of its attributes."""
-    counts, metro, _ = calibrated
+    counts, metro = calibrated.counts, calibrated.metro
     if metro and needs_loads(work.config, metro.supply):
         with timed("loads", work.timing):
             metro = with_crowding(work, counts.shards, metro)

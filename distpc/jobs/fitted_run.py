@@ -1,6 +1,6 @@
 """A finished run, taken up again for a forecast or for advice."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from distpc.choice.parameters import Specification
 from distpc.choice.quadrature import FIRST_NODES
 from distpc.comparison.runs import Platforms
 from distpc.config import Config, Panel
+from distpc.config.data import SERVICE_TABLES
 from distpc.config.periods import filled, has_placeholders
 from distpc.core.arrays import FloatArray, hashed
 from distpc.core.errors import GRAVE, ConfigError, DataError, FolderError, Notice
@@ -25,7 +26,7 @@ from distpc.forecast.names import directory_codes
 from distpc.forecast.run_summary import RunSummary
 from distpc.forecast.run_trips import full_days
 from distpc.jobs.provenance import provenance
-from distpc.jobs.stored_trips import read_entries, trips_by_day_minute
+from distpc.jobs.stored_trips import read_entries, seconds_of, trips_by_day_minute
 from distpc.journey.supply import MetroTables
 from distpc.network.effects import KEYS
 from distpc.read.config_file import load_config
@@ -49,13 +50,16 @@ def require_network(results: Results, purpose: str) -> None:
         )
 
 
-def config_of(results: Results) -> Config:
-    """The run's fitted config without its tables of riders, of single departures and of
-    capacity. It keeps path_attributes only if the user gave them."""
+def config_of(results: Results, overrides: Iterable[str] = ()) -> Config:
+    """The run's fitted config without its tables of riders, of single departures, of capacity and
+    of the service. It keeps path_attributes only if the user gave them."""
     root, inputs = results.location, results.typed.inputs
     unwanted = ["trips", "taps", "passengers", "left_behind_by_departure", "capacity"]
+    unwanted += SERVICE_TABLES
     unwanted += [] if "path_attributes" in inputs else ["path_attributes"]
-    config = load_config((root / _CONFIG).url, [f"data.{name}=" for name in unwanted])
+    config = load_config(
+        (root / _CONFIG).url, [*(f"data.{name}=" for name in unwanted), *overrides]
+    )
     if "DataFrame" in inputs.get("trains", {}):  # format 1 did not keep it
         assert config.data.trains is not None
         if not (file := Location.at(config.data.trains.path[0], root.options)).exists():
@@ -146,7 +150,7 @@ def require_same_trains(results: Results, run: Baseline) -> list[Notice]:
         left = hashed(
             directory_codes(stored["line"], schedule.lines),
             directory_codes(stored["station"], schedule.stations),
-            stored["departure"].to_numpy("datetime64[s]").astype(np.int64),
+            seconds_of(stored["departure"]),
         )
         listed = hashed(calls.line, calls.station, run.clock.local(calls.departure))
         found = pd.Series(left).isin(listed).groupby(stored["line"].to_numpy()).mean()

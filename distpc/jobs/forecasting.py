@@ -112,6 +112,7 @@ def forecast(
     if surplus and assigned.do_minimum:
         worth["growth_minutes"] = surplus.of_growth().entry()
     notices += _cautions(assigned, services, scenario) + ([] if surplus else [_NO_SURPLUS])
+    notices += summary.trips_left_out(outcome, cells.trips.sum())
     notices += fitted_run.cautions_about(results, model)
     notices += [_ATTRIBUTES_CARRIED] if "path_attributes" in run.summary.inputs else []
     return tables, {

@@ -1,12 +1,10 @@
 """The last stage: write every output beside the checkpoints, then swap them in at once."""
 
 import json
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import yaml
 
 from distpc.calibration.metro import Metro
@@ -26,10 +24,8 @@ from distpc.jobs.fitted_config import (
     kept_frames,
     write_frames,
 )
+from distpc.jobs.service import service_outputs
 from distpc.loads.assignment import Flows
-from distpc.loads.disruptions import DisruptionCost, disruption_costs
-from distpc.loads.journey_times import journey_times
-from distpc.loads.trains import LoadSummary, count_riders, store_by_day, summarise_loads
 from distpc.results import tables, train_tables
 from distpc.results.csv_files import write_csv
 from distpc.results.effect_costs import effects_table
@@ -74,29 +70,7 @@ _OUTPUTS = [
 def outputs_of(config: Config) -> list[str]:
     """The names that a run may write."""
     optional = ["trips.parquet"] if config.outputs.trip_posteriors else []
-    return [*_OUTPUTS, *optional, *kept_frames(config).values()]
-
-
-def write_loads(
-    work: Workspace, out: Location, metro: Metro, flows: Flows, estimates: Estimates
-) -> LoadSummary:
-    """The journey times and disruptions; and train_loads, entries and any delays, each with a part
-    for each day."""
-    assert metro.ridership is not None
-    riders = count_riders(work, estimates.sample.shards, metro, fitted=True)
-    times = journey_times(work, estimates, metro, flows.loads.paths)
-    write = partial(train_tables.write_day, out=out, clock=work.config.data.clock)
-    delays, days = work.share(metro.journey.delays, "delays"), metro.ridership.days
-    around = np.unique([days - 1, days, days + 1]).tolist()
-    split = partial(store_by_day, work.store, around)
-    by_day = work.workers.submit(split, riders, metro.ridership.calls)
-    written = work.workers.partition(around).map(write, by_day, metro.network, delays).submit()
-    summary = summarise_loads(work, metro, riders)
-    written.append(work.workers.submit(partial(write_csv, out / "journey_times.csv"), times))
-    work.workers.gather(written, "Train loads")
-    costs = disruption_costs(work, estimates.sample.shards, metro)
-    write_csv(out / "disruptions.csv", pd.DataFrame(costs, columns=DisruptionCost._fields))
-    return replace(work.workers.fetch(summary), disruptions=costs)
+    return [*_OUTPUTS, *optional, *service_outputs(config), *kept_frames(config).values()]
 
 
 def publish(
@@ -107,7 +81,7 @@ def publish(
     metro: Metro | None,
 ) -> None:
     out, config = folder.staging, work.config
-    _, estimates, errors, assignment, loads = found
+    _, estimates, errors, assignment, loads, _ = found
     with timed("write", work.timing):
         estimates = estimates.as_reported()
         figures = summarise(work, found._replace(estimates=estimates), metro)

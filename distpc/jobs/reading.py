@@ -19,7 +19,7 @@ from distpc.data.schedule import Schedule
 from distpc.data.tally import Tally
 from distpc.data.trip_counts import TripCounts, keep_shard, total_counts, travelling
 from distpc.data.trips import Choices, Trips
-from distpc.data.workspace import TRIPS, StoredShard, Workspace
+from distpc.data.workspace import FARES, TRIPS, StoredShard, Workspace
 from distpc.estimation.shards import require_trips
 from distpc.jobs.metro_tables import attribute_names
 from distpc.jobs.rider_tables import RiderTables
@@ -59,6 +59,8 @@ def read_trips(
     rules = None if schedule is None else Rules.of(config, schedule)
     tables = RiderTables.open(work, attributes)
     table, passengers = tables.trips, tables.passengers
+    if rules and config.data.wants_trip_fares:
+        rules = replace(rules, reads_fares="fare" in table.columns)
     if schedule and schedule.zone:  # a feed's times are on its agency's wall clock
         clock = replace(table.style.clock, wall=schedule.zone)
         table = replace(table, style=replace(table.style, clock=clock))
@@ -108,6 +110,7 @@ def read_trips(
         notices += _about_tickets([part.sharing for part in parts if part.sharing], config)
     store.drop_group(PARTS)
     counts = total_counts([part.counts for part in parts], tally, config)
+    counts = replace(counts, has_fares=bool(rules and rules.reads_fares))
     if passengers and counts.unlisted:
         raise DataError(
             f"{passengers.name} lacks {counts.unlisted:,} of the cards that travel. Add them, or "
@@ -238,7 +241,9 @@ def _gather(
             trips = pair_taps(table, card, keys, rules, tally)
         else:
             trips = as_trips(table, card, keys)
-        trips = clean_trips(trips, rules, days, tally)
+        trips = (cleaned := clean_trips(trips, rules, days, tally)).trips
+        if rules.reads_fares:
+            stored.save(FARES, cleaned.fares(table["fare"].to_numpy()))
         hourly = HourlyTaps.of(trips, days, len(rules.stations), rules.clock)
     unlisted = 0
     if listed is not None:

@@ -62,6 +62,8 @@ def _open_trips(work: Workspace) -> Table:
         schema = schemas.CHOICES.extended(model.variables)
     elif not (data.trips or data.taps):
         raise ConfigError("`data.trips` is missing. Give the trips, or raw `taps`.")
+    if data.wants_trip_fares:
+        schema = schema.extended(["fare"])
     schema = schema.extended(model.card_variables)
     return Table.open(schema, data, work.workers.map)
 

@@ -24,8 +24,9 @@ from distpc.jobs.fitted_config import BY_DEPARTURE, fed_back, without_scratch_fi
 from distpc.jobs.fitted_run import earlier_optima
 from distpc.jobs.gates import pass_gates, require_sound
 from distpc.jobs.provenance import provenance
-from distpc.jobs.publishing import outputs_of, publish, write_loads, write_path_tables
+from distpc.jobs.publishing import outputs_of, publish, write_path_tables
 from distpc.jobs.scratch import in_scratch_folder
+from distpc.jobs.service import write_loads
 from distpc.loads.assignment import assign
 from distpc.results.csv_files import write_csv
 from distpc.results.posterior_tables import write_posteriors
@@ -108,17 +109,18 @@ def _execute(
         write = partial(write_posteriors, out=out, clock=config.data.clock, by_trip=by_trip)
         assignment = assign(work, estimates, metro, write)
     with ThreadPoolExecutor(1) as thread:  # the driver writes while it waits for the workers
-        flows, loads = assignment.flows, None
+        flows, loads, service = assignment.flows, None, None
         if metro and flows:
             writing = thread.submit(write_path_tables, out, config, estimates.model, metro, flows)
         with timed("intervals", work.timing):
             moves = calibration_moves(work, prepared, estimates, metro)
             errors = errors_of(estimates, assignment.parts, moves)
-        if metro and flows:
+        if metro and flows and (basis := calibrated.basis):
             with timed("loads", work.timing):
-                loads = write_loads(work, out, metro, flows, estimates)
+                loads, service = write_loads(work, out, metro, basis, flows, estimates)
                 writing.result()
-    publish(work, folder, origin, Findings(prepared, estimates, errors, assignment, loads), metro)
+    found = Findings(prepared, estimates, errors, assignment, loads, service)
+    publish(work, folder, origin, found, metro)
 
 
 def _follow_shard_count(work: Workspace) -> None:

@@ -44,7 +44,7 @@ def read_tap_ins(run: Location, stations: Directory) -> StoredTapIns | None:
     parts = [
         (
             *(directory_codes(part[end], stations) for end in _ENDS),
-            (_seconds(part["tap_in"]) // 60).astype(np.int32),
+            (seconds_of(part["tap_in"]) // 60).astype(np.int32),
             part["trips"].to_numpy(),
         )
         for part in map(read_parts, sorted(folder.children(), key=str))
@@ -57,7 +57,7 @@ def read_entries(run: Location, stations: Directory, dates: IntArray) -> Entries
     if not (folder := run / "entries.parquet").exists():
         return None
     table = read_parts(folder)
-    time, station = _seconds(table["start"]), directory_codes(table["station"], stations)
+    time, station = seconds_of(table["start"]), directory_codes(table["station"], stations)
     is_kept = np.isin(time // DAY, dates) & (station >= 0)
     day, second = divided(time[is_kept] - DAY_STARTS, DAY)
     days, number = np.unique(day, return_inverse=True)
@@ -66,5 +66,5 @@ def read_entries(run: Location, stations: Directory, dates: IntArray) -> Entries
     return Entries(days, riders)
 
 
-def _seconds(times: pd.Series) -> IntArray:
+def seconds_of(times: pd.Series) -> IntArray:
     return np.asarray(times.to_numpy().astype("datetime64[s]").astype(np.int64))

@@ -12,14 +12,11 @@ from distpc.data.given import CARD_GROUPS
 from distpc.journey import passes
 from distpc.journey.journeys import Journeys, TripsWithPriors, next_trip
 from distpc.journey.model import Lookup
-from distpc.journey.passes import Pass, Rider
+from distpc.journey.passes import NEGLIGIBLE, Pass, Rider
 from distpc.network.paths import Network, Routes
 from distpc.network.timetable import Departures
 
-CALL_COUNTS = ("boardings", "alightings", "left_behind")
-BOARDINGS, ALIGHTINGS, LEFT_BEHIND = range(len(CALL_COUNTS))
-_NEGLIGIBLE = 2e-4  # riders
-_PENDING = 16  # additions to `by_call`
+_PENDING = 16  # additions to `net_boardings`
 
 
 class Queues(NamedTuple):
@@ -45,46 +42,23 @@ def count_queues(
 ) -> Queues:
     """The expected queues at some departures. With `learn`, the groups of cards are counted in
     turn, each under the chances that follow from those before it."""
-    net_boardings = np.zeros((1, len(network.departures.arrival)))
-    sums = _no_sums(network, lookup, departure, net_boardings)
+    sums = _no_sums(network, lookup, departure)
     waiting, left = sums.waiting[:, :-1, :-1], sums.left[:, :-1, :-1]
     for group, own in enumerate(trips.by_group() if learn else [trips]):
-        _add_trips(network, lookup, own, sums, given_tap_outs=False)
+        _add_trips(network, lookup, own, sums)
         if learn:
             lookup = lookup._replace(left_behind=learn(group, waiting[group], left[group]))
     call = network.departures.call[departure]
     runs = np.unique(np.searchsorted(network.run_starts, call, side="right") - 1)
     calls, _ = members(network.run_starts, runs)  # a day's, of a month's
-    load = net_boardings[0, calls].cumsum().clip(0)[np.searchsorted(calls, call)]
-    return Queues(waiting, left, load, sums.by_window, float(sums.totals[0]))
-
-
-def add_riders(
-    network: Network,
-    lookup: Lookup,
-    trips: TripsWithPriors,
-    by_call: FloatArray,
-    *,
-    given_tap_outs: bool,
-) -> float:
-    """Add to the CALL_COUNTS of each call. Returns how many trips that puts on trains: those that
-    no train explains are missing. If `given_tap_outs`, the paths' shares already allow for those.
-    """
-    sums = _no_sums(network, lookup, np.zeros(0, int), by_call)
-    _add_trips(network, lookup, trips, sums, given_tap_outs=given_tap_outs)
-    return float(sums.totals[1])
-
-
-def loads_of(by_call: FloatArray) -> FloatArray:
-    """Riders aboard on leaving each call."""
-    load: FloatArray = by_call[BOARDINGS] - by_call[ALIGHTINGS]
-    return np.maximum(load.cumsum(out=load), 0, out=load)
+    load = sums.net_boardings[calls].cumsum().clip(0)[np.searchsorted(calls, call)]
+    return Queues(waiting, left, load, sums.by_window, float(sums.log_likelihood[0]))
 
 
 class _Pending(NamedTuple):
-    """A ring buffer of additions to `by_call`, which wait while their addresses are prefetched."""
+    """A ring buffer of additions to `net_boardings`, which wait while their addresses are
+    prefetched."""
 
-    row: IntArray
     call: IntArray
     riders: FloatArray
     made: IntArray  # one number: how many have come
@@ -94,28 +68,24 @@ class _Sums(NamedTuple):
     row: IntArray  # of each of the network's departures
     waiting: FloatArray
     left: FloatArray
-    by_call: FloatArray  # the CALL_COUNTS, or to save memory only boardings less alightings
+    net_boardings: FloatArray  # by call, less the alightings
     by_window: FloatArray
-    totals: FloatArray  # the log-likelihood, and the trips that were put on trains
+    log_likelihood: FloatArray  # one number
 
 
-def _no_sums(network: Network, lookup: Lookup, departure: IntArray, by_call: FloatArray) -> _Sums:
-    most = max(lookup.eta.shape[2] - 1, lookup.left_behind.shape[2])
-    # A spare row takes the other departures. With none wanted, no queue is counted.
-    row = np.full(len(network.departures.time) if len(departure) else 0, len(departure), np.int32)
+def _no_sums(network: Network, lookup: Lookup, departure: IntArray) -> _Sums:
+    most, trains = max(lookup.eta.shape[2] - 1, lookup.left_behind.shape[2]), network.departures
+    row = np.full(len(trains.time), len(departure), np.int32)  # a spare row takes the others
     row[departure] = np.arange(len(departure))
     waiting, left = np.zeros((2, CARD_GROUPS, len(departure) + 1, most + 1))
     by_window = np.zeros((CARD_GROUPS, *lookup.eta.shape[:2], most + 1))
-    return _Sums(row, waiting, left, by_call, by_window, np.zeros(2))
+    return _Sums(row, waiting, left, np.zeros(len(trains.arrival)), by_window, np.zeros(1))
 
 
-def _add_trips(
-    network: Network, lookup: Lookup, trips: TripsWithPriors, sums: _Sums, *, given_tap_outs: bool
-) -> None:
-    row, call, made = (np.zeros(size, np.int64) for size in (_PENDING, _PENDING, 1))
-    pending, trains = _Pending(row, call, np.zeros(_PENDING), made), network.departures
-    _count(trains, network.routes, lookup, *trips, given_tap_outs, Pass.empty(), sums, pending)
-    np.add.at(sums.by_call, (row, call), pending.riders)
+def _add_trips(network: Network, lookup: Lookup, trips: TripsWithPriors, sums: _Sums) -> None:
+    pending = _Pending(np.zeros(_PENDING, np.int64), np.zeros(_PENDING), np.zeros(1, np.int64))
+    _count(network.departures, network.routes, lookup, *trips, Pass.empty(), sums, pending)
+    np.add.at(sums.net_boardings, pending.call, pending.riders)
 
 
 @compiled
@@ -125,29 +95,21 @@ def _count(
     lookup: Lookup,
     journeys: Journeys,
     share: FloatArray,
-    given_tap_outs: bool,
     p: Pass,
     sums: _Sums,
     pending: _Pending,
 ) -> None:
-    stray, least = lookup.stray_share / lookup.max_journey, _NEGLIGIBLE * given_tap_outs
     for turn in range(len(journeys.order)):
         trip = next_trip(journeys, routes, turn)
         prefetch(share, journeys.starts[journeys.order[min(turn + 2, len(journeys.order) - 1)]])
         rider, first = passes.rider_of(journeys, lookup, trip), journeys.starts[trip]
         likelihood = passes.forward_all(
-            trains, routes, lookup, journeys, share, trip, rider, least, p
+            trains, routes, lookup, journeys, share, trip, rider, 0.0, p
         )
-        sums.totals[0] += np.log(likelihood)
+        sums.log_likelihood[0] += np.log(likelihood)
         for row in range(first, journeys.starts[trip + 1]):
-            density = p.density[row - first]
-            if density <= 0:
-                continue
-            if given_tap_outs:
-                likelihood = (1 - lookup.stray_share) * density + stray
             weight = (1 - lookup.stray_share) * share[row] / likelihood
-            if weight * density > _NEGLIGIBLE:
-                sums.totals[1] += weight * density
+            if weight * p.density[row - first] > NEGLIGIBLE:
                 passes.recall(p, row - first)
                 path = journeys.path[row]
                 _add_path(trains, routes, lookup, path, rider, p, weight, sums, pending)
@@ -177,7 +139,7 @@ def _add_path(
     while True:
         step, (first, end) = unsigned(before_first + stage), passes.trains_of(p, stage)
         for train in range(first, end):
-            if p.d_board[unsigned(train)] > _NEGLIGIBLE:
+            if p.d_board[unsigned(train)] > NEGLIGIBLE:
                 _add_ride(trains, routes, lookup, step, rider, p, first, train, sums, pending)
         if stage == 1:
             return
@@ -202,32 +164,27 @@ def _add_ride(
     i = unsigned(train)
     aboard, call = p.d_board[i], trains.call[unsigned(p.departure[i])]
     stops = passes.stops_ridden(trains, routes, routes.first_stop[step], p.departure[i])
-    _add_soon(sums.by_call, pending, BOARDINGS, call, aboard)
-    row, sign = (ALIGHTINGS, 1) if len(sums.by_call) > 1 else (BOARDINGS, -1)
-    _add_soon(sums.by_call, pending, row, call + stops, sign * aboard)
-    most = (
-        lookup.left_behind.shape[2] if rider.by_departure else lookup.depth[routes.link[step]] - 1
-    )
-    is_plain, k = p.board[i] == p.reach[i], 0  # as it is for most: nobody was left behind
-    while k <= (0 if is_plain else min(most, train - first)):
+    _add_soon(sums.net_boardings, pending, call, aboard)
+    _add_soon(sums.net_boardings, pending, call + stops, -aboard)
+    most, k = passes.most_left_behind(lookup, rider, routes.link[step], p, train, first), 0
+    while k <= most:
         riders, met = aboard, unsigned(train - k)
-        if not is_plain:
+        if p.board[i] != p.reach[i]:
             eta = passes.eta_of(trains, lookup, rider, p, train - k, k)
             riders *= p.reach[met] * eta / p.board[i]
         p.d_reach[met] += riders
-        if riders > _NEGLIGIBLE:
+        if riders > NEGLIGIBLE:
             _add_wait(trains, lookup, rider, p, train - k, k, riders, sums)
         k += 1
 
 
 @inlined
-def _add_soon(by_call: FloatArray, pending: _Pending, row: int, call: int, riders: float) -> None:
+def _add_soon(by_call: FloatArray, pending: _Pending, call: int, riders: float) -> None:
     """Queue an addition to `by_call`, and carry out the oldest one in the buffer."""
-    prefetch(by_call, row * by_call.shape[1] + call)
+    prefetch(by_call, call)
     oldest = unsigned(pending.made[0]) % unsigned(_PENDING)
-    place = unsigned(pending.row[oldest]), unsigned(pending.call[oldest])
-    by_call[place] += pending.riders[oldest]
-    pending.row[oldest], pending.call[oldest], pending.riders[oldest] = row, call, riders
+    by_call[unsigned(pending.call[oldest])] += pending.riders[oldest]
+    pending.call[oldest], pending.riders[oldest] = call, riders
     pending.made[0] += 1
 
 
@@ -244,17 +201,13 @@ def _add_wait(
 ) -> None:
     """Count riders who met one train first, and were left behind k times."""
     group, times = unsigned(rider.group), 0
-    if len(sums.row):
-        platform, window = passes.cell_of(trains, lookup, p.departure[unsigned(met)])
-        sums.by_window[group, platform, window, unsigned(k)] += riders
+    platform, window = passes.cell_of(trains, lookup, p.departure[unsigned(met)])
+    sums.by_window[group, platform, window, unsigned(k)] += riders
     while times <= k:
-        departure = unsigned(p.departure[unsigned(met + times)])
-        if len(sums.row):
-            sums.waiting[group, unsigned(sums.row[departure]), unsigned(times)] += riders
-        if times < k and len(sums.row):
-            sums.left[group, sums.row[departure], times] += riders
-        if times < k and len(sums.by_call) > 1:
-            sums.by_call[LEFT_BEHIND, trains.call[departure]] += riders
+        row = unsigned(sums.row[unsigned(p.departure[unsigned(met + times)])])
+        sums.waiting[group, row, unsigned(times)] += riders
+        if times < k:
+            sums.left[group, row, times] += riders
         times += 1
 
 
@@ -266,7 +219,7 @@ def _trace_transfer(lookup: Lookup, node: tuple[int, float], p: Pass, stage: int
         p.d_board[unsigned(source)] = p.d_reach[unsigned(source)] = 0.0
     for train in range(first, end):
         i, source = unsigned(train), start
-        if p.d_reach[i] <= _NEGLIGIBLE:
+        if p.d_reach[i] <= NEGLIGIBLE:
             continue
         scale = p.d_reach[i] / p.reach[i]
         while source < stop:

@@ -20,7 +20,8 @@ from distpc.network.paths import Routes
 from distpc.network.timetable import Departures, bookmark, next_departure
 
 LEAST_LIKELIHOOD = 1e-12  # keeps one absurd trip from steering a fit
-_MOST_TRAINS = 1024  # of one leg within one journey: one every 20 s for six hours
+NEGLIGIBLE = 2e-4  # riders, who are not traced back
+MOST_TRAINS = 1024  # of one leg within one journey: one every 20 s for six hours
 _CATCH_UP = 45  # seconds by which late trains may beat the quickest planned ride
 _LONG_WAIT, _LONGEST_HEADWAY = 1200, 7200  # seconds
 _USUAL_SLACK = 400  # seconds before the last train that could do, at which the search may start
@@ -59,7 +60,7 @@ class Pass(NamedTuple):
 
     @classmethod
     def empty(cls) -> "Pass":
-        size = limits.PATHS_PER_PAIR * _STAGES * (_MOST_TRAINS + 1) + limits.TIMES_LEFT_BEHIND
+        size = limits.PATHS_PER_PAIR * _STAGES * (MOST_TRAINS + 1) + limits.TIMES_LEFT_BEHIND
         starts = np.zeros((limits.PATHS_PER_PAIR + 1, _STAGES + 1), np.int64)
         by_train: list[Array] = [np.empty(size, kind) for kind in [np.int64] * 3 + [float] * 5]
         return cls(starts[0], starts[1:], *by_train, np.zeros(limits.PATHS_PER_PAIR))  # type: ignore[call-arg]
@@ -138,12 +139,23 @@ def node_after(lookup: Lookup, rider: Rider, path: int) -> tuple[int, float]:
 
 
 @inlined
-def walk_value(lookup: Lookup, node: tuple[int, float], seconds: int) -> float:
-    (row, upper), at = node, column(lookup, seconds)
-    value: float = lookup.table[row, at]
+def interpolated(table: FloatArray, node: tuple[int, float], at: int) -> float:
+    row, upper = node
+    value: float = table[row, at]
     if upper:
-        value += upper * (lookup.table[unsigned(row + 1), at] - value)
+        value += upper * (table[unsigned(row + 1), at] - value)
     return value
+
+
+@inlined
+def walk_value(lookup: Lookup, node: tuple[int, float], seconds: int) -> float:
+    return interpolated(lookup.table, node, column(lookup, seconds))
+
+
+@inlined
+def queue_of(lookup: Lookup, p: Pass, stage: int, train: int) -> int:
+    """After `forward`: the seconds at the stairs that a train's `time` includes."""
+    return int(p.queue[unsigned(train)] + 0.5) if stage and len(lookup.stairs) else 0
 
 
 @inlined
@@ -238,7 +250,7 @@ def forward(
         latest = rider.tap_out + lookup.early_exit - routes.to_go[unsigned(step)]
         latest += _CATCH_UP if lookup.delay.shape[1] else 0
         at, before = next_departure(trains, link, earliest - lookup.most_late), earliest
-        stop = min(trains.link_starts[unsigned(link + 1)], at + _MOST_TRAINS)
+        stop = min(trains.link_starts[unsigned(link + 1)], at + MOST_TRAINS)
         train, soonest, earliest, reached = end + 1, earliest, 2**40, 0.0
         while at < stop and trains.time[unsigned(at)] <= latest + lookup.most_early:
             stops, call = stops_ridden(trains, routes, first_stop, at), trains.call[unsigned(at)]
@@ -250,7 +262,7 @@ def forward(
                     p.queue[unsigned(train)] = _queue(trains, routes, lookup, step, at, arrives)
                     arrives += int(p.queue[unsigned(train)] + 0.5)
                 arrives += delay_of(lookup, rider, call + stops)
-                walking = _still_walking(lookup, node, before, p, first, end)
+                walking = still_walking(lookup, node, before, p, first, end)
                 reach, i = max(on_the_way - walking, 0.0), unsigned(train)
                 p.reach[i], p.board[i], p.departure[i] = reach, reach, at
                 p.leaves[i], p.time[i] = before, arrives
@@ -286,7 +298,7 @@ def _queue(
 
 
 @inlined
-def _still_walking(
+def still_walking(
     lookup: Lookup, node: tuple[int, float], time: int, p: Pass, train: int, end: int
 ) -> float:
     """The probability of not yet being on the platform at `time`, summed over the trains that the
@@ -355,6 +367,17 @@ def depth_of(lookup: Lookup, rider: Rider, link: int, departure: int) -> int:
     return int(
         lookup.left_behind.shape[2] + 1 if chance_left_behind(lookup, rider, departure, 0) else 1
     )
+
+
+@inlined
+def most_left_behind(
+    lookup: Lookup, rider: Rider, link: int, p: Pass, train: int, first: int
+) -> int:
+    """After `forward`: the most times that a rider on this train may have been left behind."""
+    if p.board[unsigned(train)] == p.reach[unsigned(train)]:  # as it is for most
+        return 0
+    most = lookup.left_behind.shape[2] if rider.by_departure else lookup.depth[link] - 1
+    return int(min(most, train - first))
 
 
 @inlined

@@ -6,17 +6,21 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from distpc.calibration.metro import Metro
 from distpc.core.arrays import FloatArray, IntArray
 from distpc.core.clock import DAY, Clock
+from distpc.core.workers import Remote
 from distpc.data.gaps import HELD, Gap
+from distpc.data.trips import Trips
 from distpc.data.workspace import TRIPS, StoredShard, Workspace
 from distpc.network.gaps import encounters, in_train_gaps
 from distpc.network.paths import Network
 
 _DELAYED = 300  # seconds longer than usual; less is no more than a missed train
 _LIKE_DAYS = 4
+LATE_BY = (5, 15, 30, 60)  # minutes, at which agencies tend to refund
 
 
 class DisruptionCost(NamedTuple):
@@ -30,13 +34,22 @@ class DisruptionCost(NamedTuple):
     found_in: str  # trains or taps
 
 
-def disruption_costs(work: Workspace, shards: int, metro: Metro) -> list[DisruptionCost]:
+def usual_seconds(work: Workspace, shards: int, metro: Metro) -> Remote[IntArray]:
+    """By pair; it is empty if the run lists no disruption."""
+    if not (metro.ridership and metro.ridership.gaps.disruptions):
+        return work.workers.put(np.zeros(0, int))
+    times = work.shards(shards).map(_times, metro.network).sum()
+    return work.workers.submit(_usual_seconds, times, metro.network)
+
+
+def disruption_costs(
+    work: Workspace, shards: int, metro: Metro, usual: Remote[IntArray]
+) -> list[DisruptionCost]:
     """Of the disruptions that the run lists, scaled up to all riders."""
     assert metro.ridership is not None
     if not (gaps := metro.ridership.gaps.disruptions):
         return []
     stored, workers, clock = work.shards(shards), work.workers, work.config.data.clock
-    usual = workers.submit(_usual_seconds, stored.map(_times, metro.network).sum(), metro.network)
     count = partial(_lateness, gaps=gaps, like=_on_like_days(gaps, metro.ridership.days, clock))
     sums = workers.fetch(stored.map(count, metro.network, usual).sum())
     (trips, late, seconds), (others, *ordinary) = sums.transpose(0, 2, 1)
@@ -47,14 +60,33 @@ def disruption_costs(work: Workspace, shards: int, metro: Metro) -> list[Disrupt
     return [
         DisruptionCost(
             metro.supply.network.lines.names[gap.line],
-            _text(gap.start, clock),
-            _text(gap.end, clock),
+            time_text(gap.start, clock),
+            time_text(gap.end, clock),
             int(riders[number]),
             int(minutes[number]),
             "trains" if gap.kind == HELD else "taps",
         )
         for number, gap in enumerate(gaps)
     ]
+
+
+def disruption_met(trips: Trips, network: Network, gaps: Sequence[Gap]) -> IntArray:
+    """For each trip, the longest disruption that one of its paths could have met, or -1."""
+    met = np.full(len(trips.key), -1)
+    longest_last = sorted(range(len(gaps)), key=lambda n: (gaps[n].end - gaps[n].start, -n))
+    found = encounters(trips, network, [gaps[number] for number in longest_last])
+    for number, (trip, _) in zip(longest_last, found, strict=True):
+        met[trip] = number
+    return met
+
+
+def delayed_riders(trips: Trips, disruption: IntArray, late: FloatArray) -> pd.DataFrame:
+    """By disruption, origin and destination: those who were late by each of LATE_BY, and the
+    minutes that they lost."""
+    keys = {"disruption": disruption, "origin": trips.origin, "destination": trips.destination}
+    bands = {f"late_{minutes}": late >= 60 * minutes for minutes in LATE_BY}
+    table = pd.DataFrame(keys | bands | {"minutes_lost": late / 60})[late >= _DELAYED]
+    return table.groupby(list(keys)).sum().astype(float)
 
 
 def _on_like_days(gaps: Sequence[Gap], days: IntArray, clock: Clock) -> list[tuple[int, Gap]]:
@@ -96,17 +128,20 @@ def _lateness(
     """For the trips that could have met each disruption, and then for such trips on like days: how
     many there are, how many were late, and their seconds beyond the usual."""
     trips = stored.load(TRIPS)
-    # A trip that could have met several counts for the longest.
-    real = sorted(enumerate(gaps), key=lambda own: own[1].start - own[1].end)
-    sums, is_disrupted = np.zeros((2, len(gaps), 3), np.int64), np.zeros(len(trips.key), bool)
-    met = encounters(trips, network, [gap for _, gap in (*real, *like)])
-    for turn, ((number, _), (trip, _)) in enumerate(zip((*real, *like), met, strict=True)):
-        trip, is_real = np.unique(trip[~is_disrupted[trip]]), turn < len(real)
-        own, is_disrupted[trip] = trips.take(trip), is_real
+    sums, met = np.zeros((2, len(gaps), 3), np.int64), disruption_met(trips, network, gaps)
+
+    def figures(trip: IntArray) -> tuple[int, int, int]:
+        own = trips.take(trip)
         lost = own.duration - usual[network.pair_of(own.origin, own.destination)]
-        sums[0 if is_real else 1, number] += len(lost), (lost >= _DELAYED).sum(), lost.sum()
+        return len(lost), (lost >= _DELAYED).sum(), lost.sum()
+
+    for number in range(len(gaps)):
+        sums[0, number] = figures(np.flatnonzero(met == number))
+    found = encounters(trips, network, [gap for _, gap in like])
+    for (number, _), (trip, _) in zip(like, found, strict=True):
+        sums[1, number] += figures(np.unique(trip[met[trip] < 0]))
     return sums
 
 
-def _text(instant: int, clock: Clock) -> str:
+def time_text(instant: int, clock: Clock) -> str:
     return str(clock.local(np.array([instant])).astype("datetime64[s]")[0]).replace("T", " ")

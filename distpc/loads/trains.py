@@ -1,40 +1,42 @@
 """Every rider on a train, summed over the shards (docs/method.md, Loads and capacity)."""
 
-from collections.abc import Callable
+import operator
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distpc.calibration.metro import Metro
 from distpc.calibration.path_prior import PathPrior
-from distpc.choice.observations import ROW_INDEX
 from distpc.config import Config
 from distpc.core.arrays import BoolArray, FloatArray, IntArray, divided
 from distpc.core.clock import DAY, DAY_STARTS, LEAST_DAY, Clock
 from distpc.core.store import Key, Store, StoredPart
 from distpc.core.workers import Remote
 from distpc.data.gaps import EXCLUDED, OFF_RECORD
+from distpc.data.trips import Trips
 from distpc.data.workspace import TRIPS, StoredShard, Workspace
-from distpc.journey.densities import any_covered, covered
-from distpc.journey.departures import BOARDINGS, CALL_COUNTS, LEFT_BEHIND, add_riders, loads_of
-from distpc.journey.journeys import Journeys, TripsWithPriors
-from distpc.journey.model import JourneyModel, tabulate
-from distpc.journey.paces import paced_journeys
-from distpc.journey.sampling import without_unlikely
+from distpc.journey.model import JourneyModel
+from distpc.journey.rides import Rides
 from distpc.journey.supply import Supply
-from distpc.loads.assignment import PATH_POSTERIORS
-from distpc.loads.backlog import by_backlog
 from distpc.loads.disruptions import DisruptionCost
+from distpc.loads.service.account import Account, Accountant, Questions
+from distpc.loads.shard_rides import OnPaths, Tracer
 from distpc.network.attribute_values import Attributes
 from distpc.network.calls import ListedCalls
-from distpc.network.gaps import near_gaps, off_record
+from distpc.network.gaps import near_gaps
 from distpc.network.occupancy import Capacity, PlatformLoads, cells_of, read_off_capacity
 from distpc.network.paths import Network
+from distpc.network.plan import Plan
 
 ENTRY_SECONDS = 300  # the step in which tap-ins are counted
-MANY_TRIPS = 1_000_000  # with more, unlikely paths are rounded stochastically
+MANY_TRIPS = 1_000_000  # with more, unlikely paths are rounded, unless journeys are kept
+CALL_COUNTS = ("boardings", "alightings", "left_behind")
+BOARDINGS, ALIGHTINGS, LEFT_BEHIND = range(len(CALL_COUNTS))
+_NO_PAIRS = np.zeros(0, int)
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,15 @@ class TrainRiders:
     days: IntArray  # service days
     trips: float  # that belong on these trains
     placed: float  # of those, the ones that a train explains
+    account: Account | None = None  # of their journeys, once the model is fitted
     # On leaving each call. It is only known once all shards are summed.
     load: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     def __add__(self, other: "TrainRiders") -> "TrainRiders":
         by_call, entries = self.by_call + other.by_call, self.entries + other.entries
-        return TrainRiders(
-            by_call, entries, self.days, self.trips + other.trips, self.placed + other.placed
-        )
+        trips, placed = self.trips + other.trips, self.placed + other.placed
+        account = self.account and other.account and self.account + other.account
+        return TrainRiders(by_call, entries, self.days, trips, placed, account)
 
     def full_days(self) -> IntArray:
         by_day = self.entries.sum(axis=(1, 2))
@@ -93,25 +96,30 @@ class LoadSummary:
     disruptions: list[DisruptionCost] = field(default_factory=list)
 
 
-def count_riders(
-    work: Workspace, shards: int, metro: Metro, *, fitted: bool
-) -> Remote[TrainRiders]:
-    """All riders on their trains, scaled up.
+class Asking(NamedTuple):
+    """What the workers need to account for the journeys, as they count the riders."""
 
-    Once the model is `fitted`, its trips take its paths; all others take those of the path prior.
-    There is one sum for each worker, as a month's is large.
-    """
+    questions: Questions
+    calls: Remote[ListedCalls | None]
+    usual_seconds: Remote[IntArray]
+    plan: Remote[Plan | None]
+
+
+def count_riders(
+    work: Workspace, shards: int, metro: Metro, fitted: Asking | None = None
+) -> Remote[TrainRiders]:
+    """All riders on their trains, scaled up. Until the model is `fitted`, they take the paths of
+    the path prior. There is one sum for each worker, as a month's is large."""
     assert metro.ridership is not None
     workers, stored, ridership = work.workers, work.shards(shards).sources, metro.ridership
-    shared = work.share_once(metro.journey), work.share_once(metro.attributes)
-    is_large = metro.supply.demand.sum() > MANY_TRIPS
+    shared: list[Remote[Any]] = [work.share_once(metro.journey), work.share_once(metro.attributes)]
+    if fitted:
+        shared += fitted.calls, fitted.usual_seconds, fitted.plan
+    clock, days = work.config.data.clock, ridership.service_days
+    rounds = metro.supply.demand.sum() > MANY_TRIPS and not work.config.outputs.journeys
+    asked = fitted.questions if fitted else None
     count = partial(
-        _count,
-        prior_at=ridership.prior,
-        config=work.config,
-        days=ridership.days,
-        fitted=fitted,
-        is_large=is_large,
+        _count, asked=asked, prior_at=ridership.prior, clock=clock, days=days, rounds_paths=rounds
     )
     groups = (stored[first :: workers.count] for first in range(min(workers.count, shards)))
     total = workers.partition(groups).map(count, metro.network, *shared).sum()
@@ -143,7 +151,7 @@ def with_crowding(work: Workspace, shards: int, metro: Metro) -> Metro:
     supply = metro.supply
 
     def count() -> LoadSummary:
-        summary = summarise_loads(work, metro, count_riders(work, shards, metro, fitted=False))
+        summary = summarise_loads(work, metro, count_riders(work, shards, metro))
         return work.workers.fetch(summary, "Train loads")
 
     loads = work.stage("loads", LoadSummary, count)
@@ -160,52 +168,52 @@ def _count(
     network: Network,
     journey: JourneyModel,
     attributes: Attributes,
+    calls: ListedCalls | None = None,
+    usual_seconds: IntArray = _NO_PAIRS,
+    plan: Plan | None = None,
     *,
+    asked: Questions | None,
     prior_at: Callable[[Attributes], PathPrior],
-    config: Config,
+    clock: Clock,
     days: IntArray,
-    fitted: bool,
-    is_large: bool,
+    rounds_paths: bool,
 ) -> TrainRiders:
-    lookup, clock = tabulate(journey, network.platforms).merged(journey), config.data.clock
+    plan = plan or Plan.none(network)
+    tracer = Tracer(network, journey, prior_at(attributes), plan, clock, rounds_paths)
+    accountant = asked and Accountant(asked, network, calls, usual_seconds)
     by_call = np.zeros((len(CALL_COUNTS), len(network.departures.arrival)))
-    days, longest = np.union1d(days - 1, days), config.journey.max_journey
     entries = np.zeros((len(days), len(network.stations), DAY // ENTRY_SECONDS))
-    prior, wanted, placed = prior_at(attributes), 0, 0.0
+    wanted, placed, accounts = 0, [], []
+
+    def put_on_trains(trips: Trips, groups: list[OnPaths]) -> Iterator[Rides]:
+        for rides in (batch for some in groups for batch in tracer.rides(trips, some)):
+            if rides.call[0] >= 0:
+                placed.append(_add_rides(by_call, rides, network))
+            yield rides
+
     for stored in shards:
         trips = stored.load(TRIPS)
-        counted, on_record = np.zeros(len(trips.key), bool), ~off_record(trips, network)
-        if fitted:
-            index = stored.load(ROW_INDEX)
-            counted[index.trip] = on_record[index.trip]
-            used = trips.take(index.trip)
-            journeys = Journeys.along(used, network, index.starts, index.path)
-            if journey.needs_covariates:
-                covariates = index.covariates
-                if covariates is None:
-                    covariates = paced_journeys(used, network, journey, lookup, clock).covariates
-                journeys = journeys._replace(covariates=covariates)
-            posterior = stored.load(PATH_POSTERIORS)
-            if is_large:
-                posterior = without_unlikely(posterior, index.starts, used.trip_keys)
-            if not on_record.all():
-                posterior = posterior * np.repeat(on_record[index.trip], np.diff(index.starts))
-            for own in by_backlog(used, TripsWithPriors(journeys, posterior), network, lookup):
-                placed += add_riders(network, *own, by_call, given_tap_outs=True)
-        has_path = network.pair_of(trips.origin, trips.destination) >= 0
-        rest = np.flatnonzero(has_path & on_record & ~counted)
-        journeys = Journeys.of(trips.take(rest), network)
-        rest = rest[any_covered(network, journeys, longest)]
-        counted[rest], others = True, trips.take(rest)
-        journeys = paced_journeys(others, network, journey, lookup, clock)
-        weighted = prior.weigh(journeys, covered(network, journeys, longest), network)
-        for own in by_backlog(others, weighted, network, lookup):
-            placed += add_riders(network, *own, by_call, given_tap_outs=False)
-        wanted += int((counted | (~has_path & on_record)).sum())
+        groups = tracer.on_paths(stored, trips, fitted=accountant is not None)
+        if accountant:
+            accounts.append(accountant.account(stored, trips, put_on_trains(trips, groups)))
+        else:
+            deque(put_on_trains(trips, groups), maxlen=0)
+        counted = np.concatenate([some.place[some.has_trains] for some in groups])
+        wanted += len(counted) + int((network.pair_of(trips.origin, trips.destination) < 0).sum())
         day, second = divided(clock.local(trips.tap_in[counted]) - DAY_STARTS, DAY)
         at = np.searchsorted(days, day), trips.origin[counted], second // ENTRY_SECONDS
         np.add.at(entries.reshape(-1), np.ravel_multi_index(at, entries.shape), 1.0)
-    return TrainRiders(by_call, entries, days, wanted, placed)
+    account = reduce(operator.add, accounts) if accounts else None
+    return TrainRiders(by_call, entries, days, wanted, sum(placed), account)
+
+
+def _add_rides(by_call: FloatArray, rides: Rides, network: Network) -> float:
+    """Returns how many trips that puts on trains."""
+    np.add.at(by_call[BOARDINGS], rides.call, rides.aboard)
+    np.add.at(by_call[ALIGHTINGS], rides.call + network.routes.stops[rides.ride], rides.aboard)
+    refusing = np.flatnonzero(rides.refused)
+    np.add.at(by_call[LEFT_BEHIND], rides.call[refusing], rides.refused[refusing])
+    return float(rides.aboard @ rides.is_first)
 
 
 def _scaled(riders_per_trip: float, thin_days: list[int], found: TrainRiders) -> TrainRiders:
@@ -213,7 +221,9 @@ def _scaled(riders_per_trip: float, thin_days: list[int], found: TrainRiders) ->
     by_call = found.by_call * (riders / max(found.placed, 1e-9))
     entries = found.entries * riders / found.entries.sum()
     entries[np.isin(found.days, thin_days)] = 0  # so that no mean or forecast rests on them
-    return replace(found, by_call=by_call, load=loads_of(by_call), entries=entries, trips=riders)
+    load = by_call[BOARDINGS] - by_call[ALIGHTINGS]
+    np.maximum(load.cumsum(out=load), 0, out=load)
+    return replace(found, by_call=by_call, load=load, entries=entries, trips=riders)
 
 
 def _summary(

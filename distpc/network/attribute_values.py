@@ -82,6 +82,20 @@ class Attributes:
             self._fill(network, names, path[own], window[own], times, values[own])
         return values
 
+    def by_step(
+        self, network: Network, path: IntArray, step: IntArray, day_minute: IntArray
+    ) -> FloatArray:
+        """The usual minutes of some paths' steps, for a tap-in at `day_minute`: by part of a
+        journey (access, wait, denied wait, aboard, transfer and egress), and then by row."""
+        starts, before = network.step_starts, self.step_walk[step]
+        aboard, waiting, denied = self.service[
+            network.step_leg[step], day_minute // BIN_MINUTES, :3
+        ].T
+        egress = self.walk - group_sums(self.step_walk, starts)
+        is_first, is_last = step == starts[path], step == starts[path + 1] - 1
+        walks = before * ~is_first, egress[path] * is_last
+        return np.array([before * is_first, waiting, denied, aboard, *walks])
+
     def _fill(
         self,
         network: Network,

@@ -1,6 +1,8 @@
 """A config guessed from the user's files or DataFrames, for `distpc init`."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,14 @@ from distpc.config.data import RIVALS, is_frame
 from distpc.config.messages import validate
 from distpc.core.errors import DataError
 from distpc.core.text import is_remote, listing, without_credentials
+from distpc.read.gtfs.files import is_feed
 from distpc.read.table_guess import TableGuess, guess_table, quoted
 from distpc.read.tables.blocks import BLOCK_BYTES, file_blocks, frame_blocks
-from distpc.read.tables.files import File, find_files, zip_members
+from distpc.read.tables.files import File, find_files
 from distpc.read.tables.schemas import Schema
 from distpc.runtime.storage import Location
 
+_PLAN = re.compile("timetable|schedule|plan", re.IGNORECASE)
 _REST = """
 # The rest is optional: left out, walks and crowding are learnt from the trips, and the model
 # is this one, less what the data cannot support.
@@ -56,25 +60,30 @@ def guess_config(sources: Sequence[Any], named: Mapping[str, Any] | None = None)
     tables: dict[str, tuple[TableGuess, list[str]]] = {}
     frames: dict[str, Any] = {}
     unplaced, named = [], named or {}
-    for name, source in [*((None, source) for source in sources), *named.items()]:
-        for shown, guess in _guesses(source):
-            if name and not (guess and guess.table == name):
-                guess = TableGuess(name)
-            is_taken = (
-                guess and guess.table in tables and (is_frame(source) or guess.table in frames)
+    found = [
+        (
+            source,
+            shown,
+            guess if not name or (guess and guess.table == name) else _named(name, guess),
+        )
+        for name, source in [*((None, source) for source in sources), *named.items()]
+        for shown, guess in _guesses(source)
+    ]
+    _tell_plan_from_records([(shown, guess) for _, shown, guess in found if guess])
+    for source, shown, guess in found:
+        is_taken = guess and guess.table in tables and (is_frame(source) or guess.table in frames)
+        if guess and not is_taken and tables.setdefault(guess.table, (guess, []))[0] == guess:
+            tables[guess.table][1].append(without_credentials(shown))
+            frames |= {guess.table: source} if is_frame(source) else {}
+        elif is_frame(source):
+            raise DataError(
+                f"{shown} is {f'a second {guess.table} table' if guess else 'no known table'}. "
+                "Join DataFrames of one kind with pandas.concat, and name one that is not "
+                "recognised, as in distpc.init(trips, trains, passengers=cards). A column "
+                "that is the index needs reset_index()."
             )
-            if guess and not is_taken and tables.setdefault(guess.table, (guess, []))[0] == guess:
-                tables[guess.table][1].append(without_credentials(shown))
-                frames |= {guess.table: source} if is_frame(source) else {}
-            elif is_frame(source):
-                raise DataError(
-                    f"{shown} is {f'a second {guess.table} table' if guess else 'no known table'}. "
-                    "Join DataFrames of one kind with pandas.concat, and name one that is not "
-                    "recognised, as in distpc.init(trips, trains, passengers=cards). A column "
-                    "that is the index needs reset_index()."
-                )
-            else:
-                unplaced.append(shown)
+        else:
+            unplaced.append(shown)
     if not tables:
         raise DataError(
             f"Nothing in {unplaced[0] if unplaced else 'the arguments'} looks like trips, taps or "
@@ -93,6 +102,25 @@ def guess_config(sources: Sequence[Any], named: Mapping[str, Any] | None = None)
     return config
 
 
+def _named(name: str, guess: TableGuess | None) -> TableGuess:
+    """For a table whose keyword is not what it looks like. A plan has the columns of trains."""
+    is_plan = guess and (name, guess.table) == ("timetable", "trains")
+    return replace(guess, table=name) if guess and is_plan else TableGuess(name)
+
+
+def _tell_plan_from_records(guesses: list[tuple[str, TableGuess]]) -> None:
+    """Beside train records, a feed or a file that is named like a timetable is their plan. Read as
+    more records, it would double the trains."""
+    trains = [(shown, guess) for shown, guess in guesses if guess.table in ("trains", "gtfs")]
+    plans = [
+        guess
+        for shown, guess in trains
+        if guess.table == "gtfs" or (_PLAN.search(Path(shown).name) and "DataFrame" not in shown)
+    ]
+    for guess in plans if len(plans) < len(trains) else ():
+        guess.table = "timetable"
+
+
 def _without_rivals(data: dict[str, Any]) -> dict[str, Any]:
     """Of tables that stand in for each other, the first. The text shows them all."""
     spare = [name for rivals in RIVALS for name in [n for n in rivals if n in data][1:]]
@@ -106,7 +134,7 @@ def _guesses(source: Any) -> list[tuple[str, TableGuess | None]]:
         return [(f"a DataFrame of {listing(block.header, 8)}", guess_table(block))]
     path = Location.at(source).url if not isinstance(source, str) else source
     files = find_files(None, [path], {})
-    if _is_feed(files):
+    if is_feed(files):
         return [(path, TableGuess("gtfs"))]
     first_blocks = (file_blocks(f, Schema("", ()), None, None, BLOCK_BYTES // 16)[0] for f in files)
     return [(_shown(f), guess_table(block)) for f, block in zip(files, first_blocks, strict=True)]
@@ -147,9 +175,3 @@ def _shown(file: File) -> str:
     path = Path(file.location.url)
     inside = not is_remote(file.location.url) and path.is_relative_to(Path.cwd())
     return str(path.relative_to(Path.cwd()) if inside else file.location)
-
-
-def _is_feed(files: list[File]) -> bool:
-    if len(files) == 1 and files[0].head(2) == b"PK":
-        files = zip_members(files[0])
-    return any((file.member or file.location.name).endswith("stop_times.txt") for file in files)

@@ -16,13 +16,13 @@ from distpc.read.tables.rows import Rows
 from distpc.read.tables.table import Table
 
 _LONGEST_DELAY = 3600
-_DAYS = {"weekdays": 0, "weekday": 0, "weekends": 1, "weekend": 1, "all": -1}
+DAYS = {"weekdays": 0, "weekday": 0, "weekends": 1, "weekend": 1, "all": -1}
 
 
 def read_walks(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled("station", "kind")
-    frame = _coded(rows, schedule, ["station", "towards", "from_towards"], ["line", "from_line"])
+    frame = coded(rows, schedule, ["station", "towards", "from_towards"], ["line", "from_line"])
     frame["kind"] = rows.choice("kind", {kind: code for code, kind in enumerate(WALK_KINDS)})
     for name, most in (("metres", 5_000), ("median", 3_600), ("spread", 3)):
         values = frame[name] = rows.numbers(name)
@@ -30,7 +30,7 @@ def read_walks(table: Table, schedule: Schedule) -> Given:
         rows.require(fits, name, f"must be above 0 and at most {most:,}. Correct it")
     one_of_them = rows.filled("metres") != rows.filled("median")
     rows.require(one_of_them, "kind", "needs either `metres` or `median` in its row, not both")
-    given = _without_repeats(frame, rows)
+    given = without_repeats(frame, rows)
     given.require_unique(
         ["station", "kind", "line", "towards", "from_line", "from_towards"], "kind"
     )
@@ -40,11 +40,11 @@ def read_walks(table: Table, schedule: Schedule) -> Given:
 def read_stairs(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)
-    frame = _coded(rows, schedule, ["station", "from_station"], []).assign(**_spans(rows))
+    frame = coded(rows, schedule, ["station", "from_station"], []).assign(**_spans(rows))
     seconds = frame["seconds"] = rows.numbers("seconds")
     reason = f"must be from 0 to {_LONGEST_DELAY:,}. Correct it"
     rows.require((seconds >= 0) & (seconds <= _LONGEST_DELAY), "seconds", reason)
-    given = _without_repeats(frame, rows)
+    given = without_repeats(frame, rows)
     given.require_unique(["station", "from_station", "start", "end", "days"], "seconds")
     return given
 
@@ -52,10 +52,10 @@ def read_stairs(table: Table, schedule: Schedule) -> Given:
 def read_left_behind(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)
-    frame = _coded(rows, schedule, ["station", "towards"], ["line"]).assign(**_spans(rows))
+    frame = coded(rows, schedule, ["station", "towards"], ["line"]).assign(**_spans(rows))
     frame["times"] = rows.whole_numbers("times", 0, limits.TIMES_LEFT_BEHIND)
     frame["probability"] = _probabilities(rows)
-    given = _without_repeats(frame, rows)
+    given = without_repeats(frame, rows)
     cell = ["station", "line", "towards", "start", "end", "days"]
     given.require_unique([*cell, "times"], "times")
     total = given.frame.groupby(cell)["probability"].transform("sum").to_numpy()
@@ -68,7 +68,7 @@ def read_left_behind(table: Table, schedule: Schedule) -> Given:
 def read_left_behind_by_departure(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)
-    frame = _coded(rows, schedule, ["station", "towards"], ["line"])
+    frame = coded(rows, schedule, ["station", "towards"], ["line"])
     frame["departure"] = _instants(rows, "departure")
     frame["times"] = rows.whole_numbers("times", 0, limits.TIMES_LEFT_BEHIND - 1)
     frame["probability"] = _probabilities(rows)
@@ -81,15 +81,15 @@ def read_left_behind_by_departure(table: Table, schedule: Schedule) -> Given:
 def read_delays(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)
-    frame = _coded(rows, schedule, ["station"], ["line"])
-    frame["run"], frame["departure"] = _categories(rows, "run"), _instants(rows, "departure")
+    frame = coded(rows, schedule, ["station"], ["line"])
+    frame["run"], frame["departure"] = categories(rows, "run"), _instants(rows, "departure")
     for name in reversed(DELAY_COLUMNS):
         seconds = rows.numbers(name)
         reason = f"is not within {_LONGEST_DELAY:,} seconds. Give it in seconds"
         rows.require(~(np.abs(seconds) > _LONGEST_DELAY), name, reason)
         frame[name] = np.where(np.isnan(seconds), frame.get("delay", 0), seconds.round())
         frame[name] = frame[name].astype(np.int16)
-    given = _without_repeats(frame, rows)
+    given = without_repeats(frame, rows)
     given.require_unique(["line", "run", "station", "departure"], "delay")
     return given
 
@@ -100,14 +100,14 @@ def read_added_runs(table: Table, schedule: Schedule) -> Schedule:
     rows.require_filled(*table.schema.required)
     if not schedule.dated:
         raise DataError(f"{table.name} can only add to trains that have dates. Leave it out.")
-    frame = _coded(rows, schedule, ["station"], ["line"]).assign(
-        run=_categories(rows, "run"),
+    frame = coded(rows, schedule, ["station"], ["line"]).assign(
+        run=categories(rows, "run"),
         arrival=_instants(rows, "arrival"),
         departure=_instants(rows, "departure"),
     )
     in_order = frame["arrival"] <= frame["departure"]
     rows.require(in_order.to_numpy(), "departure", "is before the arrival. Correct it")
-    given = _without_repeats(frame, rows)
+    given = without_repeats(frame, rows)
     given.require_unique(["line", "run", "arrival"], "arrival")
     by_run = given.frame.groupby(["line", "run"], observed=True)["arrival"]
     reason = "has only this call. Add its others, or leave it out"
@@ -125,11 +125,11 @@ def read_added_runs(table: Table, schedule: Schedule) -> Schedule:
 def read_capacity(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)
-    frame = _coded(rows, schedule, [], ["line"]).assign(riders=rows.numbers("riders"))
+    frame = coded(rows, schedule, [], ["line"]).assign(riders=rows.numbers("riders"))
     fits = frame["riders"].between(1, limits.TRAIN_CAPACITY).to_numpy()
     reason = f"must be from 1 to {limits.TRAIN_CAPACITY:,}: the riders that one train holds"
     rows.require(fits, "riders", reason)
-    given = _without_repeats(frame, rows)
+    given = without_repeats(frame, rows)
     given.require_unique(["line"], "line")
     return given
 
@@ -137,16 +137,16 @@ def read_capacity(table: Table, schedule: Schedule) -> Given:
 def read_paths(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)
-    frame = _coded(rows, schedule, ["origin", "destination", "board", "alight", "towards"], [])
-    frame["path"] = _categories(rows, "path")
-    frame["line"] = _categories(rows, "line")
+    frame = coded(rows, schedule, ["origin", "destination", "board", "alight", "towards"], [])
+    frame["path"] = categories(rows, "path")
+    frame["line"] = categories(rows, "line")
     frame["leg"] = rows.whole_numbers("leg", 0, 1000)
     for name, default in (("least_stops", 1), ("most_stops", limits.STATIONS)):
         frame[name], named = np.int16(default), rows.filled(name)
         frame.loc[named, name] = (
             rows.where(named).whole_numbers(name, 1, limits.STATIONS).astype(np.int16)
         )
-    given = _without_repeats(frame, rows)
+    given = without_repeats(frame, rows)
     given.require_unique(["origin", "destination", "path", "leg"], "leg")
     if frame.empty:
         raise DataError(f"{table.name} has no rows. Fill it in, or leave `paths` out.")
@@ -156,12 +156,12 @@ def read_paths(table: Table, schedule: Schedule) -> Given:
 def read_path_attributes(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)
-    frame = _coded(rows, schedule, ["origin", "destination"], []).assign(**_spans(rows))
-    frame["path"] = _categories(rows, "path")
+    frame = coded(rows, schedule, ["origin", "destination"], []).assign(**_spans(rows))
+    frame["path"] = categories(rows, "path")
     for name in rows.columns:
         if name not in frame:
             frame[name] = rows.numbers(name)
-    given = _without_repeats(frame, rows)
+    given = without_repeats(frame, rows)
     given.require_unique(["origin", "destination", "path", "start", "end", "days"], "path")
     return given
 
@@ -176,7 +176,7 @@ def read_demand(table: Table, schedule: Schedule) -> Given:
                 f"{table.name}: column {name!r} would not be read. Call it `start`, with times "
                 "such as 07:30, or take it out to spread the trips over the day."
             )
-    frame = _coded(rows, schedule, ["origin", "destination"], []).assign(**_spans(rows))
+    frame = coded(rows, schedule, ["origin", "destination"], []).assign(**_spans(rows))
     trips = frame["trips"] = rows.numbers("trips")
     reason = f"must be from 0 to {limits.TRIPS_A_DAY:,}: the trips of one day"
     rows.require((trips >= 0) & (trips <= limits.TRIPS_A_DAY), "trips", reason)
@@ -186,12 +186,12 @@ def read_demand(table: Table, schedule: Schedule) -> Given:
     starts = np.append(np.unique(start), 3 * MINUTES)
     following = np.minimum(starts[np.searchsorted(starts, start, "right")], start + 60)
     frame["end"] = np.where(is_open, following, frame["end"])
-    frame["days"] = rows.choice("days", _DAYS, empty=USUAL_DAYS)
+    frame["days"] = rows.choice("days", DAYS, empty=USUAL_DAYS)
     # A regional model's matrix has a diagonal, which no rider of a metro travels.
     return Given(frame, rows).where((frame["origin"] != frame["destination"]).to_numpy())
 
 
-def _coded(rows: Rows, schedule: Schedule, stations: list[str], lines: list[str]) -> pd.DataFrame:
+def coded(rows: Rows, schedule: Schedule, stations: list[str], lines: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {name: rows.codes(name, schedule.stations) for name in stations}
         | {name: rows.codes(name, schedule.lines) for name in lines}
@@ -210,14 +210,14 @@ def _probabilities(rows: Rows) -> FloatArray:
     return values
 
 
-def _categories(rows: Rows, name: str) -> pd.Categorical:
+def categories(rows: Rows, name: str) -> pd.Categorical:
     labels = rows.labels(name)
     return pd.Categorical.from_codes(labels.codes, labels.names)
 
 
 def _spans(rows: Rows) -> dict[str, IntArray]:
     """When each row applies: minutes of the day, and a day type or -1 for both."""
-    spans: dict[str, IntArray] = {"days": rows.choice("days", _DAYS).astype(np.int8)}
+    spans: dict[str, IntArray] = {"days": rows.choice("days", DAYS).astype(np.int8)}
     for name, default in (("start", 0), ("end", MINUTES)):
         times = rows.times(name)
         fits = ~times.present | (times.seconds <= 2 * DAY) & (not times.dated)
@@ -226,6 +226,6 @@ def _spans(rows: Rows) -> dict[str, IntArray]:
     return spans
 
 
-def _without_repeats(frame: pd.DataFrame, rows: Rows) -> Given:
+def without_repeats(frame: pd.DataFrame, rows: Rows) -> Given:
     """A row that says again what another said is harmless."""
     return Given(frame, rows).where(~frame.duplicated().to_numpy())

@@ -52,7 +52,8 @@ _HINTS = {
 _TIMED = ("tap_in", "tap_out", "time", "arrival", "departure")
 _EXACT = (
     *(schemas.TRIPS, schemas.TAPS, schemas.CHOICES, schemas.PATHS, schemas.LEFT_BEHIND),
-    *(schemas.PATH_ATTRIBUTES, schemas.TRAINS, schemas.WALKS),
+    *(schemas.PATH_ATTRIBUTES, schemas.COUNTS, schemas.TRAINS, schemas.WALKS),
+    *(schemas.LINKS, schemas.OPERATORS, schemas.FARES),
     replace(schemas.STATIONS, required=("station", "alias")),
     schemas.RUNS,
 )
@@ -81,6 +82,8 @@ def guess_table(block: Block) -> TableGuess | None:
     partitions = block.file.partitions if block.file else {}
     sample |= {name: pd.Series([value]) for name, value in partitions.items() if name not in sample}
     exact = [schema for schema in _EXACT if schema.fits(list(sample) or block.header)]
+    if {"arrival", "departure"} & set(map(fold, sample)):  # train records may have loads too
+        exact = [schema for schema in exact if schema is not schemas.COUNTS]
     guess = TableGuess(exact[0].name) if exact else _by_hints(sample)
     if guess is None:
         return None

@@ -17,6 +17,7 @@ from distpc.runtime.storage import Location
 _TEXT = (
     *("origin", "destination", "path", "station", "towards", "line", "from_line", "from_towards"),
     *("board", "alight", "route", "parameter", "start", "end", "days", "card"),
+    *("period", "operator", "run", "date"),
 )
 
 

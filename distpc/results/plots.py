@@ -147,6 +147,14 @@ def over_periods(table: pd.DataFrame, runs: Sequence[str], names: Sequence[str])
     return figure
 
 
+def counts(table: pd.DataFrame) -> "Figure":
+    figure = _figure(5, 5)
+    axes = figure.add_subplot(xlabel="counted riders", ylabel="estimated riders")
+    axes.axline((0, 0), slope=1, color=_GREY)
+    axes.plot(table["counted"], table["estimated"], "o", color=_BLUE, markersize=3, alpha=0.6)
+    return figure
+
+
 def _figure(width: float, height: float) -> "Figure":
     from distpc.results.figures import NotebookFigure  # Matplotlib is slow to import
 

@@ -163,6 +163,49 @@ class Results(StoredOutputs):
         return self._parts("trips", remedy)
 
     @cached_property
+    def journeys(self) -> pd.DataFrame:
+        """Each trip's likeliest path and trains, its seconds in each part, and its excess time."""
+        remedy = (
+            'It holds card numbers, so ask for it: distpc.run(config, outputs={"journeys": True}).'
+        )
+        return self._parts("journeys", remedy)
+
+    @cached_property
+    def service(self) -> pd.DataFrame:
+        """Trips, passenger-km, minutes and riders left behind, by day, line and period."""
+        return self._service_table("service")
+
+    @cached_property
+    def reliability(self) -> pd.DataFrame:
+        """The median, 95th percentile and buffer time of each pair and period, in minutes."""
+        return self._service_table("reliability")
+
+    @cached_property
+    def line_reliability(self) -> pd.DataFrame:
+        """The buffer times, weighted up to lines."""
+        return self._service_table("line_reliability")
+
+    @cached_property
+    def delayed_riders(self) -> pd.DataFrame:
+        """For each disruption and pair, the riders who were 5, 15, 30 and 60 minutes late."""
+        return self._service_table("delayed_riders")
+
+    @cached_property
+    def clearing(self) -> pd.DataFrame:
+        """Each operator's passenger-km and revenue, with its 95% interval."""
+        return self._service_table("clearing", "clearing")
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        """Each independent count beside the run's estimate, with their GEH."""
+        return self._service_table("counts", "counts")
+
+    @cached_property
+    def link_flows(self) -> pd.DataFrame:
+        """Trips on each link by the window in which they were on it, for all riders."""
+        return self._service_table("link_flows")
+
+    @cached_property
     def platform_loads(self) -> pd.DataFrame:
         """Trains, riders and occupancy from each platform, by quarter of an hour."""
         return self._table("platform_loads")
@@ -239,6 +282,19 @@ class Results(StoredOutputs):
         table, loads = self.train_loads, self.typed.loads
         assert loads is not None  # or there would be no table
         return plots.train_loads(table, None if line is None else str(line), loads.capacity)
+
+    def plot_counts(self) -> "Figure":
+        """The counted riders against the estimated."""
+        return plots.counts(self.counts)
+
+    def _service_table(self, name: str, purpose: str | None = None) -> pd.DataFrame:
+        """`purpose` is a word of the sentences that say what a missing table needs."""
+        if not (service := self.typed.service):
+            remedy = "Run its inputs again." if self.typed.has_network else "It has no network."
+            raise FolderError(f"{self._folder} has no {name}.csv. {remedy}")
+        if purpose and (lacks := [said for said in service.lacking if purpose in said]):
+            raise FolderError(f"{self._folder} has no {name}.csv. {' '.join(lacks)}")
+        return self._table(name)
 
     def _parts(self, name: str, remedy: str = "Run its config again.") -> pd.DataFrame:
         if not (folder := self.location / f"{name}.parquet").exists():

@@ -42,6 +42,7 @@ class Findings(NamedTuple):
     errors: Errors
     assignment: Assignment
     loads: LoadSummary | None
+    service: dict[str, Any] | None
 
 
 def choice_model(
@@ -287,7 +288,7 @@ def crowding_multiplier(worth: Mapping[str, Mapping[str, float]]) -> dict[str, d
 
 def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str, Any]:
     """The keys that docs/results.md lists, less those on the run's inputs and files."""
-    prepared, estimates, errors, assignment, loads = found
+    prepared, estimates, errors, assignment, loads, service = found
     used, held_out = estimates.sample.used, estimates.sample.held_out
     model, fit = estimates.model, estimates.fit
     features = {r.name: r.statistics for r in prepared.membership if r.name != "constant"}
@@ -333,6 +334,7 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
             "left_behind": loads.left_behind,
             "capacity": capacity(metro.supply.network.lines.names, loads.capacity),
         }
+        result["service"] = service
         result["disruptions"] = [cost._asdict() for cost in loads.disruptions]
         result["delays"] = delays(metro.journey.delays, metro.history)
         if metro.crowded_at:

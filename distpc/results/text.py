@@ -10,6 +10,7 @@ from distpc.core.errors import GRAVE
 from distpc.core.text import counted, listing
 from distpc.data.tally import REASONS, TAP_REASONS, unpaired_trips
 from distpc.forecast.run_summary import Delays, Loads, RunSummary, TapAccount, TripAccount
+from distpc.results.headline import service_sentences
 
 _ALL_ERRORS = (
     "Each interval allows for sampling, for differences across the network, for the error of the "
@@ -84,6 +85,7 @@ def describe(summary: RunSummary) -> str:
         _fit(summary),
         _class_counts(summary),
         _journey(summary),
+        bullets("Service", service_sentences(summary)),
         bullets("Trains and loads", train_sentences(summary)),
         tap_account(summary.taps),
         trip_account(summary.trips, summary.dropped_examples, summary.taps),

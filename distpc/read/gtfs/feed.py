@@ -25,6 +25,7 @@ from distpc.core.errors import DataError, Notice
 from distpc.core.text import counted, listing, suggestion
 from distpc.data.schedule import ALL_CHANGE, NO_BLOCK, RAIL, Calendar, Calls
 from distpc.read.gtfs.files import TRANSFER_ENDS, FeedFiles, positions, text_frame
+from distpc.read.gtfs.track import track_km
 from distpc.read.tables.rows import Rows
 
 _IN_SEAT, _NOT_IN_SEAT = 4, 5  # types of transfer
@@ -42,6 +43,7 @@ class FeedRuns(NamedTuple):
     stops: pd.DataFrame
     transfers: pd.DataFrame  # routes are given as lines
     zone: str | None
+    track: pd.DataFrame  # see `track_km`
 
 
 def read_feed(
@@ -63,17 +65,15 @@ def read_feed(
         latitude=stop_rows.numbers("stop_lat"), longitude=stop_rows.numbers("stop_lon")
     )
     stops = stops.drop_duplicates("stop_id").set_index("stop_id")
-    calls, transfers = (
-        _stop_times(feed, ids, stops.index, line_of_trip, notices),
-        _transfers(feed, routes),
-    )
+    calls, distance = _stop_times(feed, ids, stops.index, line_of_trip, notices)
+    transfers, track = _transfers(feed, routes), track_km(calls, distance, stops)
     calls, trip_of_run = _with_frequencies(
         feed, _with_blocks(calls, trips, transfers), ids, notices
     )
     service, services = pd.factorize(trips["service_id"])
     calendar = Calendar(service[trip_of_run], *operating_days(feed, services, notices))
     names = ids.to_numpy(object)[trip_of_run]
-    return FeedRuns(calls, names, calendar, lines, routes, stops, transfers, _zone(feed))
+    return FeedRuns(calls, names, calendar, lines, routes, stops, transfers, _zone(feed), track)
 
 
 def _zone(feed: FeedFiles) -> str | None:
@@ -145,8 +145,8 @@ def _time_of_day(rows: Rows, column: str) -> FloatArray:
 
 def _stop_times(
     feed: FeedFiles, trips: pd.Index, stops: pd.Index, line_of_trip: IntArray, notices: list[Notice]
-) -> Calls:
-    """Calls at stops, with trips as runs."""
+) -> tuple[Calls, FloatArray]:
+    """Calls at stops, with trips as runs; and the distance travelled to each."""
     parts = []
     for rows in feed.pieces("stop_times"):
         trip = positions(rows, "trip_id", trips)
@@ -162,12 +162,15 @@ def _stop_times(
             "boards": rows.numbers("pickup_type") != 1,
             "alights": rows.numbers("drop_off_type") != 1,
         }
-        parts.append(pd.DataFrame(columns))
+        # No estimate needs it, so a feed is not refused for it.
+        distance = pd.to_numeric(rows.text("shape_dist_traveled").to_pandas(), errors="coerce")
+        parts.append(pd.DataFrame(columns).assign(distance=distance.to_numpy(float)))
     if not sum(map(len, parts)):
         raise DataError(
             f"{feed.files['stop_times']} has no row of a rail trip. Download the feed again."
         )
-    table = pd.concat(parts).drop_duplicates().sort_values(["trip", "sequence"], kind="stable")
+    table = pd.concat(parts).drop_duplicates(list(columns))
+    table = table.sort_values(["trip", "sequence"], kind="stable")
     trip = table["trip"].to_numpy()
     arrival, departure = (
         table[a].fillna(table[b]).to_numpy(copy=True)
@@ -208,16 +211,11 @@ def _stop_times(
     departure = np.where(np.roll(first, -1), departure, np.minimum(departure, np.roll(arrival, -1)))
     times = (np.round(time).astype(np.int64) for time in (arrival, departure))
     flags = table["boards"].to_numpy(), table["alights"].to_numpy()
-    return Calls._make(
-        [
-            trip,
-            line_of_trip[trip],
-            table["stop"].to_numpy(),
-            *times,
-            *flags,
-            np.full(len(trip), NO_BLOCK),
-        ]
+    places, block = (
+        (trip, line_of_trip[trip], table["stop"].to_numpy()),
+        np.full(len(trip), NO_BLOCK),
     )
+    return Calls._make([*places, *times, *flags, block]), table["distance"].to_numpy()
 
 
 def _transfers(feed: FeedFiles, routes: pd.Series) -> pd.DataFrame:

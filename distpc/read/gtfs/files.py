@@ -26,7 +26,7 @@ _COLUMNS = {
     "agency": ((), ("agency_timezone",)),
     "stop_times": (
         ("trip_id", "stop_id", "stop_sequence", "arrival_time", "departure_time"),
-        ("pickup_type", "drop_off_type"),
+        ("pickup_type", "drop_off_type", "shape_dist_traveled"),
     ),
     "stops": (("stop_id",), ("stop_name", "stop_code", "parent_station", "stop_lat", "stop_lon")),
     "calendar": (("service_id", *WEEK, "start_date", "end_date"), ()),
@@ -61,6 +61,12 @@ class FeedFiles:
         rows = self.rows(name)
         assert rows is not None
         return rows
+
+
+def is_feed(files: list[File]) -> bool:
+    if files and files[0].head(2) == b"PK":
+        files = [*zip_members(files[0]), *files]
+    return any((file.member or file.location.name).endswith("stop_times.txt") for file in files)
 
 
 def open_feeds(source: Feed, data: Data) -> list[FeedFiles]:

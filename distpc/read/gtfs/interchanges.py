@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from distpc.core.arrays import Array, IntArray, changes
 from distpc.core.errors import ConfigError, Notice
+from distpc.core.geodesy import in_space
 from distpc.core.text import counted, suggestion
 from distpc.data.schedule import Calls, Geography
 from distpc.data.stations import UNKNOWN, Directory, check_station_count
@@ -22,7 +23,6 @@ from distpc.data.stations import UNKNOWN, Directory, check_station_count
 # the other; and within which stops of other names are worth a look.
 _SAME_NAME, _PART_OF_NAME, _NEAR = 400, 250, 500
 _FORBIDDEN = 3  # the type of transfer; those below it are walks
-_EARTH_METRES = 6_371_000
 _FILLERS = (
     r"\b(station|stn|metro|mrt|lrt|subway|estacao|estacion"
     r"|platform \w+|(north|south|east|west)bound)\b"
@@ -182,12 +182,9 @@ def _topmost(stops: pd.DataFrame) -> IntArray:
 
 
 def _close_pairs(stops: pd.DataFrame, places: IntArray) -> list[tuple[int, int, int]]:
-    latitude, longitude = np.radians(stops.iloc[places][["latitude", "longitude"]].to_numpy()).T
-    located = np.isfinite(latitude + longitude) & ((latitude != 0) | (longitude != 0))
-    ring = np.cos(latitude)
-    points = _EARTH_METRES * np.column_stack(
-        [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
-    )
+    coordinates = stops.iloc[places][["latitude", "longitude"]].to_numpy()
+    located = np.isfinite(coordinates).all(axis=1) & coordinates.any(axis=1)
+    points = 1000 * in_space(coordinates)
     points, places = points[located], places[located]
     pairs = sorted(KDTree(points).query_pairs(_NEAR)) if len(points) else []
     return [

@@ -52,7 +52,10 @@ def read_gtfs(data: Data, aliases: Mapping[str, str], route_ids: Collection[str]
     calls = pass_closed_stations(calls, feed.calendar)
     notices += found.notices + _copies(calls, feed.calendar) + _other_zone(feed, data.timezone)
     schedule = Schedule(found.stations, lines, calls, data.clock, False, feed.calendar, notices)
-    return replace(schedule, geography=found.geography, run_names=feed.run_names, zone=feed.zone)
+    ends = (found.of_stop[feed.stops.index.get_indexer(feed.track[n])] for n in ("stop", "next"))
+    track = list(zip(*(own.tolist() for own in (*ends, feed.track["km"])), strict=True))
+    geography = found.geography._replace(track_km=track)
+    return replace(schedule, geography=geography, run_names=feed.run_names, zone=feed.zone)
 
 
 def _copies(calls: Calls, calendar: Calendar) -> list[Notice]:
@@ -128,6 +131,7 @@ def _merged(feeds: list[FeedRuns]) -> FeedRuns:
         stops,
         pd.concat(feed.transfers for feed in feeds),
         next((feed.zone for feed in feeds if feed.zone), None),
+        pd.concat(feed.track for feed in feeds),
     )
 
 
@@ -140,4 +144,5 @@ def _own_ids(feed: FeedRuns, earlier: list[FeedRuns]) -> FeedRuns:
     return feed._replace(
         stops=feed.stops.rename(index=marked).replace({"parent_station": marked}),
         transfers=feed.transfers.replace(dict.fromkeys(["from_stop_id", "to_stop_id"], marked)),
+        track=feed.track.replace(dict.fromkeys(["stop", "next"], marked)),
     )

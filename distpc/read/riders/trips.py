@@ -2,18 +2,19 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from distpc.config import Config
-from distpc.core.arrays import IntArray, changes, sort_order
+from distpc.core.arrays import FloatArray, IntArray, changes, sort_order
 from distpc.core.clock import DAY, DAY_TYPES, MINUTES, Clock, day_number, minute_of_day
 from distpc.core.errors import ConfigError
 from distpc.data.schedule import Schedule
 from distpc.data.stations import UNKNOWN, Directory
 from distpc.data.tally import Tally
-from distpc.data.trips import UNDATED_DAY, Trips
+from distpc.data.trips import UNDATED_DAY, Fares, Trips
 from distpc.read.riders.cards import Kinds, card_columns
 from distpc.read.tables.rows import Rows
 
@@ -28,6 +29,7 @@ class Rules:
     origins: list[int]
     destinations: list[int]
     interchanges: IntArray
+    reads_fares: bool = False
 
     @classmethod
     def of(cls, config: Config, schedule: Schedule) -> "Rules":
@@ -95,14 +97,26 @@ def parse_trips(rows: Rows, tally: Tally, rules: Rules, kinds: Kinds) -> pa.Tabl
         end: rules.station_codes(rows, end, tally.unknown_stations)
         for end in ("origin", "destination")
     }
-    return pa.table({**card_columns(rows, kinds), **stations, "tap_in": tap_in, "tap_out": tap_out})
+    columns = {**card_columns(rows, kinds), **stations, "tap_in": tap_in, "tap_out": tap_out}
+    if rules.reads_fares:
+        rows.require(rows.filled("fare"), "fare", "is not allowed here. Give 0 for a free trip")
+        columns["fare"] = rows.numbers("fare")
+    return pa.table(columns)
 
 
-def clean_trips(trips: Trips, rules: Rules, days: list[int], tally: Tally) -> Trips:
+class Cleaned(NamedTuple):
+    trips: Trips
+    rows: IntArray  # of each, before it was sorted
+    faulty: IntArray  # the dropped rows that were riders of the period all the same
+
+    def fares(self, by_row: FloatArray) -> Fares:
+        return Fares(by_row[self.rows], float(by_row[self.faulty].sum()))
+
+
+def clean_trips(trips: Trips, rules: Rules, days: list[int], tally: Tally) -> Cleaned:
     """Drop what is no trip, and mark what the config selects. `days` are the usual ones."""
-    trips = trips.take(
-        sort_order(trips.card, trips.tap_in, trips.duration, trips.origin, trips.destination)
-    )
+    order = sort_order(trips.card, trips.tap_in, trips.duration, trips.origin, trips.destination)
+    trips = trips.take(order)
     local = rules.clock.local(trips.tap_in)
 
     def describe(row: int) -> str:
@@ -120,8 +134,10 @@ def clean_trips(trips: Trips, rules: Rules, days: list[int], tally: Tally) -> Tr
         tally.drop(keep, "excluded", period.excludes(local))
     if not (period.start and period.end):
         tally.drop(keep, "far_outside", ~np.isin(local // DAY, days), describe)
-    tally.drop(keep, "unknown_station", np.minimum(trips.origin, trips.destination) < 0)
     repeats = ~changes(trips.card, trips.tap_in, trips.duration, trips.origin, trips.destination)
+    is_known = np.minimum(trips.origin, trips.destination) >= 0
+    is_rider = keep & ~repeats & (is_known | (not rules.config.data.reads_some_lines))
+    tally.drop(keep, "unknown_station", ~is_known)
     tally.drop(keep, "duplicate", repeats, describe)
     tally.drop(keep, "same_station", trips.origin == trips.destination, describe)
     tally.drop(keep, "tap_out_before_tap_in", trips.duration < 0, describe)
@@ -140,7 +156,7 @@ def clean_trips(trips: Trips, rules: Rules, days: list[int], tally: Tally) -> Tr
         if chosen:
             tally.drop(selected, "not_selected", ~np.isin(column, chosen))
     trips = trips._replace(selected=selected)
-    return trips if keep.all() else trips.take(keep)
+    return Cleaned(trips if keep.all() else trips.take(keep), order[keep], order[is_rider & ~keep])
 
 
 def as_trips(rows: pa.Table, card: IntArray, keys: IntArray) -> Trips:

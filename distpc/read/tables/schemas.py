@@ -151,5 +151,14 @@ PATHS = Schema(
 )
 PATH_ATTRIBUTES = Schema("path_attributes", ("origin", "destination", "path"), _WINDOW)
 DEMAND = Schema("trips", ("origin", "destination", "trips"), _WINDOW, {"start": "time"})
+LINKS = Schema("links", ("station", "towards", "km"), ("line",))
+OPERATORS = Schema("operators", ("line", "operator"))
+FARES = Schema("fares", ("origin", "destination", "fare"))
+COUNTS = Schema(
+    "counts",
+    ("station", "riders"),
+    ("towards", "line", "run", "date", *_WINDOW),
+    {"riders": "counted"},
+)
 PASSENGERS = Schema("passengers", ("card",))
 CHOICES = Schema("choices", ("card", "trip", "alternative", "weight"))

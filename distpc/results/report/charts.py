@@ -44,7 +44,7 @@ def _plot(
 
     return {
         "lines": [" ".join(map("{},{}".format, across(x), up(y))) for y in series],
-        "x_ticks": [(across(t), f"{t:g}") for t in ticks(left, right, 6) if t == round(t)],
+        "x_ticks": [(across(t), _short(t)) for t in ticks(left, right, 6) if t == round(t)],
         "y_ticks": [(up(t), _short(t)) for t in ticks(low, high, 4)],
     }
 
@@ -76,6 +76,16 @@ def journey_times(table: pd.DataFrame) -> list[Chart]:
         title = f"{origin} \u2192 {destination}" if origin else "All trips"
         charts.append(chart | {"title": title, "trips": trips, "medians": medians})
     return charts
+
+
+def counts(table: pd.DataFrame) -> Chart | None:
+    """Estimated against counted. Dots that would cover each other are drawn once."""
+    riders = table[["counted", "estimated"]].dropna().to_numpy(float)
+    if not len(riders):
+        return None
+    ends = np.array([0, max(math.ceil(1.05 * riders.max()), 1)])
+    dots = np.unique((riders / ends[1] * (WIDTH, -HEIGHT) + (0, HEIGHT)).round(), axis=0)
+    return _plot(ends, [ends], (0, ends[1])) | {"dots": dots.tolist()}
 
 
 def convergence(trace: Sequence[float]) -> Chart | None:

@@ -13,6 +13,7 @@ from scipy.sparse import coo_array, csgraph
 from distpc.core.arrays import Array, BoolArray, FloatArray, IntArray
 
 WIDTH, _MARGIN, _FONT, _THICKEST = 900, 50, 11, 13
+_SMALL, _MAIN_STATIONS = (600, 400), 25
 _COLOURS = {
     "blue": "#1f77b4",
     "orange": "#f28e2b",
@@ -59,6 +60,7 @@ def network_map(loads: pd.DataFrame, coordinates: Mapping[str, Sequence[float]])
     links["width"] = (_THICKEST * links["value"].abs() / most + (not is_change)).round(1)
     degree = np.bincount(ends.ravel())
     through = np.bincount(ends.ravel(), np.repeat(links["value"].abs(), 2))
+    order = np.lexsort((-through, (degree == 2) & (not is_change)))
     return {
         "width": WIDTH,
         "height": round(places[:, 1].max() + _MARGIN / 2),
@@ -66,11 +68,28 @@ def network_map(loads: pd.DataFrame, coordinates: Mapping[str, Sequence[float]])
         "places": places.round(1).tolist(),
         "junctions": (degree > 2).tolist(),
         "links": links.to_dict("records"),
-        "labels": _labels(names, places, np.lexsort((-through, (degree == 2) & (not is_change)))),
+        "order": order,
+        "labels": _labels(names, places, order, WIDTH),
         "legend": {"more trips": MORE, "fewer trips": FEWER} if is_change else colours,
         "most": most,
         "has_north": has_north,
         "guessed": int((~is_known).sum()),
+    }
+
+
+def small_map(whole: Mapping[str, Any]) -> dict[str, Any]:
+    """A `network_map` that fits the first screen, with only its main stations named."""
+    width, height = _SMALL
+    places = np.array(whole["places"]) - np.min(whole["places"], axis=0)
+    room = np.array([width - 2 * _MARGIN, height - _MARGIN])
+    places *= np.min(room / np.maximum(places.max(axis=0), 1e-9))
+    places += ((width, height) - places.max(axis=0)) / 2
+    return dict(whole) | {
+        "width": width,
+        "height": height,
+        "places": places.round(1).tolist(),
+        "links": [own | {"width": round(0.7 * own["width"], 1)} for own in whole["links"]],
+        "labels": _labels(whole["names"], places, whole["order"][:_MAIN_STATIONS], width),
     }
 
 
@@ -138,7 +157,9 @@ def _layout(ends: IntArray, size: int) -> FloatArray:
     return np.asarray(places)
 
 
-def _labels(names: Array, places: FloatArray, order: IntArray) -> list[tuple[str, float, float]]:
+def _labels(
+    names: Array, places: FloatArray, order: IntArray, page: int
+) -> list[tuple[str, float, float]]:
     """Stations in this order each get the first free spot around them, if there is one."""
     taken, labels = np.hstack([places - 3, places + 3]), []
     for station in order:
@@ -153,7 +174,7 @@ def _labels(names: Array, places: FloatArray, order: IntArray) -> list[tuple[str
         ):
             box = np.array([start, base - _FONT + 1, start + width, base + 2])
             overlaps = (taken[:, :2] < box[2:]).all(axis=1) & (taken[:, 2:] > box[:2]).all(axis=1)
-            if not overlaps.any() and 0 <= start <= WIDTH - width:
+            if not overlaps.any() and 0 <= start <= page - width:
                 taken = np.vstack([taken, box])
                 labels.append((names[station], round(start, 1), round(base, 1)))
                 break

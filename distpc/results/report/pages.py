@@ -1,5 +1,6 @@
 """report.html, for a run, a forecast and a trend."""
 
+import re
 import shlex
 from collections.abc import Mapping
 from functools import cache
@@ -13,12 +14,13 @@ from distpc.comparison.class_matching import HABIT, SHARE, WORTH
 from distpc.core.text import counted
 from distpc.data.tally import REASONS, TAP_REASONS
 from distpc.forecast.run_summary import RunSummary
-from distpc.results import forecast_text, text, trend_text
+from distpc.results import forecast_text, headline, text, trend_text
 from distpc.results.csv_files import read_categories, read_csv
 from distpc.results.display import with_code
 from distpc.results.forecast import Forecast
 from distpc.results.report import benefits, charts, findings, reliance, train_charts
-from distpc.results.report.network_map import network_map
+from distpc.results.report.network_map import network_map, small_map
+from distpc.results.report.overview import PART_NAMES, overview, service_part
 from distpc.results.report.pair_index import pair_index
 from distpc.results.results import Results
 from distpc.results.text import expansion_sentence, train_sentences
@@ -27,6 +29,9 @@ from distpc.runtime.storage import Location
 
 REPORT = "report.html"
 _ROWS = 10
+_SECTION = re.compile(
+    r'class="section" id="([\w-]+)"[^>]*><summary><h2>([^<]*)'
+)  # its id and title
 _TREND_GROUPS = {  # the sections of a trend's page, and how the names of their figures start
     "Coefficients": (),
     "Worth in minutes aboard": (WORTH,),
@@ -50,6 +55,7 @@ def _templates() -> jinja2.Environment:
         "counted": counted,
         "with_code": with_code,
         "meaning": findings.meaning,
+        "contents": _SECTION.findall,
     }
     templates.globals |= {
         "plot_width": charts.WIDTH,
@@ -64,28 +70,31 @@ def _write_page(folder: Location, template: str, **shown: Any) -> None:
     (folder / REPORT).write(_templates().get_template(template).render(shown))
 
 
-def redraw(stored: Results | Forecast | Trend) -> Location:
-    writers = {
-        Results: write_run_report,
-        Forecast: write_forecast_report,
-        Trend: write_trend_report,
-    }
-    writers[type(stored)](stored.location, stored.summary)
-    return stored.location / REPORT
-
-
-def write_run_report(folder: Location, record: Mapping[str, Any]) -> None:
-    """`record` is the run's results.json. A run draws the parts at once, on its workers."""
-    finish_run_report(folder, record, network_part(folder, record), trains_part(folder, record))
+def redraw(stored: Results | Forecast | Trend, trend: Trend | None = None) -> Location:
+    """A run's page shows the change from the period before it in the `trend`."""
+    folder, record = stored.location, stored.summary
+    if isinstance(stored, Results):
+        before = trend and headline.period_before(
+            stored.typed, stored.folder, trend.summary["runs"]
+        )
+        parts = network_part(folder, record), trains_part(folder, record)
+        finish_run_report(folder, record, *parts, before)
+    else:
+        (write_trend_report if isinstance(stored, Trend) else write_forecast_report)(folder, record)
+    return folder / REPORT
 
 
 def network_part(folder: Location, record: Mapping[str, Any]) -> dict[str, Any]:
     """What a run's page shows of its CSV files."""
     summary = RunSummary.of(record)
-    tables, shown = {}, dict.fromkeys(("journey_times", "left_behind", "map", "busiest", "index"))
+    shown: dict[str, Any] = dict.fromkeys(
+        ("journey_times", "left_behind", "map", "busiest", "index")
+    )
+    tables, shown = {}, shown | service_part(folder, summary)
     if summary.has_network:
         tables = _read(folder, "path_shares", "paths", "link_loads", "left_behind", "transfers")
         shown |= _network(tables, summary.coordinates)
+        shown["small_map"] = small_map(shown["map"])
         shown["left_behind"] = charts.left_behind(tables["left_behind"])
         if (times := folder / "journey_times.csv").exists():  # the earliest runs have none
             shown["journey_times"] = charts.journey_times(read_categories(times))
@@ -98,6 +107,7 @@ def finish_run_report(
     record: Mapping[str, Any],
     network: Mapping[str, Any],
     trains: Mapping[str, Any] | None,
+    before: Mapping[str, Any] | None = None,
 ) -> None:
     summary = RunSummary.of(record)
     _write_page(
@@ -105,6 +115,9 @@ def finish_run_report(
         "run.html",
         **network,
         run=summary,
+        overview=overview(summary, before),
+        part_names=PART_NAMES,
+        count_sentences=headline.count_sentences(summary),
         trains=trains,
         train_sentences=train_sentences(summary),
         expansion=expansion_sentence(summary.loads) if summary.loads else "",
@@ -167,6 +180,7 @@ def write_trend_report(folder: Location, summary: Mapping[str, Any]) -> None:
         trend=summary,
         heading=trend_text.heading(summary),
         findings=trend_text.trend_findings(summary),
+        service=headline.by_run(summary["runs"][-6:]),
         groups=groups,
         changes=trend_text.change_rows(summary),
         command=shlex.join(["distpc", "trend", *folders, "--out", "DIR"]),

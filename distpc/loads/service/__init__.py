@@ -1,0 +1,1 @@
+"""What an agency asks each month, as sums over the table of rides."""
