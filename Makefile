@@ -2,9 +2,12 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 FLOORS := build/floors
-ON_FLOORS := cases dask forecast formats remote report tables
+ON_FLOORS := cases dask export forecast formats remote report tables
 
 .PHONY: demo test test-all test-long test-clusters test-floors lint docs site bench validate
+
+# The tests fill the cores with processes, on which idle BLAS threads would spin.
+export OPENBLAS_NUM_THREADS = 1
 
 demo: $(VENV)/.has-distpc
 	$(BIN)/distpc demo --out out/demo
@@ -12,7 +15,7 @@ demo: $(VENV)/.has-distpc
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -m "not long" $(PYTEST_ARGS)
 
-# Half an hour, as root, with the programs that .ci/run installs.
+# About 45 minutes, as root, with the programs that .ci/run installs.
 test-all: test test-long test-clusters test-floors
 
 test-long: $(VENV)/.has-test
@@ -54,7 +57,7 @@ bench: $(VENV)/.has-bench
 	for name in likelihood densities reading whole_run scaling against_release span month; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 validate: $(VENV)/.has-distpc
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m validation
+	$(BIN)/python -m validation
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "distpc needs Python 3.11+: make PYTHON=python3.11")'

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -36,6 +37,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Or each collection of garbage would walk through all the modules that the tests import."""
+    gc.freeze()
 
 
 def pytest_addoption(parser):

@@ -54,7 +54,7 @@ def test_an_unfinished_run_finishes_and_only_redoes_an_earlier_formats_stages(sa
 
 
 @pytest.mark.parametrize("saved", VERSIONS, ids=lambda folder: folder.name)
-def test_a_saved_run_is_reproduced_reported_compared_and_forecast(saved, tmp_path):
+def test_a_saved_run_is_reproduced_reported_compared_forecast_and_exported(saved, tmp_path):
     run = shutil.copytree(saved, tmp_path / "saved") / "run"
     again, whole = estimate(run / "config.fitted.yaml"), distpc.Results.load(run)
     assert again.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-3)
@@ -64,6 +64,9 @@ def test_a_saved_run_is_reproduced_reported_compared_and_forecast(saved, tmp_pat
     assert "Moved: none" in command("compare", run, again.folder).stdout
     forecast = command("predict", run, tmp_path / "slower.yaml", "--out", tmp_path / "slower")
     assert "Riders lose" in forecast.stdout
+    assert command("export", run, "--out", tmp_path / "omx").returncode == 0
+    demand = pd.read_csv(tmp_path / "omx/demand.csv")["trips"].sum()
+    assert demand == pytest.approx(whole.path_shares["trips"].sum(), rel=0.01)
 
 
 def test_a_fitted_config_of_format_1_means_no_habit_and_one_like_it_by_hand_does_not(tmp_path):

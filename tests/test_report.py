@@ -16,7 +16,9 @@ import distpc
 from distpc.results.csv_files import write_csv
 from distpc.results.report.charts import ticks
 from distpc.runtime.storage import Location
-from tests.helpers import command, estimate, simulated
+from tests import service_toys as toy
+from tests.helpers import command, estimate, on_this_process, simulated
+from tests.toy_metros import trains_of
 from tests.test_forecast import predict, table
 from tests.test_trend import copies
 
@@ -38,7 +40,7 @@ def browser():
 
 
 @contextmanager
-def opened(browser, folder, width=1100):
+def opened(browser, folder, width=1100, *, unfolded=True):
     """The page, which must log nothing, ask for nothing, and fit its window."""
     page, faults = browser.new_page(viewport={"width": width, "height": 800}), []
     address = (Path(folder) / "report.html").as_uri()
@@ -46,6 +48,8 @@ def opened(browser, folder, width=1100):
         page.on(event, lambda fault: faults.append(fault))
     page.on("request", lambda request: request.url == address or faults.append(request.url))
     page.goto(address)
+    if unfolded:
+        page.evaluate("document.querySelectorAll('.section').forEach(own => { own.open = true; })")
     yield page
     assert faults == []
     assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -74,7 +78,7 @@ def odd_run(town, tmp_path_factory):
 def test_the_search_finds_the_shares_and_names_stay_text(browser, odd_run, width):
     shares = odd_run.path_shares
     with opened(browser, odd_run.folder, width) as page:
-        assert len(page.locator("h2").all()) == 11
+        assert page.locator("nav a").all_inner_texts() == page.locator("h2").all_inner_texts()
         assert "is as bad as" in page.inner_text("#findings")
         assert set(ODD.values()) <= set(page.locator("#map circle title").all_text_contents())
         for name in ODD.values():
@@ -195,7 +199,7 @@ def test_interchanges_are_ranked_and_on_the_map_under_any_name(browser, tmp_path
         assert page.locator("#cost-map .shade-4").last.text_content().count(rows[0]) == 2
 
 
-def test_the_page_opens_with_what_to_rely_on(browser, town_run, tmp_path):
+def test_the_page_says_what_to_rely_on_and_opens_with_any_doubt(browser, town_run, tmp_path):
     def blur(summary):
         summary["parameters"]["in_vehicle"] |= {"lower_95": -1, "upper_95": 0.1}
 
@@ -208,7 +212,7 @@ def test_the_page_opens_with_what_to_rely_on(browser, town_run, tmp_path):
         *(edited(town_run, tmp_path / e.__name__, e) for e in (blur, fail)),
     ):
         with opened(browser, folder) as page:
-            assert page.locator("#reliable").bounding_box()["y"] < 200
+            assert page.locator("#doubts").count() == (len(said) == 2)
             said.append([page.inner_text(part) for part in ("#reliable", "#unreliable")])
     assert [["in_vehicle" in part for part in own] for own in said[:2]] == [
         [True, False],
@@ -216,6 +220,33 @@ def test_the_page_opens_with_what_to_rely_on(browser, town_run, tmp_path):
     ]
     assert "Nothing" in said[2][0]
     assert "do not follow these trains" in said[2][1]
+
+
+def test_the_first_screen_is_for_a_board_and_has_the_change_within_a_trend(browser, tmp_path):
+    plan, trips = trains_of(*toy.LINES), toy.trips(("A", "C", "07:55", "08:06"))
+    counts = pd.DataFrame({"station": ["A"], "towards": "B", "riders": 1, "days": "weekdays"})
+    tables = {"timetable": plan, "links": toy.LINKS, "fares": toy.FARES, "counts": counts}
+    later = toy.trips(("A", "C", "07:55", "08:16")), toy.late(plan, "Red 0 480", 10)
+    with on_this_process():
+        for name, given in (("<b>may", [trips]), ("june", later)):
+            distpc.run(toy.config(*given, **tables), tmp_path / name, trend=tmp_path / "trend")
+    with opened(browser, tmp_path / "june", unfolded=False) as page:
+        contents, first_screen = page.locator("nav").bounding_box(), page.inner_text("#overview")
+        assert contents["y"] + contents["height"] < 800
+        assert not re.search("logit|in_vehicle", page.inner_text("h1") + first_screen)
+        assert "<b>may" in page.inner_text("#before")
+        expect(page.locator(".tiles div", has_text="than planned").locator(".worse")).to_have_text(
+            "up from 0.0 min"
+        )
+        assert re.search(r"Worst lines.*\nRed\t10\.0", first_screen)
+        assert page.locator("#counts .dot").count() == 1
+        expect(page.locator("#map")).to_be_hidden()
+        page.click("nav a[href='#loads']")
+        expect(page.locator("#map")).to_be_in_viewport()
+    assert "up from" not in Path(distpc.report(tmp_path / "june")).read_text()
+    assert command("report", tmp_path / "june", "--trend", tmp_path / "trend").returncode == 0
+    assert "up from" in (tmp_path / "june/report.html").read_text()
+    assert "longer than planned" in (tmp_path / "trend/report.html").read_text()
 
 
 def test_no_card_number_is_in_the_report_and_it_can_be_drawn_again(odd_run, tmp_path):

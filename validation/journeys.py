@@ -192,11 +192,11 @@ def tables(found: dict) -> dict[str, str]:
             ["world", "right trains", "mean probability", "worst tenth", "time aboard"], trains
         ),
         "refunds": (
-            f"In the untidy case, {hold['late riders']:,} riders of the held line arrived 15 minutes "
-            "or more later than their path usually takes. The run gave "
-            f"{hold['found']:.1%} of them an excess of 15 minutes or more. "
-            f"It charged {hold['charged']:.0%} of their lost minutes to that line. Of all "
-            f"to whom it gave 15 minutes that morning, {hold['listed and late']:.1%} were that late."
+            f"In the untidy case, {hold['late riders']:,} riders of the held line arrived 15 "
+            "minutes or more later than their path usually takes. The run gave "
+            f"{hold['found']:.1%} of them an excess of 15 minutes or more, and charged "
+            f"{hold['charged']:.0%} of their lost minutes to that line. Of all to whom it gave 15 "
+            f"minutes that morning, {hold['listed and late']:.1%} were that late."
         ),
         "clearing": table(
             ["world", "mean error", "worst error", "interval, either way", "covered"], revenue

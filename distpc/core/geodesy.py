@@ -11,7 +11,7 @@ def in_space(places: FloatArray) -> FloatArray:
     """From rows of latitude and longitude to km from the earth's centre, along three axes."""
     latitude, longitude = np.radians(places).T
     around = np.cos(latitude) * [np.cos(longitude), np.sin(longitude)]
-    return _EARTH_KM * np.column_stack([*around, np.sin(latitude)])
+    return np.asarray(_EARTH_KM * np.column_stack([*around, np.sin(latitude)]))
 
 
 def straight_km(start: FloatArray, end: FloatArray) -> FloatArray:

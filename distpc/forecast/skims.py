@@ -1,4 +1,4 @@
-"""Skims: what the model's riders can expect between every two stations (docs/service.md, Export)."""
+"""Skims: what riders can expect between every two stations (docs/service.md, Export)."""
 
 from typing import NamedTuple
 

@@ -36,7 +36,7 @@ class Rides(NamedTuple):
         return cls._make([*numbers, np.empty(rows, bool), *figures, np.empty((len(PARTS), rows))])
 
     def first(self, rows: int) -> "Rides":
-        return self._make(column[..., :rows] for column in self)
+        return Rides._make([column[..., :rows] for column in self])
 
     def starts_by(self, *columns: IntArray) -> IntArray:
         """Where the rows of each trip start, or within it those of each value of some columns."""

@@ -18,9 +18,8 @@ from distpc.data.workspace import TRIPS, StoredShard, Workspace
 from distpc.network.gaps import encounters, in_train_gaps
 from distpc.network.paths import Network
 
-_DELAYED = 300  # seconds longer than usual; less is no more than a missed train
 _LIKE_DAYS = 4
-LATE_BY = (5, 15, 30, 60)  # minutes, at which agencies tend to refund
+LATE_BY = (5, 15, 30, 60)  # minutes, at which agencies refund; under 5 is just a missed train
 
 
 class DisruptionCost(NamedTuple):
@@ -52,10 +51,12 @@ def disruption_costs(
     stored, workers, clock = work.shards(shards), work.workers, work.config.data.clock
     count = partial(_lateness, gaps=gaps, like=_on_like_days(gaps, metro.ridership.days, clock))
     sums = workers.fetch(stored.map(count, metro.network, usual).sum())
-    (trips, late, seconds), (others, *ordinary) = sums.transpose(0, 2, 1)
-    # Some riders are late at that time on any day, as when trains are full in the peak.
-    share_late, mean_seconds = np.divide(ordinary, others + 1)
-    losses = (late - trips * share_late) / (1 - share_late), (seconds - trips * mean_seconds) / 60
+    (trips, seconds, *late), (others, *ordinary) = sums.transpose(0, 2, 1)
+    # Some riders are late at that time on any day, as when trains are full in the peak. Those are
+    # the likeliest to be held, and only a higher threshold shows that they were.
+    mean_seconds, *share_late = np.divide(ordinary, others + 1)
+    delayed = np.max((late - trips * np.array(share_late)) / (1 - np.array(share_late)), axis=0)
+    losses = delayed, (seconds - trips * mean_seconds) / 60
     riders, minutes = np.round(np.maximum(losses, 0) * metro.ridership.riders_per_trip)
     return [
         DisruptionCost(
@@ -85,7 +86,7 @@ def delayed_riders(trips: Trips, disruption: IntArray, late: FloatArray) -> pd.D
     minutes that they lost."""
     keys = {"disruption": disruption, "origin": trips.origin, "destination": trips.destination}
     bands = {f"late_{minutes}": late >= 60 * minutes for minutes in LATE_BY}
-    table = pd.DataFrame(keys | bands | {"minutes_lost": late / 60})[late >= _DELAYED]
+    table = pd.DataFrame(keys | bands | {"minutes_lost": late / 60})[late >= 60 * LATE_BY[0]]
     return table.groupby(list(keys)).sum().astype(float)
 
 
@@ -126,14 +127,17 @@ def _lateness(
     like: Sequence[tuple[int, Gap]],
 ) -> IntArray:
     """For the trips that could have met each disruption, and then for such trips on like days: how
-    many there are, how many were late, and their seconds beyond the usual."""
+    many there are, their seconds beyond the usual, and how many were late by each of LATE_BY."""
     trips = stored.load(TRIPS)
-    sums, met = np.zeros((2, len(gaps), 3), np.int64), disruption_met(trips, network, gaps)
+    sums, met = (
+        np.zeros((2, len(gaps), 2 + len(LATE_BY)), np.int64),
+        disruption_met(trips, network, gaps),
+    )
 
-    def figures(trip: IntArray) -> tuple[int, int, int]:
+    def figures(trip: IntArray) -> list[int]:
         own = trips.take(trip)
         lost = own.duration - usual[network.pair_of(own.origin, own.destination)]
-        return len(lost), (lost >= _DELAYED).sum(), lost.sum()
+        return [len(lost), lost.sum(), *((lost >= 60 * minutes).sum() for minutes in LATE_BY)]
 
     for number in range(len(gaps)):
         sums[0, number] = figures(np.flatnonzero(met == number))

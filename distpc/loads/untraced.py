@@ -35,17 +35,21 @@ def usual_rides(
         row, trip = row[owners(steps)], trip[owners(steps)]
         path, aboard = journeys.path[row], share[row].astype(float)
         minutes = attributes.by_step(network, path, step, clock.day_minutes(trips.tap_in[trip]))
+        ride, platform = _usual_trains(network, network.step_leg[step])
         rides = Rides(
             trip,
             path.astype(np.int64),
             step,
-            *_usual_trains(network, network.step_leg[step]),
-            np.full(len(step), -1),
-            step == network.step_starts[path],
-            aboard,
-            *np.zeros((3, len(step))),
-            np.full(len(step), np.nan),
-            60 * minutes * aboard,
+            ride,
+            platform,
+            call=np.full(len(step), -1),
+            is_first=step == network.step_starts[path],
+            aboard=aboard,
+            refused=np.zeros(len(step)),
+            left_before=np.zeros(len(step)),
+            likeliest=np.zeros(len(step)),
+            excess=np.full(len(step), np.nan),
+            seconds=60 * minutes * aboard,
         )
         _charge_standstills(rides, trips, network, has_plan=has_plan)
         yield rides

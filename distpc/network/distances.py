@@ -54,7 +54,7 @@ def _looked_up(table: pd.DataFrame, keys: IntArray) -> FloatArray:
     km = table.groupby(list(table.columns[:-1]))["km"].mean().astype(float)
     back = np.column_stack([keys[:, :-2], keys[:, -1], keys[:, -2]])
     there, back = (km.reindex(pd.MultiIndex.from_arrays(own.T)).to_numpy() for own in (keys, back))
-    return np.where(np.isnan(there), back, there)
+    return np.asarray(np.where(np.isnan(there), back, there))
 
 
 def _given_km(timetable: Timetable, ends: IntArray, table: pd.DataFrame) -> FloatArray:

@@ -65,7 +65,7 @@ def read_counts(table: Table, schedule: Schedule) -> Given:
 
 def _span(rows: Rows) -> dict[str, IntArray]:
     own = {name: column for name, column in rows.columns.items() if name != "date"}
-    day, local = rows.days("date"), {}
+    day, local = rows.days("date"), dict[str, IntArray]()
     for name, default in (("start", DAY_STARTS), ("end", DAY + DAY_STARTS)):
         times = replace(rows, columns=own).times(name)
         seconds = np.where(times.present, times.seconds, default)

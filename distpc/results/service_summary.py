@@ -84,7 +84,7 @@ def lacking(data: Data, figures: dict[str, Any], *, has_fares: bool) -> list[str
         )
     if not has_fares:
         said.append(
-            "For clearing, give `data.operators`, with `data.fares` or a `fare` column of the trips."
+            "For clearing, give `data.operators`, with `data.fares` or the trips' own `fare`."
         )
     if not data.counts:
         said.append("To check the loads against riders who were counted, give `data.counts`.")
@@ -96,9 +96,9 @@ def cautions(data: Data, figures: dict[str, Any], *, trains_fill_up: bool) -> li
     said, share, source = [], data.share_of_riders, data.trains or data.gtfs
     if share < 1:
         said.append(
-            f"The trips are a sample of {100 * share:.3g}% of the riders, and totals are scaled up. "
-            "Means hold, but the riders on one train, in one period of one day, or delayed between "
-            "two stations are mostly chance, and only the sample's riders can be refunded."
+            f"The trips are a sample of {100 * share:.3g}% of the riders, and totals are scaled "
+            "up. Means hold, but the riders on one train, in one period of one day, or delayed "
+            "between two stations are mostly chance. Only the sample's riders can be refunded."
         )
     elif not trains_fill_up:
         said.append(

@@ -51,7 +51,7 @@ class Basis:
         """This finds every fault of the tables, so that none shows only after the fit."""
         traffic = trips.traffic
         assert traffic is not None
-        plan = tables.timetable and _plan(tables.timetable, ran, traffic, notices)
+        plan = _plan(tables.timetable, ran, traffic, notices) if tables.timetable else None
         return cls(
             plan,
             distances_on(ran, tables.links, plan),
@@ -117,8 +117,9 @@ def _fares(table: pd.DataFrame, stations: Directory, pairs: IntArray) -> FloatAr
         fares[table[start], table[end]] = table["fare"]
     if len(lacking := pairs[np.isnan(fares.flat[pairs])]):
         ends = zip(*map(stations.text, np.divmod(lacking, len(stations))), strict=True)
+        names = listing(f"{a!r} to {b!r}" for a, b in ends)
         raise DataError(
-            f"data.fares has no row for the trips from {listing(f'{a!r} to {b!r}' for a, b in ends)}. "
-            "Add one, with a fare of 0 if they are free."
+            f"data.fares has no row for the trips from {names}. Add one, with a fare of 0 if they "
+            "are free."
         )
     return fares

@@ -173,11 +173,10 @@ def left_behind(table: pd.DataFrame) -> Chart | None:
     platforms = cells.groupby(["station", "line", "towards", "days"], observed=True)
     weight = (cells["share"] * cells["width"]).groupby(platforms.ngroup()).sum()
     keys = platforms.size().index[np.argsort(-weight.to_numpy(), kind="stable")]
+    records, rows = cells.to_dict("records"), platforms.indices
     step = 60 if last - first <= 360 else 180
     return {
-        "rows": [
-            (key, platforms.get_group(key).to_dict("records")) for key in keys[:_MOST_PLATFORMS]
-        ],
+        "rows": [(key, [records[row] for row in rows[key]]) for key in keys[:_MOST_PLATFORMS]],
         "others": max(len(keys) - _MOST_PLATFORMS, 0),
         "hours": [
             (100 * (minute - first) / (last - first), clock_text(minute))

@@ -74,9 +74,8 @@ def redraw(stored: Results | Forecast | Trend, trend: Trend | None = None) -> Lo
     """A run's page shows the change from the period before it in the `trend`."""
     folder, record = stored.location, stored.summary
     if isinstance(stored, Results):
-        before = trend and headline.period_before(
-            stored.typed, stored.folder, trend.summary["runs"]
-        )
+        runs = trend.summary["runs"] if trend else []
+        before = headline.period_before(stored.typed, stored.folder, runs)
         parts = network_part(folder, record), trains_part(folder, record)
         finish_run_report(folder, record, *parts, before)
     else:

@@ -53,9 +53,7 @@ def train_charts(
     by_platform = by_platform.query("left_behind >= 0.5")
     return {
         "diagrams": [
-            _diagram(peaks[line][1].astype(dict.fromkeys(_PLATFORM, str)))
-            | {"legend": _legend(capacity[line])}
-            for line in busiest
+            _diagram(peaks[line][1]) | {"legend": _legend(capacity[line])} for line in busiest
         ],
         "fullest": pd.concat(fullest).nlargest(_ROWS, "fullness").to_dict("records"),
         "refused": by_platform.nlargest(_ROWS, "left_behind").reset_index().to_dict("records"),
@@ -114,36 +112,36 @@ def _passing(calls: pd.DataFrame, there: BoolArray, start: np.datetime64) -> pd.
 
 def _diagram(calls: pd.DataFrame) -> Chart:
     """Down the stations of the longest run; another branch's are left out."""
-    longest = calls[calls["train"] == calls["train"].mode().iloc[0]]
-    stops = pd.concat([longest["station"], longest["towards"].tail(1)]).drop_duplicates()
-    place = pd.Series(_ROW * np.arange(len(stops)), stops.to_numpy())
-    top, bottom = calls["station"].map(place), calls["towards"].map(place)
-    calls = calls.assign(top=top, bottom=bottom)[bottom > top]
-    start, end = calls["time"].min(), calls["next_time"].max()
+    own = {name: column.to_numpy() for name, column in calls.drop(columns="run").items()}
+    longest = own["train"] == np.bincount(own["train"]).argmax()
+    stops = pd.Index([*own["station"][longest], own["towards"][longest][-1]]).unique()
+    top, bottom = (_ROW * stops.get_indexer(own[end]) for end in ("station", "towards"))
+    is_shown = (top >= 0) & (bottom > top)
+    own = {
+        name: values[is_shown] for name, values in (own | {"top": top, "bottom": bottom}).items()
+    }
+    start, end = pd.Timestamp(own["time"].min()), pd.Timestamp(own["next_time"].max())
     span = max(end - start, pd.Timedelta(minutes=1))
 
     def across(time: Any) -> Any:
-        return np.round((time - start) / span * WIDTH, 1)
+        return np.round((time - start.to_numpy()) / span.to_numpy() * WIDTH, 1)
 
-    hops = pd.Series(
-        map(
-            "M{},{:.0f}L{},{:.0f}".format,
-            *(across(calls["time"]), calls["top"], across(calls["next_time"]), calls["bottom"]),
-        )
-    )
-    left = calls[calls["left_behind"] >= np.maximum(1, 0.03 * calls["load"])]
+    ends = across(own["time"]), own["top"], across(own["next_time"]), own["bottom"]
+    hops = np.array([*map("M{},{}L{},{}".format, *(end.tolist() for end in ends))])
+    shade = np.searchsorted(SHADES, own["share"])
+    left = own["left_behind"] >= np.maximum(1, 0.03 * own["load"])
     step = "15min" if span < pd.Timedelta(hours=2.5) else "30min"
     return {
-        "line": calls["line"].iloc[0],
+        "line": own["line"][0],
         "date": start.date(),
-        "stations": list(place.items()),
-        "height": int(place.max()),
-        "shades": hops.groupby(np.searchsorted(SHADES, calls["share"])).agg("".join).to_dict(),
+        "stations": [(name, _ROW * place) for place, name in enumerate(stops)],
+        "height": _ROW * (len(stops) - 1),
+        "shades": {number: "".join(hops[shade == number]) for number in np.unique(shade).tolist()},
         "left_behind": list(
-            zip(across(left["time"]), left["top"], left["left_behind"], strict=True)
+            zip(ends[0][left], own["top"][left], own["left_behind"][left], strict=True)
         ),
         "times": [
-            (across(time), clock_text(60 * time.hour + time.minute))
+            (across(time.to_numpy()), clock_text(60 * time.hour + time.minute))
             for time in pd.date_range(start.ceil(step), end, freq=step)
         ],
     }
