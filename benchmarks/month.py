@@ -3,6 +3,7 @@
 python -m benchmarks.month [--trips 30000000] [--only NAME] [--keep DIR]
 
 `release` is commit 9bcc797 on the same month.
+`service` is the month with its plan, distances and fares, and each line an operator.
 `forecast` is a business case from the month's run: a new line with two new stations, fewer trains
 on another, and 15% more trips.
 `tenth` has a tenth of the trips, and `timetable` the plan in place of the trains as they ran.
@@ -19,10 +20,11 @@ import yaml
 
 import distpc
 from benchmarks.commands import ROOT, source_of, timed, warm_up
+from validation.journeys import service_settings
 from validation.month import month
 from validation.worlds import NOTHING_GIVEN
 
-RUNS = ("release", "tenth", "month", "forecast", "timetable", "largest")
+RUNS = ("release", "tenth", "month", "service", "forecast", "timetable", "largest")
 _RELEASE = "9bcc797"
 
 
@@ -37,6 +39,8 @@ def seconds_of(name: str, trips: int, folder: Path) -> float:
     city = world.folder(folder) / "config.yaml"
     if name == "timetable":
         overrides = [*overrides, f"data.trains={city.parent / 'timetable.parquet'}"]
+    if name == "service":
+        overrides = [*overrides, *service_settings(city.parent, folder / "tables")]
     warm_up(source)
     found = timed(["run", city, "--out", folder / name, "--force"], overrides, source)
     results = distpc.Results.load(folder / name)

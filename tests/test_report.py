@@ -18,9 +18,9 @@ from distpc.results.report.charts import ticks
 from distpc.runtime.storage import Location
 from tests import service_toys as toy
 from tests.helpers import command, estimate, on_this_process, simulated
-from tests.toy_metros import trains_of
 from tests.test_forecast import predict, table
 from tests.test_trend import copies
+from tests.toy_metros import trains_of
 
 ODD = {
     "Red 1": "=SUM(A1)",

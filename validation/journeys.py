@@ -87,7 +87,7 @@ def score_clearing(results: Results, world: Path, folder: Path) -> dict:
         lengths = [km(*leg) for leg in legs]
         for (line, _, _), length in zip(legs, lengths, strict=True):
             true[line] = true.get(line, 0) + fares * length / sum(lengths)
-    found, true = results.clearing.set_index("operator"), pd.Series(true)
+    found, true = results.clearing.set_index("operator"), pd.Series(true).sort_index()
     return {
         "revenue error": (found["revenue"] / true - 1).tolist(),
         "revenue margin": (found["upper_95"] / found["revenue"] - 1).tolist(),

@@ -13,7 +13,7 @@ from distpc.core.compiler import compiled, inlined
 from distpc.loads.service.journeys import Batch
 
 # The sd of an error that all trips share, in the log odds of one operator's trains against
-# another's. It is measured on simulated riders: see docs/validation.md, Journeys.
+# another's. It is a judgement, and more than simulated riders need (docs/validation.md, Journeys).
 SHARED_ERROR = 0.2
 _TINY = 1e-30
 
