@@ -60,6 +60,21 @@ def test_other_periods_and_what_may_be_replaced(run, town_run, tmp_path):
     assert (own / "demand.csv").read_text() == "mine"
 
 
+def test_a_days_demand_allows_for_lost_trains_and_excluded_hours(tmp_path):
+    day = with_island(trips_of(["AC"], 60))
+    trips = pd.concat(
+        day.assign(**{tap: day[tap] + pd.Timedelta(days=n) for tap in ("tap_in", "tap_out")})
+        for n in range(4)
+    )
+    trains = trains_of(Line("Red", "ABC"), *ISLAND, days=3)
+    run = toy_run(trains, trips, period={"exclude": "2025-03-04 06:00 to 10:00"})
+    assert run.summary["service"]["trips_a_day"] == pytest.approx(62)
+    distpc.export(run, tmp_path)
+    found = pd.read_csv(tmp_path / "demand.csv").groupby("period")["trips_a_day"].sum()
+    assert found.sum() == pytest.approx(62, rel=0.02)
+    assert found["am_peak"] == pytest.approx(12, rel=0.1)
+
+
 def test_the_skims_give_the_riders_own_mean_times(town_run, tmp_path):
     distpc.export(town_run, tmp_path)
     table = pd.read_csv(tmp_path / "skims.csv").merge(pd.read_csv(tmp_path / "demand.csv"))

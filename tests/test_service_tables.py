@@ -33,7 +33,7 @@ def counted(**columns):
         ("counts", counted(towards="D"), "'D' is not the next stop"),
         ("counts", counted(run="Red 0 481"), "does not leave this station"),
         ("counts", counted(start="08:00"), "column end"),
-        ("counts", counted(hour=8), "does not say when"),
+        ("counts", counted(hour=8), "column 'hour' would not be read"),
         ("timetable", PLAN.replace({"Blue": "Bleu"}), "line 'Bleu', which the trains lack"),
         ("timetable", PLAN.drop(columns="line"), r"data\.timetable\.columns"),
         (
@@ -73,6 +73,26 @@ def test_counts_in_a_train_or_a_span_are_set_beside_the_loads_at_the_time():
     assert flows["start"].tolist() == ["08:00"]
     dated = counted(start="2025-03-03 08:00", end="2025-03-03 09:00")
     assert toy.run(TRIPS, counts=dated).counts["estimated"][0] == pytest.approx(4 * scale, abs=0.01)
+
+
+def test_a_count_from_midnight_is_of_that_day_and_strays_stay_on_their_own_line():
+    trips = toy.trips(
+        *[("A", "C", "07:55", "08:06")] * 6,
+        ("C", "D", "08:05", "08:13"),
+        ("C", "D", "08:05", "08:25"),
+    )
+    whole_day = {"start": "00:00", "end": "24:00"}
+    counts = pd.concat([counted(**whole_day), counted(station="C", towards="D", **whole_day)])
+    found = toy.run(trips, counts=counts).counts["estimated"]
+    assert found.tolist() == pytest.approx([6, 2], abs=0.01)
+
+
+def test_a_run_on_some_lines_takes_the_whole_networks_tables():
+    tables = {"links": toy.LINKS, "operators": toy.OPERATORS, "fares": toy.FARES}
+    results = toy.run(
+        toy.trips(("A", "C", "07:55", "08:06")), select={"lines": ["Red", "Grey", "Lime"]}, **tables
+    )
+    assert results.clearing["revenue"].tolist() == pytest.approx([2, 3])
 
 
 def km_of(config, days=(20_150,)):

@@ -271,6 +271,7 @@ class CountFit(Record):
 
 
 class Service(Headline):
+    dates: list[dt.date]  # the service days that have trips, and not just an evening's last
     minutes: dict[str, Number]  # by part of the journey
     share_in_reliability: Number
     lines: dict[str, LineService]

@@ -13,6 +13,7 @@ from distpc.forecast.options import TapIns, options_of
 from distpc.forecast.services import Service
 from distpc.forecast.travellers import under_usual_service
 from distpc.journey.rides import PARTS
+from distpc.network.attributes import ATTRIBUTES
 
 SKIMS = (*PARTS, "transfers", "logsum")
 _TIMED = ["wait", "denied_wait", "in_vehicle", "transfers"]
@@ -74,6 +75,9 @@ def _at_one_time(
         )
         probability, logsum = probability + share * chosen[k], logsum + share * logsums[k]
 
+    if service.own_values and not set(model.path_attributes) <= ATTRIBUTES.keys():
+        # Only the run's own pairs have the user's attributes, such as a fare.
+        logsum[service.own_values.network.pair_of(*tap_ins.take(served)[:2]) < 0] = np.nan
     network, attributes, path = service.network, service.attributes, options.path
     window = attributes.windows.of_day_minute[met.day_minute[options.trip]]
     parts = dict(

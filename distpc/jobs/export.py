@@ -9,7 +9,7 @@ import pandas as pd
 from distpc.choice.parameters import Specification
 from distpc.config import Outputs
 from distpc.core.arrays import FloatArray
-from distpc.core.clock import DAY_TYPES, MINUTES, service_day
+from distpc.core.clock import DAY, DAY_STARTS, DAY_TYPES, MINUTES, day_number, service_day
 from distpc.core.errors import ConfigError, FolderError
 from distpc.core.progress import log
 from distpc.forecast.baseline import Baseline
@@ -75,7 +75,14 @@ def export_run(results: Results, out: str | Path, overrides: Iterable[str], *, f
             zip(SKIMS, skims(service, model, points[0], riders, days, weights), strict=True)
         )
         names = DAY_TYPES[day_type], periods.names[period]
-        found.append(Matrices(*names, len(days), expansion * trips[day_type, period], skimmed))
+        found.append(
+            Matrices(
+                *names,
+                _day_count(run, day_type, weights),
+                expansion * trips[day_type, period],
+                skimmed,
+            )
+        )
     legs, shares = (
         read_categories(results.location / f"{n}.csv") for n in ("paths", "path_shares")
     )
@@ -121,6 +128,17 @@ def _trips(
         )
         np.add.at(by_minute, (day_type, minute), part["trips"].to_numpy(float))
     return trips, by_minute
+
+
+def _day_count(run: Baseline, day_type: int, trips: FloatArray) -> float:
+    """The days that some `trips`, by minute, stand for. Those include a day whose records were
+    lost and made up for, and only what `data.period.exclude` leaves of a day."""
+    dates = run.summary.service.dates if run.summary.service else []
+    days = np.union1d(run.ridden, [day_number(date) for date in dates]).astype(int)
+    starts = DAY * days[run.clock.is_weekend(days) == day_type] + DAY_STARTS
+    times = np.add.outer(starts, (60 * np.arange(MINUTES) - DAY_STARTS) % DAY)
+    by_minute = np.maximum((~run.config.data.period.excludes(times)).sum(axis=0), 1)
+    return round(float(trips.sum() / (trips / by_minute).sum()), 6)
 
 
 def _timed(folder: Location, run: Baseline, demand: pd.DataFrame) -> Iterator[pd.DataFrame]:

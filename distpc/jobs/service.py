@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.calibration.metro import Metro
-from distpc.config import Config, Data
+from distpc.config import Config, Data, Period
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import Windows, date_of
 from distpc.core.workers import Remote
@@ -122,6 +122,7 @@ class _Writer:
     path_trips: FloatArray
     riders: float  # of all clean trips
     share_of_riders: float
+    period: Period
     left_out: list[str]  # of the columns of service.csv
 
     @classmethod
@@ -134,7 +135,9 @@ class _Writer:
         if (metro.journey.crowding.method == ASSUMED).all():
             left_out += ["left_behind", "refusals"]
         sums = flows.loads.paths, metro.ridership.riders_per_trip * metro.ridership.trips
-        return cls(out, asked, metro.supply.windows, *sums, data.share_of_riders, left_out)
+        return cls(
+            out, asked, metro.supply.windows, *sums, data.share_of_riders, data.period, left_out
+        )
 
     def write(
         self,
@@ -162,7 +165,9 @@ class _Writer:
             ),
             "link_flows": service_tables.link_flows(as_run, self.windows, riders.load, asked.clock),
         }
-        dates, pairs = [str(date_of(day)) for day in days], tables["reliability"]
+        whole = days[self.period.excluded_share(days) == 0]
+        dates = [str(date_of(day)) for day in (whole if len(whole) else days)]
+        pairs = tables["reliability"]
         figures = service_summary.service_figures(
             tables["service"], account.service.overall, dates, pairs, tables["line_reliability"]
         )

@@ -1,6 +1,7 @@
 """Reading the plan, and the other tables that only the service figures need."""
 
 import re
+from functools import partial
 
 from distpc.config import Config
 from distpc.config.data import SERVICE_TABLES
@@ -34,7 +35,8 @@ def read_one(
     if name not in _READERS:
         return _read_plan(config, ran)
     schema, reader = _READERS[name]
-    return read_table(schema, config, lambda table: reader(table, ran), notices)
+    read = partial(reader, schedule=ran, is_part=config.data.reads_some_lines)
+    return read_table(schema, config, read, notices)
 
 
 def _read_plan(config: Config, ran: Schedule) -> Schedule:

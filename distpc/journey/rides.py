@@ -38,6 +38,14 @@ class Rides(NamedTuple):
     def first(self, rows: int) -> "Rides":
         return Rides._make([column[..., :rows] for column in self])
 
+    def of_whole_riders(self) -> FloatArray:
+        """`aboard`, were each trip sure to be no stray."""
+        starts = self.starts_by()
+        explained = np.add.reduceat(self.aboard * self.is_first, starts)
+        return np.asarray(
+            self.aboard / np.repeat(explained.clip(1e-9), np.diff(starts, append=len(self.trip)))
+        )
+
     def starts_by(self, *columns: IntArray) -> IntArray:
         """Where the rows of each trip start, or within it those of each value of some columns."""
         return np.flatnonzero(changes(self.trip, *columns))

@@ -12,7 +12,7 @@ import numpy as np
 from distpc.calibration.metro import Metro
 from distpc.calibration.path_prior import PathPrior
 from distpc.config import Config
-from distpc.core.arrays import BoolArray, FloatArray, IntArray, divided
+from distpc.core.arrays import BoolArray, FloatArray, IntArray, divided, owners
 from distpc.core.clock import DAY, DAY_STARTS, LEAST_DAY, Clock
 from distpc.core.store import Key, Store, StoredPart
 from distpc.core.workers import Remote
@@ -48,6 +48,7 @@ class TrainRiders:
     days: IntArray  # service days
     trips: float  # that belong on these trains
     placed: float  # of those, the ones that a train explains
+    by_line: FloatArray  # boardings: those of the trips that belong on trains, and those placed
     account: Account | None = None  # of their journeys, once the model is fitted
     # On leaving each call. It is only known once all shards are summed.
     load: FloatArray = field(default_factory=lambda: np.zeros(0))
@@ -56,7 +57,9 @@ class TrainRiders:
         by_call, entries = self.by_call + other.by_call, self.entries + other.entries
         trips, placed = self.trips + other.trips, self.placed + other.placed
         account = self.account and other.account and self.account + other.account
-        return TrainRiders(by_call, entries, self.days, trips, placed, account)
+        return TrainRiders(
+            by_call, entries, self.days, trips, placed, self.by_line + other.by_line, account
+        )
 
     def full_days(self) -> IntArray:
         by_day = self.entries.sum(axis=(1, 2))
@@ -123,9 +126,8 @@ def count_riders(
     )
     groups = (stored[first :: workers.count] for first in range(min(workers.count, shards)))
     total = workers.partition(groups).map(count, metro.network, *shared).sum()
-    return workers.submit(
-        partial(_scaled, ridership.riders_per_trip, ridership.gaps.thin_days), total
-    )
+    scale = partial(_scaled, ridership.riders_per_trip, ridership.gaps.thin_days)
+    return workers.submit(scale, total, metro.network)
 
 
 def summarise_loads(
@@ -183,28 +185,36 @@ def _count(
     accountant = asked and Accountant(asked, network, calls, usual_seconds)
     by_call = np.zeros((len(CALL_COUNTS), len(network.departures.arrival)))
     entries = np.zeros((len(days), len(network.stations), DAY // ENTRY_SECONDS))
-    wanted, placed, accounts = 0, [], []
+    by_line, wanted, placed, accounts = np.zeros((2, len(network.lines))), 0, [], []
 
-    def put_on_trains(trips: Trips, groups: list[OnPaths]) -> Iterator[Rides]:
+    def put_on_trains(trips: Trips, groups: list[OnPaths], counted: BoolArray) -> Iterator[Rides]:
         for rides in (batch for some in groups for batch in tracer.rides(trips, some)):
+            line = network.platforms[rides.platform, 1]
+            by_line[0] += np.bincount(
+                line, rides.of_whole_riders() * counted[rides.trip], len(network.lines)
+            )
             if rides.call[0] >= 0:
+                by_line[1] += np.bincount(line, rides.aboard, len(network.lines))
                 placed.append(_add_rides(by_call, rides, network))
             yield rides
 
     for stored in shards:
         trips = stored.load(TRIPS)
         groups = tracer.on_paths(stored, trips, fitted=accountant is not None)
+        counted = np.zeros(len(trips.key), bool)
+        for some in groups:
+            counted[some.place] = some.has_trains
+        batches = put_on_trains(trips, groups, counted)
         if accountant:
-            accounts.append(accountant.account(stored, trips, put_on_trains(trips, groups)))
+            accounts.append(accountant.account(stored, trips, batches))
         else:
-            deque(put_on_trains(trips, groups), maxlen=0)
-        counted = np.concatenate([some.place[some.has_trains] for some in groups])
-        wanted += len(counted) + int((network.pair_of(trips.origin, trips.destination) < 0).sum())
+            deque(batches, maxlen=0)
+        wanted += int((counted | (network.pair_of(trips.origin, trips.destination) < 0)).sum())
         day, second = divided(clock.local(trips.tap_in[counted]) - DAY_STARTS, DAY)
         at = np.searchsorted(days, day), trips.origin[counted], second // ENTRY_SECONDS
         np.add.at(entries.reshape(-1), np.ravel_multi_index(at, entries.shape), 1.0)
     account = reduce(operator.add, accounts) if accounts else None
-    return TrainRiders(by_call, entries, days, wanted, sum(placed), account)
+    return TrainRiders(by_call, entries, days, wanted, sum(placed), by_line, account)
 
 
 def _add_rides(by_call: FloatArray, rides: Rides, network: Network) -> float:
@@ -216,10 +226,18 @@ def _add_rides(by_call: FloatArray, rides: Rides, network: Network) -> float:
     return float(rides.aboard @ rides.is_first)
 
 
-def _scaled(riders_per_trip: float, thin_days: list[int], found: TrainRiders) -> TrainRiders:
-    riders = riders_per_trip * found.trips
-    by_call = found.by_call * (riders / max(found.placed, 1e-9))
-    entries = found.entries * riders / found.entries.sum()
+def _scaled(
+    riders_per_trip: float, thin_days: list[int], found: TrainRiders, network: Network
+) -> TrainRiders:
+    """Trips that no train explains are made up for on their own lines. A train has one factor,
+    even if it goes on as another line, so that all who board it alight."""
+    riders, trains = riders_per_trip * found.trips, network.departures
+    scale, (due, placed) = riders / found.entries.sum(), found.by_line
+    line = np.zeros(len(network.run_starts) - 1, int)
+    line[owners(network.run_starts)[trains.call]] = network.platforms[trains.platform, 1]
+    factor = scale * np.divide(due, placed, out=np.ones(len(due)), where=placed > 0)
+    by_call = found.by_call * np.repeat(factor[line], np.diff(network.run_starts))
+    entries = found.entries * scale
     entries[np.isin(found.days, thin_days)] = 0  # so that no mean or forecast rests on them
     load = by_call[BOARDINGS] - by_call[ALIGHTINGS]
     np.maximum(load.cumsum(out=load), 0, out=load)

@@ -171,7 +171,7 @@ def read_demand(table: Table, schedule: Schedule) -> Given:
     rows = table.rows()
     rows.require_filled(*table.schema.required)
     for name in table.other_columns:
-        if "start" not in rows and re.search("time|hour|period", fold(name)):
+        if "start" not in rows and names_a_time(name):
             raise DataError(
                 f"{table.name}: column {name!r} would not be read. Call it `start`, with times "
                 "such as 07:30, or take it out to spread the trips over the day."
@@ -189,6 +189,10 @@ def read_demand(table: Table, schedule: Schedule) -> Given:
     frame["days"] = rows.choice("days", DAYS, empty=USUAL_DAYS)
     # A regional model's matrix has a diagonal, which no rider of a metro travels.
     return Given(frame, rows).where((frame["origin"] != frame["destination"]).to_numpy())
+
+
+def names_a_time(column: str) -> bool:
+    return bool(re.search("time|hour|period", fold(column)))
 
 
 def coded(rows: Rows, schedule: Schedule, stations: list[str], lines: list[str]) -> pd.DataFrame:

@@ -9,15 +9,17 @@ from distpc.core.clock import DAY, DAY_STARTS
 from distpc.core.errors import DataError
 from distpc.data.given import Given
 from distpc.data.schedule import Schedule
-from distpc.read.given import DAYS, categories, coded, without_repeats
+from distpc.data.stations import UNKNOWN
+from distpc.read.given import DAYS, categories, coded, names_a_time, without_repeats
 from distpc.read.tables.rows import Rows
 from distpc.read.tables.table import Table
 
 _LONGEST_LINK = 100  # km
+_PLACES = ("line", "station", "towards", "origin", "destination")
 
 
-def read_links(table: Table, schedule: Schedule) -> Given:
-    rows = _filled_rows(table)
+def read_links(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
+    rows = _filled_rows(table, schedule, is_part=is_part)
     frame = coded(rows, schedule, ["station", "towards"], ["line"]).assign(km=rows.numbers("km"))
     reason = f"must be above 0 and at most {_LONGEST_LINK}. Give it in km"
     rows.require(frame["km"].between(0, _LONGEST_LINK, "right").to_numpy(), "km", reason)
@@ -26,16 +28,16 @@ def read_links(table: Table, schedule: Schedule) -> Given:
     return given
 
 
-def read_operators(table: Table, schedule: Schedule) -> Given:
-    rows = _filled_rows(table)
+def read_operators(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
+    rows = _filled_rows(table, schedule, is_part=is_part)
     frame = coded(rows, schedule, [], ["line"]).assign(operator=categories(rows, "operator"))
     given = without_repeats(frame, rows)
     given.require_unique(["line"], "line")
     return given
 
 
-def read_fares(table: Table, schedule: Schedule) -> Given:
-    rows = _filled_rows(table)
+def read_fares(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
+    rows = _filled_rows(table, schedule, is_part=is_part)
     frame = coded(rows, schedule, ["origin", "destination"], []).assign(fare=rows.numbers("fare"))
     rows.require(frame["fare"].to_numpy() >= 0, "fare", "is below 0. Correct it")
     given = without_repeats(frame, rows)
@@ -43,9 +45,9 @@ def read_fares(table: Table, schedule: Schedule) -> Given:
     return given
 
 
-def read_counts(table: Table, schedule: Schedule) -> Given:
+def read_counts(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
     """`start` and `end` are seconds from the midnight of `day`, which is -1 for a typical one."""
-    rows = _filled_rows(table)
+    rows = _filled_rows(table, schedule, is_part=is_part)
     frame = coded(rows, schedule, ["station", "towards"], ["line"])
     frame["run"] = categories(rows, "run").astype(object)
     frame["riders"], frame["days"] = rows.numbers("riders"), rows.choice("days", DAYS)
@@ -55,11 +57,12 @@ def read_counts(table: Table, schedule: Schedule) -> Given:
     for name, other in (("start", "end"), ("end", "start")):
         is_whole = rows.filled(name) | ~rows.filled(other) | rows.filled("run")
         rows.require(is_whole, name, f"is not allowed beside a `{other}`. Fill it in")
-    if not any(name in rows for name in ("run", "start", "date", "days")) and table.other_columns:
-        raise DataError(
-            f"{table.name} does not say when its riders were counted. Add or map `run`, or `start` "
-            "and `end`; for a whole day's riders, `date` or `days`."
-        )
+    if not ("run" in rows or "start" in rows):
+        for name in filter(names_a_time, table.other_columns):
+            raise DataError(
+                f"{table.name}: column {name!r} would not be read, and each count would be taken "
+                "for a whole day's. Give `start` and `end`, or take it out."
+            )
     return Given(frame.assign(**_span(rows)), rows)
 
 
@@ -81,11 +84,16 @@ def _span(rows: Rows) -> dict[str, IntArray]:
     return {"day": day, **local}
 
 
-def _filled_rows(table: Table) -> Rows:
+def _filled_rows(table: Table, schedule: Schedule, *, is_part: bool) -> Rows:
+    """If the schedule `is_part` of a network, the rows about the rest are left out."""
     rows = table.rows()
+    rows.require_filled(*table.schema.required)
+    for name in _PLACES if is_part else ():
+        known, labels = schedule.lines if name == "line" else schedule.stations, rows.labels(name)
+        rows = rows.where(labels.through([known.code(own) for own in labels.names]) != UNKNOWN)
     if not len(rows):
         raise DataError(
-            f"{table.name} has no rows. Fill it in, or leave `{table.schema.name}` out."
+            f"{table.name} has no rows about these lines. Fill it in, or leave "
+            f"`{table.schema.name}` out."
         )
-    rows.require_filled(*table.schema.required)
     return rows

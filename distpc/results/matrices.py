@@ -17,7 +17,7 @@ class Matrices(NamedTuple):
 
     days: str
     period: str
-    day_count: int
+    day_count: float
     demand: FloatArray
     skims: Mapping[str, FloatArray]
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from distpc.config import Data
 from distpc.core.arrays import FloatArray
+from distpc.core.clock import LEAST_DAY
 from distpc.journey.rides import PARTS
 from distpc.loads.service.reliability import LEAST_TRIPS
 from distpc.loads.service.sums import OVERALL
@@ -39,7 +40,9 @@ def service_figures(
         "buffer_minutes": pd.Series({line: _buffer(own) for line, own in buffers}, dtype=float),
         "left_behind": by_line.get("left_behind", np.nan) / boardings,
     }
+    by_date = table.groupby("date")["trips_starting"].sum()
     return {
+        "dates": by_date.index[by_date >= LEAST_DAY * by_date.max()].tolist(),
         "trips": trips,
         "trips_a_day": a_day["trips_starting"].sum(),
         "passenger_km_a_day": a_day["passenger_km"].sum() if "passenger_km" in a_day else None,
@@ -83,9 +86,8 @@ def lacking(data: Data, figures: dict[str, Any], *, has_fares: bool) -> list[str
             "`data.stations`."
         )
     if not has_fares:
-        said.append(
-            "For clearing, give `data.operators`, with `data.fares` or the trips' own `fare`."
-        )
+        column = "" if data.taps else " or the trips' own `fare`"
+        said.append(f"For clearing, give `data.operators`, with `data.fares`{column}.")
     if not data.counts:
         said.append("To check the loads against riders who were counted, give `data.counts`.")
     return said

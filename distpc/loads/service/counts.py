@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from distpc.core.arrays import FloatArray, IntArray, changes
-from distpc.core.clock import DAY, DAY_STARTS, HOUR, Clock
+from distpc.core.clock import DAY, DAY_STARTS, HOUR, Clock, service_day
 from distpc.data.gaps import EXCLUDED, OFF_RECORD, seconds_within
 from distpc.data.given import Given
 from distpc.network.paths import Network
@@ -76,26 +76,26 @@ def estimated_counts(
         pd.Series(days, name="service_day"), "cross"
     )
     rows = pd.concat([matched[(matched["day"] >= 0) | (matched["call"] >= 0)], on_days])
-    day, service_day, call, platform, start, end = (
+    day, on_day, call, platform, start, end = (
         rows[name].to_numpy(np.int64)
         for name in ("day", "service_day", "call", "platform", "start", "end")
     )
-    midnight = DAY * np.where(day >= 0, day, service_day + (start < DAY_STARTS))
+    midnight = DAY * np.where(day >= 0, day, on_day + (end <= DAY_STARTS))
     first, last = (clock.instants(midnight + own) for own in (start, end))
     riders = np.where(call >= 0, load[call], _in_spans(as_run, load, platform, first, last))
 
+    # A span from midnight is of that date, though its first hours belong to the evening before.
+    since = np.where(end > DAY_STARTS, np.maximum(start, DAY_STARTS), start)
+    from_day, to_day = (
+        np.where(call >= 0, on_day, service_day(midnight + own)) for own in (since, end - 1)
+    )
+    among_days = np.searchsorted(days, to_day, "right") - np.searchsorted(days, from_day)
+    is_known = (among_days > to_day - from_day) & (np.maximum(call, platform) >= 0)
+    is_known &= (rows["days"] < 0) | (rows["days"] == clock.is_weekend(from_day)) | (day >= 0)
+    # The trains after a gap lack the riders who tapped in during it.
     leaves = as_run.departures.arrival[call] + np.int64(as_run.epoch)
     first, last = np.where(call >= 0, leaves, first), np.where(call >= 0, leaves + 1, last)
-    from_day, to_day = (
-        np.where(call >= 0, service_day, clock.service_days(own)) for own in (first, last - 1)
-    )
-    is_known = (
-        np.searchsorted(days, to_day, "right") - np.searchsorted(days, from_day) > to_day - from_day
-    )
-    # The trains after a gap lack the riders who tapped in during it.
     is_known &= seconds_within(as_run.gaps.each(*OFF_RECORD, EXCLUDED), first - HOUR, last) == 0
-    is_known &= np.maximum(call, platform) >= 0
-    is_known &= (rows["days"] < 0) | (rows["days"] == clock.is_weekend(from_day)) | (day >= 0)
     by_day = pd.Series(riders[is_known]).groupby(
         [rows["count"].to_numpy()[is_known], from_day[is_known]]
     )
