@@ -64,6 +64,7 @@ def test_the_broken_feed_names_its_missing_file(cases, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["washington", "singapore"])
+@pytest.mark.long
 def test_simulated_riders_on_a_real_feed_are_recovered(cases, tmp_path, name):
     config = simulated(tmp_path, {"data": feed_data(cases, name), "model": SIMPLE}, cards=4000)
     results = estimate(config)

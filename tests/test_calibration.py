@@ -106,6 +106,7 @@ def test_no_part_is_kept_where_there_is_none(tidy_town):
 
 
 @pytest.mark.parametrize("seconds", [300, -300])
+@pytest.mark.long
 def test_a_clock_that_is_five_minutes_off_is_named_and_allowed_for(tidy_town, tmp_path, seconds):
     trips = pd.read_csv(tidy_town.parent / "trips.csv", parse_dates=["tap_in", "tap_out"])
     for end, tap in (("origin", "tap_in"), ("destination", "tap_out")):

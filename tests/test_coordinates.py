@@ -89,6 +89,7 @@ def test_three_stations_turn_the_diagram_so_that_north_is_up(mirror):
 
 
 @pytest.mark.usefixtures("no_cluster")
+@pytest.mark.long
 def test_a_run_and_its_forecast_write_their_loads_as_geojson(town, town_run, tmp_path):
     names = sorted(set(town_run.link_loads["station"]))
     places = pd.DataFrame({"station": names[1:]})

@@ -34,6 +34,7 @@ def test_city_is_the_same_on_any_workers_shards_and_row_order(cases, city, expec
     pd.testing.assert_frame_equal(two.estimates, one.estimates, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.long
 def test_dataframes_and_a_users_own_client(town, town_run):
     from distributed import Client
 
@@ -82,6 +83,7 @@ def test_a_script_needs_no_main_guard(town, tmp_path):
     assert (result.stdout, result.stderr) == ("True\n", "")
 
 
+@pytest.mark.long
 def test_a_replaced_worker_does_not_run_the_script_again(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, time\n"

@@ -128,6 +128,7 @@ def test_an_interchange_costs_the_transfer_its_own_effect_and_its_passages(fussy
     assert costs[0]["station"] in str(results)
 
 
+@pytest.mark.long
 def test_workers_and_shards_do_not_matter_and_a_refit_agrees(fussy):
     config, results = fussy
     spread = distpc.run(config, overrides=["cluster={workers: 2, shards: 3}"])
@@ -159,6 +160,7 @@ def test_a_forecast_follows_riders_who_keep_their_tastes(fussy, tmp_path):
     assert unchanged.surplus.loc["all", ["lower_95", "upper_95"]].abs().max() < 1e-3
 
 
+@pytest.mark.long
 def test_a_forecasts_intervals_match_draws_from_the_covariance(fussy, monkeypatch):
     results, change = fussy[1], [{"line": "Blue", "run_time": 1.5}]
     forecast, size = predict(results, change), len(results.estimates)

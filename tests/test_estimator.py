@@ -19,6 +19,7 @@ def tables(tmp_path_factory):
     return {"data": {name: folder / f"{name}.csv" for name in ("trips", "trains")}}
 
 
+@pytest.mark.long
 def test_one_calibration_serves_several_models_and_gives_the_result_of_a_run(tables, caplog):
     journeys = distpc.calibrate(tables)
     assert journeys.converged

@@ -290,6 +290,7 @@ def test_a_taker_that_stalls_does_not_take_the_lease_from_the_winner(tmp_path, m
         assert sum(pool.map(take, range(2))) == 1
 
 
+@pytest.mark.long
 def test_a_full_disk_says_what_to_change(town, tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000))

@@ -43,6 +43,7 @@ def test_a_longer_headway_leaves_more_behind(late_town, fullest, thinner, tmp_pa
     assert "not_settled" not in codes(summary)
 
 
+@pytest.mark.long
 def test_real_workers_give_the_same_forecast(late_town, thinner, tmp_path):
     folder, summary, shares, _ = thinner
     scenario = folder / "scenario.yaml"
@@ -88,6 +89,7 @@ def test_larger_trains_leave_nobody_behind_and_draw_riders(late_town, fullest, t
 
 
 @pytest.mark.parametrize("change", [{"headway": 4}, {"capacity": 0.1}])
+@pytest.mark.long
 def test_a_service_that_cannot_carry_its_demand_says_so(late_town, fullest, tmp_path, change):
     summary, *_ = predict(late_town[1].folder, tmp_path, {"changes": [{"line": fullest} | change]})
     (warning,) = (w for w in summary["warnings"] if w["code"] == "over_capacity")
@@ -101,6 +103,7 @@ def test_a_closure_fills_the_other_lines(late_town, fullest, tmp_path):
     assert by_line["Blue"]["after"] > 1.5 * by_line["Blue"]["before"]
 
 
+@pytest.mark.long
 def test_unknown_capacity_is_said_and_may_be_given(town_run, tmp_path):
     changes = [{"line": "Red", "headway": 6}]
     summary, *_ = predict(town_run.folder, tmp_path / "a", {"changes": changes})

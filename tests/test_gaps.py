@@ -114,6 +114,7 @@ def test_their_raw_taps_are_not_paired_into_trips_that_nobody_made(week, with_ti
     assert loads == pytest.approx(week.whole.link_loads["trips"].sum(), rel=0.03)
 
 
+@pytest.mark.long
 def test_the_weekend_is_the_citys_own(tmp_path):
     """The week is moved back a day, so that nobody commutes on Friday or Saturday."""
     riders = {"size": 2, "cards": 4000, "commuters": 0.9, "trips_per_card": 3, "days": 7}

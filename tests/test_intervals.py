@@ -71,6 +71,7 @@ def with_trips(config, trips):
     return load_config(config, sections={"trips": trips})
 
 
+@pytest.mark.long
 def test_a_refit_keeps_the_error_of_calibration(village, tmp_path):
     results = estimate(village, *LEARNT, out=tmp_path)
     fitted = tmp_path / "config.fitted.yaml"

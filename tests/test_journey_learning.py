@@ -92,6 +92,7 @@ def test_a_mixture_that_does_not_converge_is_marked(monkeypatch):
     assert METHODS[fit_cells(crowded, np.arange(1), 2).method[0, 0]] == "not_converged"
 
 
+@pytest.mark.long
 def test_one_cell_of_1000_trips(tmp_path):
     mixture, refined = np.median(
         [cell_errors(1000, 40, seed, tmp_path) for seed in range(5)], axis=0

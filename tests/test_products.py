@@ -86,6 +86,7 @@ def test_a_forecast_is_the_logit_of_each_card_with_its_own_products(world):
     np.testing.assert_allclose(ours[by_hand.index], by_hand, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_a_surplus_needs_no_term_for_in_vehicle_alone(world):
     """Were every card's factor the same, the model would be the plain one under another name."""
     made, _ = world

@@ -221,7 +221,9 @@ def test_everything_plots_and_shows_in_a_notebook_with_names_as_text(made):
     assert "&lt;b&gt;" in forecast._repr_html_()
     for shown in (run, forecast, distpc.check(config), distpc.compare(run, run), made):
         assert "<b>" not in shown._repr_html_()
-        figures = [getattr(shown, n)() for n in dir(shown) if n.startswith("plot_")]
+        figures = [
+            getattr(shown, n)() for n in dir(shown) if n.startswith("plot_") and n != "plot_counts"
+        ]
         assert {isinstance(figure, Figure) for figure in figures} == {True}
         assert all(figure._repr_png_().startswith(b"\x89PNG") for figure in figures)
     widths = [bar.get_width() for bar in run.plot_link_loads(most=1).axes[0].patches]

@@ -292,6 +292,7 @@ def test_a_page_for_every_pair_of_301_stations_is_small(browser, town_run, tmp_p
         assert len(look_up(page, "Station 300", "Station 17")) == 3
 
 
+@pytest.mark.long
 def test_beijing_has_its_names_and_thin_crowding_does_not_pass_as_measured(
     browser, cases, tmp_path
 ):
@@ -309,6 +310,7 @@ def test_beijing_has_its_names_and_thin_crowding_does_not_pass_as_measured(
     assert shown <= set((100 * (1 - measured["probability"])).round())
 
 
+@pytest.mark.long
 def test_a_feed_gives_a_true_map_and_a_choices_table_a_page_without_one(browser, cases, tmp_path):
     feed = {"data": {"gtfs": str(next((cases / "gtfs").glob("washington*")))}}
     feed |= {"model": {"shared": ["in_vehicle", "transfers"]}}

@@ -63,8 +63,7 @@ def test_counts_in_a_train_or_a_span_are_set_beside_the_loads_at_the_time():
         ]
     )
     results = toy.run(TRIPS, counts=counts)
-    scale = results.summary["loads"]["train_expansion"]
-    expected = scale * np.array([3, 3, 0, 4, *[np.nan] * 3])
+    expected = [3, 3, 0, 4, *[np.nan] * 3]
     np.testing.assert_allclose(results.counts["estimated"], expected, atol=0.01)
     assert results.counts["geh"][2] == pytest.approx(6**0.5, abs=1e-4)
     assert "3 counts are of times" in " ".join(str(results).split())
@@ -72,7 +71,7 @@ def test_counts_in_a_train_or_a_span_are_set_beside_the_loads_at_the_time():
     flows = results.link_flows.query("station == 'B'")
     assert flows["start"].tolist() == ["08:00"]
     dated = counted(start="2025-03-03 08:00", end="2025-03-03 09:00")
-    assert toy.run(TRIPS, counts=dated).counts["estimated"][0] == pytest.approx(4 * scale, abs=0.01)
+    assert toy.run(TRIPS, counts=dated).counts["estimated"][0] == pytest.approx(4, abs=0.01)
 
 
 def test_a_count_from_midnight_is_of_that_day_and_strays_stay_on_their_own_line():

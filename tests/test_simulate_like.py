@@ -17,6 +17,7 @@ def by_pair_and_hour(trips):
     return trips.groupby([*ends, pd.to_datetime(trips["tap_in"]).dt.hour]).size()
 
 
+@pytest.mark.long
 def test_riders_like_a_runs_have_its_demand_its_tastes_and_none_of_its_cards(tmp_path):
     riders = {"cards": 4000, "days": 3, "commuters": 0.5, "habit": 0.8, "tastes": 0.7}
     config = simulated(tmp_path, **riders, crowding="steady")

@@ -5,12 +5,15 @@ import os
 import subprocess
 import time
 
+import pytest
+
 from distpc.core.progress import log
 from distpc.runtime.logs import never_silent
 from tests.helpers import DISTPC, estimate, until
 from tests.servers import started
 
 
+@pytest.mark.long
 def test_a_run_says_so_if_it_must_compile(town, tmp_path):
     def says_compiling(env, out):
         arguments = "run", town, "--out", tmp_path / out

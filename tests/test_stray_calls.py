@@ -51,6 +51,7 @@ def damaged(trains, seed):
 
 @settings(max_examples=60)
 @given(st.integers(0, 10**6))
+@pytest.mark.long
 def test_calls_moved_dropped_or_repeated_leave_the_links_and_paths_alone(sound, seed):
     trains, expected = sound
     assert links_and_paths(damaged(trains, seed)) == expected

@@ -116,6 +116,7 @@ def test_laps_of_a_loop_each_balance(tmp_path):
 
 
 @pytest.mark.parametrize("truth", [-0.16, 0])
+@pytest.mark.long
 def test_the_crowding_coefficient_is_found_only_where_it_is(tmp_path, truth):
     model = {"shared": ["in_vehicle", "transfers", "denied_wait", "crowding"]}
     riders = {

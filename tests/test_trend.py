@@ -57,6 +57,7 @@ def evidence(rng, member, prior, quirk, is_busy):
 
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("share", [0, 0.1])
+@pytest.mark.long
 def test_cards_are_counted_though_noise_lasts_and_travel_changes(classes, share):
     """A tenth of the cards leave the first class for the second, or none does. Who travels much
     is drawn afresh in each month."""
