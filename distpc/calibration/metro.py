@@ -138,6 +138,7 @@ def _learn_journeys(
         few = sample.drawn.first(NETWORK_TRIPS, Fold())
         gains = np.concatenate(sample.by_block(gains_over_chance, sample.paced_by, few))
     notices = misfit_notices(gains, has_delays=DelaysPart.name in estimate.kept)
+    notices = [] if config.journey.spreads_waits else notices
     notices += calibration_notices(parts.walks.last_fit, converged=converged)
     notices += clock_notices(supply.network, estimate.model, parts.clock_faults.from_times)
     if config.estimates_left_behind:

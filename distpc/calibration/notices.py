@@ -73,6 +73,8 @@ def assumptions(config: Config, model: JourneyModel, trips: int) -> list[str]:
         )
     if config.estimates_left_behind and len(model.crowding.by_departure.days):
         said.append("Riders are left behind by the departures whose loads show them to be full.")
+    elif config.journey.spreads_waits:
+        said.append("Each wait is spread over the headway, and nobody is taken to be left behind.")
     elif not config.data.left_behind:
         said.append(
             "Left-behind probabilities were estimated by platform and "

@@ -61,9 +61,9 @@ class Parts:
             StairsPart(): detail and not start.model.stairs.found,
             PathSharesPart(supply): True,
             WindowsPart(): by_window,
-            DelaysPart(start.model, self.walks, is_forced=bool(journey.delays)): (
-                detail and journey.delays is not False and not config.data.delays
-            ),
+            DelaysPart(
+                start.model, self.walks, is_forced=bool(journey.delays)
+            ): journey.learns_delays and not config.data.delays,
             self.departures: by_departure,
         }
         self.in_order = [part for part, is_wanted in wanted.items() if is_wanted]

@@ -18,7 +18,11 @@ from distpc.config.spans import Span
 from distpc.core.arrays import BoolArray, FloatArray, IntArray
 from distpc.core.clock import DAY, WEEK, Clock, day_number, minute_of_day
 
-RIVALS = (("trips", "taps", "choices"), ("trains", "gtfs", "choices"))  # a run takes one of each
+RIVALS = (
+    ("trips", "taps", "choices"),
+    ("trains", "gtfs", "lines", "choices"),
+)  # a run takes one of each
+TRAIN_TABLES = ("trains", "gtfs", "lines", "runs", "added_runs", "learnt_trains")
 SERVICE_TABLES = ("timetable", "links", "operators", "fares", "counts")  # no estimate rests on them
 # The zones of cities that have a metro and another weekend than Saturday and Sunday.
 _FRIDAY_AND_SATURDAY = (
@@ -169,6 +173,10 @@ class Data(Section):
     """Runs that `trains` lacks, as an earlier run found them."""
     gtfs: Feed | None = None
     """One or more GTFS feeds, in place of `trains`."""
+    lines: Source | None = None
+    """Each line's stations in order, in place of `trains`."""
+    learnt_trains: Source | None = None
+    """The trains that an earlier run laid on `lines`, or on a feed of frequencies."""
     timetable: Feed | None = None
     """The plan, as a table of trains or a feed, beside the trains as they ran. Excess time is
     measured against it."""
@@ -269,7 +277,7 @@ class Data(Section):
 
     @property
     def has_trains(self) -> bool:
-        return bool(self.trains or self.gtfs)
+        return bool(self.trains or self.gtfs or self.lines)
 
     @property
     def reads_some_lines(self) -> bool:

@@ -86,6 +86,9 @@ class Journey(Section):
     """The share of riders who linger before they tap out. Calibrated, or else 0."""
     linger_time: Annotated[float, Field(ge=120, le=3600)] | None = None
     """The mean seconds that they linger; 600 if left out."""
+    phases: Annotated[int, Field(ge=0, le=limits.TIMES_LEFT_BEHIND)] | None = None
+    """With 2 or more, the trains' times are not believed: each wait is spread over the headway, in
+    so many steps. For a line map or frequencies, it is chosen from the taps."""
     delays: AutoFlag = None
     """`auto` learns the trains' delays if they help to predict other cards' trips. `true` learns
     them without that test. Both need `calibrate: true`, `detail: full` and no `data.delays`.
@@ -94,6 +97,21 @@ class Journey(Section):
     @property
     def learns_detail(self) -> bool:
         return self.calibrate and self.detail == "full"
+
+    @field_validator("phases")
+    @classmethod
+    def _not_one(cls, phases: int | None) -> int | None:
+        if phases == 1:
+            raise ValueError("give 0 to believe the trains' times, or else 2 or more")
+        return phases
+
+    @property
+    def spreads_waits(self) -> bool:
+        return bool(self.phases)
+
+    @property
+    def learns_delays(self) -> bool:
+        return self.learns_detail and self.delays is not False and not self.spreads_waits
 
 
 class CalibrationOptions(Section):

@@ -7,7 +7,7 @@ import pandas as pd
 from pydantic import BeforeValidator, Field, field_validator
 
 from distpc.config.changes import Change
-from distpc.config.data import SERVICE_TABLES, Data, Source
+from distpc.config.data import SERVICE_TABLES, TRAIN_TABLES, Data, Source
 from distpc.config.journeys import Journey, Paths
 from distpc.config.running import Cluster
 from distpc.config.section import AnyCase, Section, merged
@@ -119,6 +119,11 @@ class Scenario(Section):
                 f"{place}: a forecast does not read `data.{name}`. Take it out. New trains go in "
                 "`data.trains` or `data.gtfs`, and a fare in `changes`."
             )
+        for name in self.data.sources().keys() & {"lines", "learnt_trains"}:
+            raise ConfigError(
+                f"{place}: a forecast has no taps from which to learn trains. Take out "
+                f"`data.{name}`, and give a new line or other headways in `changes`."
+            )
         if self.data.left_behind and self.crowding == "responsive":
             raise ConfigError(
                 f"{place}: `data.left_behind` says who is left behind, and `crowding: responsive` "
@@ -156,7 +161,7 @@ def laid_over(config: Config, scenario: Scenario) -> Config:
     """A table of the scenario replaces the run's whole; other keys replace it one by one."""
     data: dict[str, Any] = {n: getattr(scenario.data, n) for n in scenario.data.model_fields_set}
     if scenario.data.has_trains:
-        data = {"trains": None, "gtfs": None, "runs": None, "added_runs": None} | data
+        data = dict.fromkeys(TRAIN_TABLES) | data
     if "period" in data:  # what the run left out is no typical service in a forecast either
         data["period"] = data["period"].model_copy(update={"exclude": config.data.period.exclude})
     sections = {"data": config.data.model_copy(update=data)}

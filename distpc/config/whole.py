@@ -67,7 +67,9 @@ class Config(Section):
 
     @property
     def estimates_left_behind(self) -> bool:
-        return self.left_behind.estimate and not self.data.left_behind
+        return self.left_behind.estimate and not (
+            self.data.left_behind or self.journey.spreads_waits
+        )
 
     @property
     def habit(self) -> bool | None:

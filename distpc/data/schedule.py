@@ -25,6 +25,7 @@ from distpc.core.errors import Notice
 from distpc.core.text import listing
 from distpc.data.gaps import EXCLUDED, NO_GAPS, Gap, Gaps, seconds_within
 from distpc.data.stations import Directory
+from distpc.data.ways import DWELL, Way
 
 # GTFS's tram, metro, rail and monorail, and its extended types for railways, urban rail and trams.
 RAIL = (0, 1, 2, 12, *range(100, 118), *range(400, 406), *range(900, 907))
@@ -46,6 +47,25 @@ class Calls(NamedTuple):
 
     def take(self, rows: Array | slice) -> "Calls":
         return take_rows(self, rows)
+
+    @classmethod
+    def along(cls, ways: Sequence[Way], starts: Sequence[IntArray]) -> "Calls":
+        """For each way, the runs that come to its first station at some times."""
+        each = list(zip(ways, starts, strict=True))
+        sizes = np.concatenate([np.full(len(own), len(way.stations)) for way, own in each])
+        arrival = np.concatenate([np.add.outer(own, way.offsets).ravel() for way, own in each])
+        return cls(
+            np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
+            np.concatenate(
+                [np.full(len(own) * len(way.stations), way.line, np.int32) for way, own in each]
+            ),
+            np.concatenate([np.tile(way.stations, len(own)) for way, own in each]).astype(np.int32),
+            arrival,
+            arrival + DWELL,
+            np.ones(len(arrival), bool),
+            np.ones(len(arrival), bool),
+            np.full(len(arrival), NO_BLOCK, np.int32),
+        )
 
     def inserted(self, before: IntArray, new: "Calls") -> "Calls":
         return Calls(*(np.insert(old, before, own) for old, own in zip(self, new, strict=True)))
@@ -105,6 +125,7 @@ class Schedule:
     zone: str | None = None  # of a feed's times
     utc_offsets: frozenset[int] = frozenset()  # that were dropped from the times
     gaps: Gaps = NO_GAPS
+    ways: Sequence[Way] = ()  # if the times of its runs are only nominal
 
     def names_of(self, runs: IntArray) -> Array:
         """The names of runs as `around` numbers them. Runs that were given no names go by
@@ -123,6 +144,11 @@ class Schedule:
         return replace(
             self, calls=calls, run_names=np.append(self.run_names, np.array(names, object))
         )
+
+    def with_only(self, calls: Calls, names: Sequence[str] = ()) -> "Schedule":
+        """With some dated runs in place of its own. By default they go by number."""
+        named = np.array(names or np.arange(1, calls.run[-1] + 2).astype(str), object)
+        return replace(self, calls=calls, dated=True, calendar=None, run_names=named, ways=())
 
     def with_gaps(self, more: Iterable[Gap]) -> "Schedule":
         return replace(self, gaps=Gaps.of([*self.gaps.each(), *more]))

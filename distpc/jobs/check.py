@@ -108,6 +108,8 @@ def check_inputs(config: Config) -> dict[str, Any]:
     network: dict[str, Any] = {"stations": 0, "lines": 0, "runs": 0}
     if schedule:
         network = _describe(schedule, _days(config, schedule, counts), found.notices)
+        if config.data.lines and schedule.ways:  # its runs are only there to find paths
+            network["runs"] = None
     found.notices += cautions.of_trips(found.tally, schedule.stations.names if schedule else [])
     problems = [("error", n) for n in found.errors] + [
         ("warning", n) for n in cautions.gravest_first(found.notices)

@@ -141,6 +141,8 @@ def cautions_about(results: Results, model: Specification) -> list[Notice]:
 def require_same_trains(results: Results, run: Baseline) -> list[Notice]:
     """A run keeps the path of its trains, and a new timetable may since have taken its place."""
     config, schedule = run.config, run.tables.schedule
+    if config.data.learnt_trains:  # which the run keeps in its own folder
+        return []
     name = "gtfs" if config.data.gtfs else "trains"
     then, now = run.summary.inputs[name], provenance(config, results.location)["inputs"][name]
     if "DataFrame" in "".join(then) or sorted(now.values()) == sorted(then.values()):

@@ -12,6 +12,7 @@ from distpc.jobs.fed_back import Written
 from distpc.journey.supply import MetroTables
 from distpc.network.attributes import ATTRIBUTES
 from distpc.read import given as given_readers
+from distpc.read.line_map import read_line_map
 from distpc.read.stations import NO_STATION_TABLE, read_station_table, with_places
 from distpc.read.tables import schemas
 from distpc.read.tables.table import Result, Table
@@ -73,8 +74,23 @@ def read_schedule(
         schedule = read_table(schemas.TRAINS, config, reader, notices)
         if schedule.dated and data.join_renamed:
             schedule = with_one_name(schedule)
+    elif data.lines:
+        read_map = partial(read_line_map, aliases=stations.aliases, only_lines=data.select.lines)
+        schedule = read_table(schemas.LINES, config, read_map, notices)
     else:
-        raise ConfigError("`data.trains` is missing. Give the train times, or a `gtfs` feed.")
+        raise ConfigError(
+            "`data.trains` is missing. Give the train times, a `gtfs` feed, or a map as `lines`."
+        )
+    if data.learnt_trains:
+        if not schedule.ways:
+            raise ConfigError(
+                "`data.learnt_trains` would take the place of the train times that are given. "
+                "Take it out, and `journey.phases` with it."
+            )
+        read_learnt = partial(
+            given_readers.read_learnt_trains, schedule=schedule, is_part=data.reads_some_lines
+        )
+        schedule = read_table(schemas.LEARNT_TRAINS, config, read_learnt, notices)
     if data.added_runs:
         schema = schemas.ADDED_RUNS
         schedule = read_table(

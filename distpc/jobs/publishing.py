@@ -61,6 +61,7 @@ _OUTPUTS = [
     TOTAL_COVARIANCE,
     f"{BY_DEPARTURE}.parquet",
     train_tables.ADDED_RUNS,
+    train_tables.LEARNT_TRAINS,
     LINK_MAP,
     "config.fitted.yaml",
     "report.html",
@@ -99,8 +100,9 @@ def publish(
             write_csv(out / "platform_loads.csv", by_platform)
         write_frames(config.data, kept_frames(config), out)
         fitted = fitted_config(config, estimates, errors, metro)
-        if (out / train_tables.ADDED_RUNS).exists():
-            fitted["data"]["added_runs"] = train_tables.ADDED_RUNS
+        for file in (train_tables.ADDED_RUNS, train_tables.LEARNT_TRAINS):
+            if (out / file).exists():
+                fitted["data"][file.partition(".")[0]] = file
         (out / "config.fitted.yaml").write(
             yaml.safe_dump(fitted, sort_keys=False, allow_unicode=True)
         )

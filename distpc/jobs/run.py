@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from distpc.calibration.line_map.notices import TRAINS_FOUND
 from distpc.config import Config
 from distpc.config.periods import filled
 from distpc.core.compiler import is_first_run
@@ -32,7 +33,7 @@ from distpc.results.csv_files import write_csv
 from distpc.results.posterior_tables import write_posteriors
 from distpc.results.results import Results
 from distpc.results.summary import Findings
-from distpc.results.train_tables import ADDED_RUNS
+from distpc.results.train_tables import ADDED_RUNS, LEARNT_TRAINS
 from distpc.runtime.folder import RunFolder, claim, clear_up, is_finished
 from distpc.runtime.folder_store import FolderStore
 from distpc.runtime.signals import unwinding_on_sigterm
@@ -99,6 +100,9 @@ def _execute(
     calibrated = read_and_calibrate(work, start_workers)
     if calibrated.added_runs is not None:
         write_csv(out / ADDED_RUNS, calibrated.added_runs)
+    if calibrated.learnt_trains is not None:
+        with (out / LEARNT_TRAINS).writing() as stream:
+            calibrated.learnt_trains.to_parquet(stream, index=False)
     prepared, metro = prepare(work, calibrated)
     pass_gates(config, prepared.tally)
     require_sound(config, work.notices)
@@ -114,7 +118,8 @@ def _execute(
             writing = thread.submit(write_path_tables, out, config, estimates.model, metro, flows)
         with timed("intervals", work.timing):
             moves = calibration_moves(work, prepared, estimates, metro)
-            errors = errors_of(estimates, assignment.parts, moves)
+            is_found = any(notice.code == TRAINS_FOUND for notice in work.notices)
+            errors = errors_of(estimates, assignment.parts, moves, has_found_trains=is_found)
         if metro and flows and (basis := calibrated.basis):
             with timed("loads", work.timing):
                 loads, service = write_loads(work, out, metro, basis, flows, estimates)

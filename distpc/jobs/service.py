@@ -67,7 +67,12 @@ def write_loads(
     times = journey_times(work, estimates, metro, flows.loads.paths)
     cells = reliability.reliability(work, shards, metro.network)
 
-    write = partial(train_tables.write_day, out=out, clock=work.config.data.clock)
+    write = partial(
+        train_tables.write_day,
+        out=out,
+        clock=work.config.data.clock,
+        by_train=not work.config.journey.spreads_waits,
+    )
     delays, days = work.share(metro.journey.delays, "delays"), ridership.days
     around = np.unique([days - 1, days, days + 1]).tolist()
     by_day = workers.submit(partial(store_by_day, work.store, around), riders, ridership.calls)

@@ -4,7 +4,7 @@ import re
 from functools import partial
 
 from distpc.config import Config
-from distpc.config.data import SERVICE_TABLES
+from distpc.config.data import SERVICE_TABLES, TRAIN_TABLES
 from distpc.core.errors import ConfigError, DataError, Notice
 from distpc.data.given import Given
 from distpc.data.schedule import Schedule
@@ -46,7 +46,7 @@ def _read_plan(config: Config, ran: Schedule) -> Schedule:
     key = (
         "gtfs" if is_feed(find_files("timetable", source.path, data.storage_options)) else "trains"
     )
-    update = dict.fromkeys(("trains", "gtfs", "runs", "added_runs")) | {key: source}
+    update = dict.fromkeys(TRAIN_TABLES) | {key: source}
     try:
         plan = read_schedule(config.model_copy(update={"data": data.model_copy(update=update)}), [])
     except (ConfigError, DataError) as error:

@@ -91,6 +91,7 @@ class Lookup(NamedTuple):
     delay: IntArray = NO_DELAYS.seconds
     most_late: int = 0
     most_early: int = 0
+    phases: int = 1
 
     def merged(self, model: JourneyModel) -> "Lookup":
         """A copy with one row for all walks that are alike, so that more of the table stays in the
@@ -125,7 +126,10 @@ def tabulate(
         longest = np.max(rows.median * np.exp(tail * rows.spread), initial=0)
         late = max(terms.entry_offset + terms.tap_in_resolution, terms.exit_offset, 0)
         horizon = int(min(longest + late, terms.max_journey)) + lead
-    most = np.max((denied.eta > 0).any(axis=1) * np.arange(denied.eta.shape[2]), axis=1)
+    eta, phases = denied.eta, max(terms.phases, 1)
+    if phases > 1:  # to the passes, a later phase is like being left behind by the earlier ones
+        eta = np.full((*eta.shape[:2], phases), 1 / phases)
+    most = np.max((eta > 0).any(axis=1) * np.arange(eta.shape[2]), axis=1)
     depth = np.ones(platforms[:, 0].max() + 1, np.int64)
     np.maximum.at(depth, platforms[:, 0], most + 1)
     return Lookup(
@@ -139,7 +143,7 @@ def tabulate(
         terms.early_exit,
         walks.before_step,
         walks.after_path,
-        denied.eta,
+        eta,
         denied.windows.of_day_minute,
         depth,
         *denied.by_departure.indexed(),
@@ -149,6 +153,7 @@ def tabulate(
         model.clocks.round().astype(np.int64),
         model.stairs.seconds,
         model.stairs.windows.of_day_minute,
+        phases=phases,
     ).with_delays(model.delays)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from distpc.core import limits
 from distpc.core.arrays import Array, FloatArray, IntArray
-from distpc.core.clock import MINUTES
+from distpc.core.clock import HOUR, MINUTES
 from distpc.core.compiler import inlined, prefetch, unsigned
 from distpc.journey.journeys import Journeys
 from distpc.journey.model import Lookup
@@ -250,14 +250,20 @@ def forward(
         latest = rider.tap_out + lookup.early_exit - routes.to_go[unsigned(step)]
         latest += _CATCH_UP if lookup.delay.shape[1] else 0
         at, before = next_departure(trains, link, earliest - lookup.most_late), earliest
-        stop = min(trains.link_starts[unsigned(link + 1)], at + MOST_TRAINS)
+        if lookup.phases > 1:
+            at = _one_before(trains, routes, step, at)
+        stop = min(trains.link_starts[unsigned(link + 1)], at + MOST_TRAINS // lookup.phases)
         train, soonest, earliest, reached = end + 1, earliest, 2**40, 0.0
+        phase, headway = 0, 0
         while at < stop and trains.time[unsigned(at)] <= latest + lookup.most_early:
             stops, call = stops_ridden(trains, routes, first_stop, at), trains.call[unsigned(at)]
-            leaves = trains.time[unsigned(at)] + delay_of(lookup, rider, call)
+            if lookup.phases > 1 and not phase:
+                headway = _headway(trains, routes, step, at)
+            later = phase * headway // lookup.phases if phase else 0
+            leaves = trains.time[unsigned(at)] + delay_of(lookup, rider, call) + later
             if stops and soonest <= leaves <= latest:
                 before = max(before, leaves)  # a train does not pass the one ahead
-                arrives = trains.arrival[unsigned(call + stops)]
+                arrives = trains.arrival[unsigned(call + stops)] + later
                 if len(lookup.stairs):
                     p.queue[unsigned(train)] = _queue(trains, routes, lookup, step, at, arrives)
                     arrives += int(p.queue[unsigned(train)] + 0.5)
@@ -268,7 +274,8 @@ def forward(
                 p.leaves[i], p.time[i] = before, arrives
                 on_the_way, reached = walking, reached + reach
                 earliest, train = min(earliest, arrives), train + 1
-            at += 1
+            phase = phase + 1 if stops and phase + 1 < lookup.phases else 0
+            at += phase == 0
         stage, first, end, on_the_way = stage + 1, end + 1, train, reached
         if first == end:
             return -1.0
@@ -284,6 +291,27 @@ def forward(
         first += 1
         if first >= end:
             return float(density)
+
+
+@inlined
+def _one_before(trains: Departures, routes: Routes, step: int, at: int) -> int:
+    """The last departure before `at` that makes a step, or else `at`."""
+    first_stop = routes.first_stop[unsigned(step)]
+    for before in range(at - 1, trains.link_starts[unsigned(routes.link[unsigned(step)])] - 1, -1):
+        if stops_ridden(trains, routes, first_stop, before):
+            return before
+    return at
+
+
+@inlined
+def _headway(trains: Departures, routes: Routes, step: int, at: int) -> int:
+    """The seconds from a departure to the next that makes a step, up to the longest wait that is
+    spread."""
+    first_stop = routes.first_stop[unsigned(step)]
+    for after in range(at + 1, trains.link_starts[unsigned(routes.link[unsigned(step)] + 1)]):
+        if stops_ridden(trains, routes, first_stop, after):
+            return int(min(trains.time[unsigned(after)] - trains.time[unsigned(at)], HOUR))
+    return HOUR
 
 
 @inlined

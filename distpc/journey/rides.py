@@ -38,6 +38,14 @@ class Rides(NamedTuple):
     def first(self, rows: int) -> "Rides":
         return Rides._make([column[..., :rows] for column in self])
 
+    def without_trains(self) -> "Rides":
+        """For waits that were spread over the headway: a later phase is no refusal, and no train
+        is a real one."""
+        self.seconds[WAIT] += self.seconds[DENIED_WAIT]
+        for column in (self.seconds[DENIED_WAIT], self.refused, self.left_before, self.likeliest):
+            column[:] = 0
+        return self
+
     def of_whole_riders(self) -> FloatArray:
         """`aboard`, were each trip sure to be no stray."""
         starts = self.starts_by()

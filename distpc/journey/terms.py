@@ -23,6 +23,8 @@ class MeasurementErrors:
     pace_spread: float = 0  # the sd of a card's own log pace, which is part of each walk's spread
     linger_share: float = 0
     linger_time: float = 600  # the mean, in seconds
+    # With 2 or more, a train stands for as many, evenly spread up to the next, of which one came.
+    phases: int = 0
 
     @classmethod
     def given(cls, options: config.Journey) -> "MeasurementErrors":

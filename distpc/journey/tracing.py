@@ -61,7 +61,7 @@ def traced_rides(
         done, count = _trace(*metro, journeys, share, given_tap_outs, p, memory, rides)
         journeys = journeys._replace(order=journeys.order[done:])
         if count:
-            yield rides.first(count)
+            yield rides.first(count).without_trains() if lookup.phases > 1 else rides.first(count)
 
 
 @compiled

@@ -36,6 +36,7 @@ _TAKEN_FOR_GRANTED: dict[int, dict[str, Any]] = {  # by the runs of a format, an
     1: {"model": {"habit": "false"}, "data": {"as_in_format_1": "true"}},
     2: {
         "model": {"effects": "false"},
+        "journey": {"phases": "0"},
         "data": {"weekend": ["saturday", "sunday"], "join_renamed": "false"},
     },
 }

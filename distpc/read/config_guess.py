@@ -70,7 +70,9 @@ def guess_config(sources: Sequence[Any], named: Mapping[str, Any] | None = None)
         for shown, guess in _guesses(source)
     ]
     _tell_plan_from_records([(shown, guess) for _, shown, guess in found if guess])
-    for source, shown, guess in found:
+    has_trains = any(guess and guess.table in ("trains", "gtfs") for *_, guess in found)
+    for source, shown, own in found:
+        guess = None if has_trains and own and own.table == "lines" else own
         is_taken = guess and guess.table in tables and (is_frame(source) or guess.table in frames)
         if guess and not is_taken and tables.setdefault(guess.table, (guess, []))[0] == guess:
             tables[guess.table][1].append(without_credentials(shown))

@@ -12,11 +12,13 @@ from distpc.core.errors import DataError
 from distpc.core.text import fold
 from distpc.data.given import CARD_GROUPS, DELAY_COLUMNS, USUAL_DAYS, WALK_KINDS, Given
 from distpc.data.schedule import NO_BLOCK, Calls, Schedule
+from distpc.data.stations import UNKNOWN
 from distpc.read.tables.rows import Rows
 from distpc.read.tables.table import Table
 
 _LONGEST_DELAY = 3600
 DAYS = {"weekdays": 0, "weekday": 0, "weekends": 1, "weekend": 1, "all": -1}
+_PLACES = ("line", "station", "towards", "origin", "destination")
 
 
 def read_walks(table: Table, schedule: Schedule) -> Given:
@@ -96,10 +98,19 @@ def read_delays(table: Table, schedule: Schedule) -> Given:
 
 def read_added_runs(table: Table, schedule: Schedule) -> Schedule:
     """The schedule with the table's runs."""
-    rows = table.rows()
-    rows.require_filled(*table.schema.required)
     if not schedule.dated:
         raise DataError(f"{table.name} can only add to trains that have dates. Leave it out.")
+    rows = table.rows()
+    rows.require_filled(*table.schema.required)
+    return schedule.with_runs(*_runs(rows, schedule))
+
+
+def read_learnt_trains(table: Table, schedule: Schedule, *, is_part: bool) -> Schedule:
+    """The schedule with the table's runs in place of its own."""
+    return schedule.with_only(*_runs(filled_rows(table, schedule, is_part=is_part), schedule))
+
+
+def _runs(rows: Rows, schedule: Schedule) -> tuple[Calls, list[str]]:
     frame = coded(rows, schedule, ["station"], ["line"]).assign(
         run=categories(rows, "run"),
         arrival=_instants(rows, "arrival"),
@@ -114,12 +125,14 @@ def read_added_runs(table: Table, schedule: Schedule) -> Schedule:
     given.rows.require(by_run.transform("size").to_numpy() > 1, "run", reason)
     reason = "lasts over a day. Give each run a name of its own"
     given.rows.require((by_run.transform(np.ptp) < DAY).to_numpy(), "run", reason)
-    frame = given.frame.assign(number=by_run.ngroup()).sort_values(["number", "arrival"])
+    frame = given.frame.assign(number=by_run.ngroup().astype(np.int32)).sort_values(
+        ["number", "arrival"]
+    )
     columns = (
         frame[name].to_numpy() for name in ("number", "line", "station", "arrival", "departure")
     )
     calls = Calls._make([*columns, *np.ones((2, len(frame)), bool), np.full(len(frame), NO_BLOCK)])
-    return schedule.with_runs(calls, frame["run"].iloc[calls.run_starts[:-1]].tolist())
+    return calls, frame["run"].iloc[calls.run_starts[:-1]].tolist()
 
 
 def read_capacity(table: Table, schedule: Schedule) -> Given:
@@ -233,3 +246,18 @@ def _spans(rows: Rows) -> dict[str, IntArray]:
 def without_repeats(frame: pd.DataFrame, rows: Rows) -> Given:
     """A row that says again what another said is harmless."""
     return Given(frame, rows).where(~frame.duplicated().to_numpy())
+
+
+def filled_rows(table: Table, schedule: Schedule, *, is_part: bool) -> Rows:
+    """If the schedule `is_part` of a network, the rows about the rest are left out."""
+    rows = table.rows()
+    rows.require_filled(*table.schema.required)
+    for name in _PLACES if is_part else ():
+        known, labels = schedule.lines if name == "line" else schedule.stations, rows.labels(name)
+        rows = rows.where(labels.through([known.code(own) for own in labels.names]) != UNKNOWN)
+    if not len(rows):
+        raise DataError(
+            f"{table.name} has no rows about these lines. Fill it in, or leave "
+            f"`{table.schema.name}` out."
+        )
+    return rows

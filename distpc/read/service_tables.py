@@ -9,17 +9,15 @@ from distpc.core.clock import DAY, DAY_STARTS
 from distpc.core.errors import DataError
 from distpc.data.given import Given
 from distpc.data.schedule import Schedule
-from distpc.data.stations import UNKNOWN
-from distpc.read.given import DAYS, categories, coded, names_a_time, without_repeats
+from distpc.read.given import DAYS, categories, coded, filled_rows, names_a_time, without_repeats
 from distpc.read.tables.rows import Rows
 from distpc.read.tables.table import Table
 
 _LONGEST_LINK = 100  # km
-_PLACES = ("line", "station", "towards", "origin", "destination")
 
 
 def read_links(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
-    rows = _filled_rows(table, schedule, is_part=is_part)
+    rows = filled_rows(table, schedule, is_part=is_part)
     frame = coded(rows, schedule, ["station", "towards"], ["line"]).assign(km=rows.numbers("km"))
     reason = f"must be above 0 and at most {_LONGEST_LINK}. Give it in km"
     rows.require(frame["km"].between(0, _LONGEST_LINK, "right").to_numpy(), "km", reason)
@@ -29,7 +27,7 @@ def read_links(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
 
 
 def read_operators(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
-    rows = _filled_rows(table, schedule, is_part=is_part)
+    rows = filled_rows(table, schedule, is_part=is_part)
     frame = coded(rows, schedule, [], ["line"]).assign(operator=categories(rows, "operator"))
     given = without_repeats(frame, rows)
     given.require_unique(["line"], "line")
@@ -37,7 +35,7 @@ def read_operators(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
 
 
 def read_fares(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
-    rows = _filled_rows(table, schedule, is_part=is_part)
+    rows = filled_rows(table, schedule, is_part=is_part)
     frame = coded(rows, schedule, ["origin", "destination"], []).assign(fare=rows.numbers("fare"))
     rows.require(frame["fare"].to_numpy() >= 0, "fare", "is below 0. Correct it")
     given = without_repeats(frame, rows)
@@ -47,11 +45,12 @@ def read_fares(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
 
 def read_counts(table: Table, schedule: Schedule, *, is_part: bool) -> Given:
     """`start` and `end` are seconds from the midnight of `day`, which is -1 for a typical one."""
-    rows = _filled_rows(table, schedule, is_part=is_part)
+    rows = filled_rows(table, schedule, is_part=is_part)
     frame = coded(rows, schedule, ["station", "towards"], ["line"])
     frame["run"] = categories(rows, "run").astype(object)
-    frame["riders"], frame["days"] = rows.numbers("riders"), rows.choice("days", DAYS)
-    rows.require(frame["riders"].to_numpy() >= 0, "riders", "is below 0. Correct it")
+    # Whole, or else 1.250 from a spreadsheet that marks thousands with points would pass.
+    frame["riders"] = rows.whole_numbers("riders", 0, 10_000_000).astype(float)
+    frame["days"] = rows.choice("days", DAYS)
     is_placed = rows.filled("towards") | rows.filled("run")
     rows.require(is_placed, "station", "needs the next stop as `towards`, or a `run`. Add one")
     for name, other in (("start", "end"), ("end", "start")):
@@ -82,18 +81,3 @@ def _span(rows: Rows) -> dict[str, IntArray]:
     is_span = (local["end"] > local["start"]) | rows.filled("run")
     rows.require(is_span, "end", "is not after the `start`. Correct it")
     return {"day": day, **local}
-
-
-def _filled_rows(table: Table, schedule: Schedule, *, is_part: bool) -> Rows:
-    """If the schedule `is_part` of a network, the rows about the rest are left out."""
-    rows = table.rows()
-    rows.require_filled(*table.schema.required)
-    for name in _PLACES if is_part else ():
-        known, labels = schedule.lines if name == "line" else schedule.stations, rows.labels(name)
-        rows = rows.where(labels.through([known.code(own) for own in labels.names]) != UNKNOWN)
-    if not len(rows):
-        raise DataError(
-            f"{table.name} has no rows about these lines. Fill it in, or leave "
-            f"`{table.schema.name}` out."
-        )
-    return rows

@@ -159,6 +159,8 @@ def _by_hints(sample: dict[str, pd.Series]) -> TableGuess | None:
         found = match(["latitude", "longitude", "alias", "station"])
         if "station" in found and ("alias" in found or {"latitude", "longitude"} <= set(found)):
             return TableGuess("stations", found)
+        if len(found := match(["line", "station"])) == 2:
+            return TableGuess("lines", found)
     return None
 
 

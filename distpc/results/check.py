@@ -68,9 +68,10 @@ class Check:
 def _describe(report: dict[str, Any]) -> str:
     network, trips = report["network"], TripAccount(**report["trips"])
     taps = TapAccount(**report["taps"]) if report["taps"] else None
+    runs = "no train times" if network["runs"] is None else counted(network["runs"], "{run|runs}")
     sections = [
         f"Network: {network['stations']:,} stations, {counted(network['lines'], '{line|lines}')}, "
-        f"{counted(network['runs'], '{run|runs}')}.",
+        f"{runs}.",
         _pairs(
             "Stops taken for one station, as they are near and alike in name",
             network.get("inferred"),

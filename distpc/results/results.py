@@ -150,8 +150,8 @@ class Results(StoredOutputs):
         """Every call's delay, boardings, alightings, load and riders left behind."""
         return self._parts(
             "train_loads",
-            "A run on a `choices` table has no trains; for a run of format 1, run its "
-            "config.fitted.yaml.",
+            "A run on a `choices` table has no trains, nor has one whose waits were spread over "
+            "the headway. For a run of format 1, run its config.fitted.yaml.",
         )
 
     @cached_property

@@ -328,7 +328,7 @@ def summarise(work: Workspace, found: Findings, metro: Metro | None) -> dict[str
         riders = metro.ridership.riders_per_trip * metro.supply.demand.sum()
         result["loads"] = {
             "expansion": riders / prepared.tally.used,
-            "train_expansion": loads.expansion,
+            "train_expansion": 1.0 if work.config.journey.spreads_waits else loads.expansion,
             "share_of_riders": work.config.data.share_of_riders,
             "all_pairs": not (select.origins or select.destinations),
             "left_behind": loads.left_behind,

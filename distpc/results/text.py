@@ -305,7 +305,9 @@ def _journey(summary: RunSummary) -> str:
     parts = [
         _journey_setting(name, value)
         for name, value in journey.items()
-        if value and name != "max_journey" and (name != "linger_time" or journey["linger_share"])
+        if value
+        and name not in ("max_journey", "phases")
+        and (name != "linger_time" or journey["linger_share"])
     ]
     lines = [
         f"At a typical station: {', '.join(parts)}.",
@@ -343,7 +345,7 @@ def train_sentences(summary: RunSummary) -> list[str]:
         where = "" if is_clear else ", at platforms with too few trips to be sure of it"
         times = counted(loads.left_behind, "{time|times}")
         said.append(f"A rider was refused a train about {times}{where}.")
-    for source, sentence in _CAPACITIES.items():
+    for source, sentence in _CAPACITIES.items() if not summary.journey.get("phases") else ():
         lines = [
             f"{entry.riders:,.0f} on line {line}"
             for line, entry in loads.capacity.items()

@@ -18,7 +18,7 @@ from distpc.network.paths import Network
 from distpc.results.tables import names_of, platform_columns, window_columns, zoned
 from distpc.runtime.storage import Location
 
-ADDED_RUNS = "added_runs.csv"
+ADDED_RUNS, LEARNT_TRAINS = "added_runs.csv", "learnt_trains.parquet"
 
 
 def call_columns(network: Network, calls: ListedCalls) -> pd.DataFrame:
@@ -79,6 +79,18 @@ def added_runs(schedule: Schedule, calls: Calls, names: list[str]) -> pd.DataFra
     )
 
 
+def learnt_trains(schedule: Schedule) -> pd.DataFrame:
+    calls = schedule.calls
+    return pd.DataFrame(
+        {
+            "line": names_of(schedule.lines, calls.line),
+            "run": pd.Categorical.from_codes(calls.run, schedule.run_names),
+            "station": names_of(schedule.stations, calls.station),
+            **{n: zoned(getattr(calls, n), schedule.clock) for n in ("arrival", "departure")},
+        }
+    )
+
+
 def platform_loads(network: Network, loads: PlatformLoads, capacity: FloatArray) -> pd.DataFrame:
     platform, slot = np.nonzero(loads.trains)
     trains, riders = loads.trains[platform, slot], loads.riders[platform, slot]
@@ -122,6 +134,8 @@ def write_day(
     delays: Delays,
     out: Location,
     clock: Clock,
+    *,
+    by_train: bool,
 ) -> None:
     """A service day's part of train_loads, entries and any delays."""
 
@@ -135,7 +149,7 @@ def write_day(
     if has_trips:
         write("entries", entries(network, day, riders.entries[0]))
     # On a day without trips, empty trains would pass for ones that nobody took.
-    is_ridden = len(calls.day) and (has_trips or riders.by_call.any())
+    is_ridden = by_train and len(calls.day) and (has_trips or riders.by_call.any())
     if is_ridden and (is_shown := _shown_runs(network, riders)).any():
         write("train_loads", train_loads(network, riders, delays, clock)[is_shown[calls.run]])
     if delays.found and delays.seconds[:, calls.train_call].any():

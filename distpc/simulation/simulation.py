@@ -197,5 +197,7 @@ def _estimating(
     options = config.simulation  # no table has these, so they must be learnt
     calibrate = bool(options.queues or options.stairs or options.gate_clocks)
     tree["journey"] = tree.get("journey", {}) | terms | {"calibrate": calibrate}
+    if config.data.gtfs:  # riders took the nominal runs of any frequencies
+        tree["journey"] |= {"phases": 0}
     tree["left_behind"] = tree.get("left_behind", {}) | {"estimate": False}
     return {key: tree[key] for key in Config.model_fields if key in tree}

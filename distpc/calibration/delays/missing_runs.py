@@ -61,9 +61,8 @@ class Verdicts(NamedTuple):
 
 def looks_for_runs(work: Workspace, given: MetroTables) -> bool:
     """Whether to search at all. A timetable in times of day has only planned gaps."""
-    data, options = work.config.data, work.config.journey
-    wanted = options.learns_detail and options.delays is not False
-    return wanted and given.schedule.dated and not (data.added_runs or data.delays)
+    data, wanted = work.config.data, work.config.journey.learns_delays and given.schedule.dated
+    return bool(wanted and data.trains and not (data.added_runs or data.delays))
 
 
 def find_added_runs(work: Workspace, counts: TripCounts, given: MetroTables) -> AddedRuns:

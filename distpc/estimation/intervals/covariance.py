@@ -23,6 +23,9 @@ _OTHER_ALLOWANCE = 0.035
 _FROM_ONE_DAY = 0.2
 # An sd in their own units, for the coefficients that are biased even where they are 0.
 _LEAST_ALLOWANCE = {"log_path_size": 0.1, "sigma": 0.03, "crowding": 0.01}
+# Trains that were found from the taps are partly wrong where they come every two minutes or so.
+# That makes all coefficients too large, and sigma more so: see `python -m validation line_maps`.
+_FROM_FOUND_TRAINS, _SIGMA_FROM_FOUND_TRAINS = 0.07, 0.15
 _NONE_LEFT = 1e-6  # a share of the information
 
 
@@ -55,16 +58,19 @@ def all_errors(
     parts: WithoutParts,
     calibration: Sequence[Mapping[str, float]],
     days: int,
+    *,
+    has_found_trains: bool,
 ) -> Errors:
     """`calibration` has how far the estimates move with each half of the cards' journey model.
     `days` are those from which denied boarding was measured."""
     size = len(model.names)
     moves = np.reshape([_by_name(model, half) for half in calibration], (-1, size))
     moves *= np.isfinite(np.diag(fit.covariance))
+    allowance = _allowance(model, fit.values, days, has_found_trains=has_found_trains)
     added = {
         "network": _jackknife_excess(fit, basis, parts),
         "calibration": moves.T @ moves / max(len(moves), 1),
-        "bias": np.diag((_allowance(model, fit.values, days) * model.free) ** 2),
+        "bias": np.diag((allowance * model.free) ** 2),
     }
     # Near a sigma of 0 every card's score for it vanishes, and so would its sandwich error.
     is_sigma = np.isin(np.arange(size), model.places.sigma)
@@ -79,10 +85,14 @@ def all_errors(
     )
 
 
-def _allowance(model: Specification, values: FloatArray, days: int) -> FloatArray:
+def _allowance(
+    model: Specification, values: FloatArray, days: int, *, has_found_trains: bool
+) -> FloatArray:
     kinds = [kind_of(name) for name in model.names]
     share = np.array([_ALLOWANCE.get(kind, _OTHER_ALLOWANCE) for kind in kinds])
     share = np.hypot(share, np.equal(kinds, "denied_wait") * _FROM_ONE_DAY / days)
+    found = np.where(np.equal(kinds, "sigma"), _SIGMA_FROM_FOUND_TRAINS, _FROM_FOUND_TRAINS)
+    share = np.hypot(share, has_found_trains * found)
     return np.asarray(np.hypot(share * values, [_LEAST_ALLOWANCE.get(kind, 0) for kind in kinds]))
 
 

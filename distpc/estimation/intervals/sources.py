@@ -37,7 +37,11 @@ PARTS = 2**_CUTS
 
 
 def errors_of(
-    estimates: Estimates, parts: WithoutParts | None, calibration: list[dict[str, float]]
+    estimates: Estimates,
+    parts: WithoutParts | None,
+    calibration: list[dict[str, float]],
+    *,
+    has_found_trains: bool,
 ) -> Errors:
     """The covariances of the estimates. A table of choices has no `parts`, and so only sampling
     errors."""
@@ -45,7 +49,15 @@ def errors_of(
         return sampling_errors(estimates.fit)
     basis = scales_of(estimates.sample).basis(estimates.model)
     days = estimates.sample.tally.busy_days
-    return all_errors(estimates.model, estimates.fit, basis, parts, calibration, days)
+    return all_errors(
+        estimates.model,
+        estimates.fit,
+        basis,
+        parts,
+        calibration,
+        days,
+        has_found_trains=has_found_trains,
+    )
 
 
 def network_parts(network: Network) -> IntArray:

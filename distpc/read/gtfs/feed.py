@@ -44,6 +44,7 @@ class FeedRuns(NamedTuple):
     transfers: pd.DataFrame  # routes are given as lines
     zone: str | None
     track: pd.DataFrame  # see `track_km`
+    nominal_runs: int  # whose times follow from a headway, and are not exact
 
 
 def read_feed(
@@ -67,13 +68,15 @@ def read_feed(
     stops = stops.drop_duplicates("stop_id").set_index("stop_id")
     calls, distance = _stop_times(feed, ids, stops.index, line_of_trip, notices)
     transfers, track = _transfers(feed, routes), track_km(calls, distance, stops)
-    calls, trip_of_run = _with_frequencies(
+    calls, trip_of_run, nominal = _with_frequencies(
         feed, _with_blocks(calls, trips, transfers), ids, notices
     )
     service, services = pd.factorize(trips["service_id"])
     calendar = Calendar(service[trip_of_run], *operating_days(feed, services, notices))
     names = ids.to_numpy(object)[trip_of_run]
-    return FeedRuns(calls, names, calendar, lines, routes, stops, transfers, _zone(feed), track)
+    return FeedRuns(
+        calls, names, calendar, lines, routes, stops, transfers, _zone(feed), track, nominal
+    )
 
 
 def _zone(feed: FeedFiles) -> str | None:
@@ -235,10 +238,11 @@ def _transfers(feed: FeedFiles, routes: pd.Series) -> pd.DataFrame:
 
 def _with_frequencies(
     feed: FeedFiles, calls: Calls, trips: pd.Index, notices: list[Notice]
-) -> tuple[Calls, IntArray]:
-    """The calls with each frequency-based trip run at its headways, and the trip of each run."""
+) -> tuple[Calls, IntArray, int]:
+    """The calls with each frequency-based trip run at its headways, the trip of each run, and how
+    many runs have nominal times."""
     starts = starts_of(np.bincount(calls.run, minlength=len(trips)))
-    trip, shift = np.unique(calls.run), np.zeros(0, np.int64)
+    trip, shift, nominal = np.unique(calls.run), np.zeros(0, np.int64), 0
     if (rows := feed.rows("frequencies")) is not None:
         rows = rows.where(np.isin(positions(rows, "trip_id", trips), trip))
         rows.require_filled("start_time", "end_time")
@@ -246,8 +250,9 @@ def _with_frequencies(
         columns += [
             rows.whole_numbers("headway_secs", 1, 86_400),
             positions(rows, "trip_id", trips),
+            rows.numbers("exact_times") == 1,
         ]
-        start, end, headway, template = np.unique(np.array(columns, np.int64), axis=1)
+        start, end, headway, template, is_exact = np.unique(np.array(columns, np.int64), axis=1)
         counts = np.maximum(-((start - end) // headway), 0)
         if counts.sum() > limits.EXPANDED_RUNS:
             raise DataError(
@@ -260,20 +265,20 @@ def _with_frequencies(
         )
         shift = leaves - calls.departure[starts[template[period]]]
         trip = np.concatenate([template[period], np.setdiff1d(trip, template)])
-        if len(shift):
+        if nominal := int(counts[is_exact == 0].sum()):
             message = (
-                counted(len(shift), "{run comes|runs come} from frequencies.txt. ")
-                + "Their times were not observed. Where riders are many, the taps can show when "
-                "trains came, but not which run each was: read train loads by quarter of an hour, "
-                "and delays not at all. AVL would say more."
+                counted(nominal, "{run comes|runs come} from frequencies.txt, ")
+                + "which does not say when trains came. AVL would say more."
             )
             notices.append(Notice("frequencies_expanded", message))
     entries, new_starts = members(starts, trip)
     run, calls = owners(new_starts), calls.take(entries)
     shift = np.pad(shift, (0, len(trip) - len(shift)))[run]
-    return calls._replace(
-        run=run, arrival=calls.arrival + shift, departure=calls.departure + shift
-    ), trip
+    return (
+        calls._replace(run=run, arrival=calls.arrival + shift, departure=calls.departure + shift),
+        trip,
+        nominal,
+    )
 
 
 def _dates(rows: Rows, column: str) -> IntArray:

@@ -31,7 +31,7 @@ _COLUMNS = {
     "stops": (("stop_id",), ("stop_name", "stop_code", "parent_station", "stop_lat", "stop_lon")),
     "calendar": (("service_id", *WEEK, "start_date", "end_date"), ()),
     "calendar_dates": (("service_id", "date", "exception_type"), ()),
-    "frequencies": (("trip_id", "start_time", "end_time", "headway_secs"), ()),
+    "frequencies": (("trip_id", "start_time", "end_time", "headway_secs"), ("exact_times",)),
     "transfers": ((), (*TRANSFER_ENDS, "transfer_type", "min_transfer_time")),
 }
 _REQUIRED = ("routes", "trips", "stop_times", "stops")

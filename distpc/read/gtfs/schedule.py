@@ -1,5 +1,6 @@
 """One or more GTFS feeds, as one schedule."""
 
+import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from distpc.core.errors import DataError, Notice
 from distpc.core.text import counted, listing
 from distpc.data.schedule import Calendar, Calls, Schedule, merge_repeats, without_copies
 from distpc.data.stations import Directory
+from distpc.data.ways import Way
 from distpc.read.gtfs.feed import FeedRuns, read_feed
 from distpc.read.gtfs.files import open_feeds
 from distpc.read.gtfs.interchanges import find_stations
@@ -55,7 +57,19 @@ def read_gtfs(data: Data, aliases: Mapping[str, str], route_ids: Collection[str]
     ends = (found.of_stop[feed.stops.index.get_indexer(feed.track[n])] for n in ("stop", "next"))
     track = list(zip(*(own.tolist() for own in (*ends, feed.track["km"])), strict=True))
     geography = found.geography._replace(track_km=track)
+    if 2 * feed.nominal_runs > len(feed.run_names):
+        schedule = replace(schedule, ways=_ways(calls))
     return replace(schedule, geography=geography, run_names=feed.run_names, zone=feed.zone)
+
+
+def _ways(calls: Calls) -> list[Way]:
+    """Each line's patterns of stops, with the times of the last run that has each."""
+    spans = itertools.starmap(slice, itertools.pairwise(calls.run_starts.tolist()))
+    runs = {(int(calls.line[own.start]), calls.station[own].tobytes()): own for own in spans}
+    return [
+        Way(line, calls.station[own], np.diff(calls.arrival[own]).astype(float))
+        for (line, _), own in runs.items()
+    ]
 
 
 def _copies(calls: Calls, calendar: Calendar) -> list[Notice]:
@@ -132,6 +146,7 @@ def _merged(feeds: list[FeedRuns]) -> FeedRuns:
         pd.concat(feed.transfers for feed in feeds),
         next((feed.zone for feed in feeds if feed.zone), None),
         pd.concat(feed.track for feed in feeds),
+        sum(feed.nominal_runs for feed in feeds),
     )
 
 

@@ -119,6 +119,8 @@ RUNS = Schema(
     _PERFORMED | {"status": "schedule_relationship", "trip_type": "in_service"},
 )
 ADDED_RUNS = Schema("added_runs", ("line", "run", "station", "arrival", "departure"))
+LEARNT_TRAINS = replace(ADDED_RUNS, name="learnt_trains")
+LINES = Schema("lines", ("line", "station"), ("minutes", "headway", "sequence"))
 STATIONS = Schema(
     "stations",
     ("station",),

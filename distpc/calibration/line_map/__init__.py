@@ -1,0 +1,1 @@
+"""From a map of the lines and the taps to a timetable (docs/line-maps.md)."""
