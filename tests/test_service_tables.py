@@ -33,6 +33,7 @@ def counted(**columns):
         ("counts", counted(towards="D"), "'D' is not the next stop"),
         ("counts", counted(run="Red 0 481"), "does not leave this station"),
         ("counts", counted(start="08:00"), "column end"),
+        ("counts", counted(riders="1.250"), "not a whole number"),
         ("counts", counted(hour=8), "column 'hour' would not be read"),
         ("timetable", PLAN.replace({"Blue": "Bleu"}), "line 'Bleu', which the trains lack"),
         ("timetable", PLAN.drop(columns="line"), r"data\.timetable\.columns"),
