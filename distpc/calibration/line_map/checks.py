@@ -51,8 +51,9 @@ def require_possible_rides(given: Sequence[Way], times: RunTimes) -> None:
     hops = [way.hops[np.isnan(before.hops)] for before, way in zip(given, times.ways, strict=True)]
     for way, own in zip(times.ways, hops, strict=True):
         if (instant := np.sum(own <= LEAST_HOP)) > max(_FEW * len(own), 2):
+            place = way.places[int(way.hops.argmin())]
             raise DataError(
-                f"{way.places[way.hops.argmin()]}: riders take almost no time on this link, and on "
+                f"{place}: riders take almost no time on this link, and on "
                 f"{instant - 1} more of its line. List each line's stations in their order along "
                 "it, or give `sequence`. If the order is right, give the links' `minutes`."
             )
