@@ -282,6 +282,19 @@ def test_a_pace_and_a_peak_scale_the_walks():
     np.testing.assert_allclose(found, expected, rtol=0.02, atol=1e-6)
 
 
+def test_a_pace_beyond_the_tables_counts_as_their_last():
+    supply, plain, _ = random_path(2, 2, trains=8, pace_spread=0.05)
+    lookup, tap_out = tabulate(supply.journey, supply.network.platforms), plain[-1][1][1:4] + 70
+    last, beyond = (
+        tap_out_densities(
+            supply.network, lookup, with_covariates(supply, MORNING, tap_out, pace=p, certainty=1)
+        )
+        for p in (0.15, 0.9)
+    )
+    assert last.max() > 1e-4
+    np.testing.assert_allclose(beyond, last, rtol=1e-5)
+
+
 def test_walks_that_are_alike_share_a_row_and_give_the_same_densities():
     supply, *_ = random_path(3, 3, trains=8)
     walks = supply.journey.walks

@@ -70,6 +70,7 @@ class Lookup(NamedTuple):
     table: FloatArray
     position: FloatArray  # see `TableRows`
     nodes_per_log: int
+    most_pace: float  # that the grids have room for
     peak: FloatArray  # by day minute
     lingering: FloatArray  # by seconds + lead; empty if nobody lingers
     lead: int
@@ -136,6 +137,7 @@ def tabulate(
         walk_tables(walks.kind[rows.walk], rows.median, rows.spread, terms, lead, horizon),
         rows.position,
         rows.nodes_per_log,
+        float(PACE_REACH * terms.pace_spread),
         model.peaks.by_day_minute(),
         lingering_table(terms, lead),
         lead,

@@ -75,8 +75,10 @@ def rider_of(journeys: Journeys, lookup: Lookup, trip: int) -> Rider:
         if len(lookup.clock):
             tap_in -= lookup.clock[own.origin]
             tap_out -= lookup.clock[own.destination]
-        certainty, group, changing = own.certainty, own.group, lookup.nodes_per_log * own.pace
-        by_departure = own.by_departure != 0
+        group, by_departure = own.group, own.by_departure != 0
+        if lookup.most_pace:  # a pace may have been read under a wider spread than the model's
+            pace = min(max(own.pace, -lookup.most_pace), lookup.most_pace)
+            certainty, changing = own.certainty, lookup.nodes_per_log * pace
         entering = changing + lookup.nodes_per_log * lookup.peak[own.entry]
         leaving = changing + lookup.nodes_per_log * lookup.peak[own.exit]
     return Rider(tap_in, tap_out, certainty, entering, changing, leaving, group, by_departure)
