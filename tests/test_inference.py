@@ -122,6 +122,18 @@ def test_unidentified_parameters_are_named_and_the_rest_stands():
     )
 
 
+def test_a_coefficient_that_runs_off_is_held_and_named():
+    """Age splits the classes exactly, so the likelihood rises with its coefficient for ever."""
+    table = choices(cards=100, classes=1)
+    table["time"] *= np.where(table["age"] > 40, 6, 1)
+    results = fit(table, TWO)
+    assert_near(results, {"time[1]": -0.1, "time[2]": -0.6, "cost": -1})
+    (warning,) = results.warnings
+    assert warning["code"] == "not_identified"
+    assert "membership.age: the fit ran off" in warning["message"]
+    assert results.estimates.loc["membership.age[1]", "lower_95"] > 0
+
+
 def test_spare_classes_are_not_chosen():
     results = fit(choices(classes=1), TWO | {"classes": [1, 2, 3]})
     assert results.summary["classes"] == 1

@@ -38,10 +38,10 @@ class Effects(NamedTuple):
 
 @dataclass(frozen=True)
 class Penalised:
-    """A likelihood times the effects' prior, whose constant is left out."""
+    """A likelihood times a normal prior, whose constant is left out."""
 
     likelihood: Likelihood
-    precision: FloatArray  # for each entry of a point; 0 for the model's parameters
+    precision: FloatArray  # for each entry of a point
 
     @property
     def cards(self) -> int:

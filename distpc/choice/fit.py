@@ -80,6 +80,7 @@ class Fitter:
     on_step: Callable[[int, Array], None] | None = None  # told the finalist and its values
     resumed: Mapping[str, FloatArray] = field(default_factory=dict)  # checkpoints, by finalist
     effects: Effects | None = None  # where they start; their sds are learnt anew
+    held: FloatArray | None = None  # by parameter, a prior's precision
     evaluations: int = 0
     _informed: tuple[object, FloatArray] | None = None  # the last `_information`, and where
 
@@ -112,7 +113,10 @@ class Fitter:
 
     def _penalised(self, model: Specification) -> Penalised:
         precision = self.effects.precision if self.effects else np.zeros(0)
-        return Penalised(self.likelihood, np.append(np.zeros(len(model.names)), precision))
+        return Penalised(self.likelihood, np.append(self._held(model), precision))
+
+    def _held(self, model: Specification) -> FloatArray:
+        return np.zeros(len(model.names)) if self.held is None else self.held
 
     def _information(self, model: Specification, point: FloatArray) -> FloatArray:
         where = model, point.tobytes()
@@ -153,6 +157,8 @@ class Fitter:
             self.evaluations += 1
             gradient = self.likelihood.evaluate(model, point[None])[0, 1:]
             information, basis = self._information(model, point), self.scales.basis(model)
+            held = np.pad(self._held(model), (0, len(self.effects.kind)))
+            gradient, information = gradient - held * point, information + np.diag(held)
             learnt = learn_effects(point, gradient, information, basis, self.effects.kind)
             if np.allclose(learnt.sd, self.effects.sd, _SAME_SD, 0):
                 self.effects = self.effects._replace(gain=learnt.gain)
@@ -229,6 +235,7 @@ class Fitter:
         precision = self._penalised(model).precision
         by_card = curvature.sandwich(self.likelihood.score_products(model, point))
         sandwich = by_card + curvature.sandwich(np.diag(precision))
+        log_likelihood += float(precision[:size] @ point[:size] ** 2) / 2  # of the data alone
         # Laplace's approximation to the integral over the effects.
         narrowing = np.eye(len(point) - size) + information[size:, size:] / precision[size:]
         return Fit(

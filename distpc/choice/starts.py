@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distpc.choice.bfgs import Optimum, maximise, whitened
+from distpc.choice.effects import Penalised
 from distpc.choice.likelihood import LocalLikelihood
 from distpc.choice.parameters import Blocks, Specification
 from distpc.choice.scales import Scales
@@ -55,15 +56,20 @@ def dispersed_starts(
 
 
 def run_start(
-    start: FloatArray, sample: Shard, *, model: Specification, scales: Scales, max_iterations: int
+    start: FloatArray,
+    sample: Shard,
+    *,
+    model: Specification,
+    scales: Scales,
+    max_iterations: int,
+    held: FloatArray | None = None,
 ) -> Optimum:
-    """Maximise from one start, in one process."""
+    """Maximise from one start, in one process. `held` is a prior's precision."""
     likelihood, basis = LocalLikelihood([sample]), scales.basis(model)
-    first = maximise(likelihood, model, start, basis, _TOLERANCE, min(_FIRST_STEPS, max_iterations))
+    aim = likelihood if held is None else Penalised(likelihood, held)
+    first = maximise(aim, model, start, basis, _TOLERANCE, min(_FIRST_STEPS, max_iterations))
     basis = whitened(basis, likelihood.score_products(model, first.values), likelihood.cards)
-    rest = maximise(
-        likelihood, model, first.values, basis, _TOLERANCE, max_iterations - len(first.trace)
-    )
+    rest = maximise(aim, model, first.values, basis, _TOLERANCE, max_iterations - len(first.trace))
     return rest._replace(
         trace=first.trace + rest.trace, evaluations=first.evaluations + rest.evaluations
     )

@@ -8,12 +8,12 @@ import numpy as np
 from distpc.choice.fit import Fit
 from distpc.choice.inference import Z_95, information_criteria
 from distpc.choice.parameters import Specification
+from distpc.choice.runaways import FAR_OUT
 from distpc.core.arrays import FloatArray
 
 Fitted = tuple[Specification, Fit]
 Reduction = tuple[Specification, str]  # a smaller model, and what it lacks and why
 _LAST_TO_GO_FIRST = ("denied_wait", "log_path_size", "transfers", "out_of_vehicle")
-_MOST_MEMBERSHIP = 10.0  # log odds for one sd of a feature; beyond it, a class is a cut in features
 
 
 def largest_supported(
@@ -101,7 +101,8 @@ def _with_plainer_classes(
                 return shared, f"a {term} for each class, which {fault}"
         elif _fault_of(term, fitted, usual[term]):
             return one_class, f"the classes, with which the data does not support {term}"
-    is_sharp = np.abs(model.spread(fit.values).theta * feature_sd).max() > _MOST_MEMBERSHIP
+    # A class is then no more than a cut in the features.
+    is_sharp = np.abs(model.spread(fit.values).theta * feature_sd).max() > FAR_OUT
     is_unconfirmed = fit.starts > 1 and fit.starts_at_best == 1
     if fit.notices or is_sharp or is_unconfirmed:
         return one_class, "the classes, as the data does not settle them"

@@ -15,6 +15,7 @@ from distpc.choice.effects import Effects, look_for_effects
 from distpc.choice.fit import Fit, Fitter
 from distpc.choice.parameters import Specification
 from distpc.choice.routines import DRAWS
+from distpc.choice.runaways import held_notice, runaway_terms, weak_prior
 from distpc.choice.shard import Shard
 from distpc.choice.starts import dispersed_starts, neutral_start, run_start, start_count
 from distpc.core.arrays import FloatArray
@@ -74,12 +75,23 @@ class Estimation:
         return fit
 
     def _fit(self, model: Specification, name: str) -> Fit:
+        """The default model leaves out what runs away. A user's own keeps it, under a prior."""
+        fit, terms = self._maximum(model, name, None), set[str]()
+        while self.work.config.own_model and (
+            more := runaway_terms(model, fit, self.scales) - terms
+        ):
+            terms |= more
+            held = weak_prior(model, terms, self.scales)
+            fit = self._maximum(model, f"{name}-held-{len(terms)}", held)
+        return replace(fit, notices=[*fit.notices, held_notice(terms)]) if terms else fit
+
+    def _maximum(self, model: Specification, name: str, held: FloatArray | None) -> Fit:
         label = "Fitting one class" if model.classes == 1 else f"Fitting {model.classes} classes"
         log.info(label)
         optima = self.work.stage(
-            f"multistart-{name}", list[Optimum], partial(self._multistart, model)
+            f"multistart-{name}", list[Optimum], partial(self._multistart, model, held)
         )
-        fit = self._finish(model, optima, self.effects, label, name)
+        fit = self._finish(model, optima, self.effects, held, label, name)
         if fit.effects or not self.incidence or model.classes > 1:
             return fit
         basis, kind = self.scales.basis(model), self.incidence.kind
@@ -89,13 +101,14 @@ class Estimation:
         log.info(label := "Fitting the effects of lines and interchanges")
         start = Optimum(fit.values, fit.log_likelihood, [], fit.evaluations)
         unmoved = found._replace(values=np.zeros(len(kind)))
-        return self._finish(model, [start], unmoved, label, f"{name}-effects")
+        return self._finish(model, [start], unmoved, held, label, f"{name}-effects")
 
     def _finish(
         self,
         model: Specification,
         optima: list[Optimum],
         effects: Effects | None,
+        held: FloatArray | None,
         label: str,
         name: str,
     ) -> Fit:
@@ -105,10 +118,12 @@ class Estimation:
                 advance()
                 record(finalist, point)
 
-            fitter = Fitter(self.likelihood, self.scales, self.options, on_step, resumed, effects)
+            fitter = Fitter(
+                self.likelihood, self.scales, self.options, on_step, resumed, effects, held
+            )
             return fitter.finish(model, optima, on_sample=self.on_sample)
 
-    def _multistart(self, model: Specification) -> list[Optimum]:
+    def _multistart(self, model: Specification, held: FloatArray | None) -> list[Optimum]:
         """The optimum from each of several starting values, on a sample of cards."""
         warm = self.work.warm_start.get(model.classes, {})
         if model.classes == 1 or not model.free.any():
@@ -123,7 +138,11 @@ class Estimation:
         if self.effects and self.incidence:  # the multistart holds the effects fixed
             model = replace(model, offsets=self.incidence.offsets(self.effects.values))
         run = partial(
-            run_start, model=model, scales=self.scales, max_iterations=self.options.max_iterations
+            run_start,
+            model=model,
+            scales=self.scales,
+            max_iterations=self.options.max_iterations,
+            held=held,
         )
         return self.work.workers.partition(starts).map(run, self.sample).compute("Trying starts")
 
