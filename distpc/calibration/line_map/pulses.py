@@ -13,13 +13,18 @@ from scipy import ndimage, stats
 from distpc.core.arrays import BoolArray, FloatArray, IntArray
 from distpc.core.compiler import compiled
 from distpc.data.ways import HEADWAYS
-from distpc.journey.walks import ASSUMED_MEDIANS, ASSUMED_SPREAD, EGRESS
+from distpc.journey.walks import ASSUMED_MEDIANS, EGRESS
 
 _STEP = 5  # seconds
 _HEADWAYS = np.arange(HEADWAYS[0], HEADWAYS[1] + 1, _STEP) // _STEP  # in steps
 _ANY_TIME = 0.15  # the share of tap-outs that follow no train of this way
 # In log odds: against a headway that is a step longer or shorter than the last, and any other.
 _DRIFT, _JUMP = 1.0, 12.0
+# Of the log of the time from a train to a tap-out: the one that is tried first, and all.
+_FIRST_SPREAD, _SPREADS = 0.35, np.geomspace(0.25, 1, 9).tolist()
+# Held-out riders' pulses also have the error of the trains' times. A pulse that is taken as too
+# wide merges close trains.
+_OWN_SPREAD = 0.6
 _ERRORS = 3  # standard errors by which pulses must show, since a network has many ways
 
 
@@ -60,35 +65,43 @@ class Pulses(NamedTuple):
 
 def find_pulses(exits: Exits) -> Pulses:
     """One timetable for all of the days, unless one for each predicts better."""
-    usual, gains = _fit(exits, np.ones(len(exits.day), bool), _TIMETABLE)
-    apart = {day: _fit(exits, exits.day == day, _ONE_DAY) for day in np.unique(exits.day).tolist()}
+    (usual,), gains = _fit(exits, [np.ones(len(exits.day), bool)], _TIMETABLE)
     by_day = {}
-    if apart and (own := np.concatenate([fit[1] for fit in apart.values()])).sum() > gains.sum():
-        by_day, gains = {day: fit[0] for day, fit in apart.items()}, own
+    if days := np.unique(exits.day).tolist():
+        apart, own = _fit(exits, [exits.day == day for day in days], _ONE_DAY)
+        if own.sum() > gains.sum():
+            by_day, gains = dict(zip(days, apart, strict=True)), own
     return Pulses(
         usual, by_day, len(exits.day), float(gains.sum()), float(np.sqrt(len(gains)) * gains.std())
     )
 
 
-def _fit(exits: Exits, rows: BoolArray, kind: _Kind) -> tuple[IntArray, FloatArray]:
-    """The runs' starts, and what each train of a fit to half of the rows gains on the others."""
+def _fit(exits: Exits, series: list[BoolArray], kind: _Kind) -> tuple[list[IntArray], FloatArray]:
+    """The runs' starts for each series of rows, and what each train of a fit to half of the rows
+    gains on the others. Those others also show how wide a pulse is."""
     step, size = (exits.seconds - exits.first) // _STEP, (exits.last - exits.first) // _STEP
-    rows = rows & (step >= 0) & (step < size)
-    fit, test = (
-        _scores(np.bincount(step[rows & half], minlength=size), kind.blur)
-        for half in (~exits.is_held_out, exits.is_held_out)
-    )
-    trial = _likeliest(fit, kind)
-    gains = test[trial[1:], np.diff(trial) - _HEADWAYS[0]]
-    return exits.first + _STEP * _likeliest(fit + test, kind), gains
+    series = [rows & (step >= 0) & (step < size) for rows in series]
+
+    def trains(rows: BoolArray, spread: float) -> IntArray:
+        counts = np.bincount(step[rows], minlength=size)
+        return _likeliest(_scores(counts, _log_densities(kind.blur, spread)), kind)
+
+    tables, trials = [_log_densities(kind.blur, spread) for spread in _SPREADS], []
+    for rows in series:
+        trial = trains(rows & ~exits.is_held_out, _FIRST_SPREAD)
+        trials.append([_gains(step[rows & exits.is_held_out], trial, table) for table in tables])
+    gains = np.hstack(trials)
+    best = gains.sum(axis=1).argmax()
+    spread = _OWN_SPREAD * _SPREADS[best]
+    return [exits.first + _STEP * trains(rows, spread) for rows in series], gains[best]
 
 
 @cache
-def _log_densities(blur: int) -> FloatArray:
+def _log_densities(blur: int, spread: float) -> FloatArray:
     """By headway, and steps before a train: of a tap-out, relative to one at any time."""
     lead = 4 * blur // _STEP
     seconds = _STEP * (np.arange(-lead, _HEADWAYS[-1]) + 0.5)
-    walk = stats.lognorm.pdf(seconds, ASSUMED_SPREAD, scale=ASSUMED_MEDIANS[EGRESS])
+    walk = stats.lognorm.pdf(seconds, spread, scale=ASSUMED_MEDIANS[EGRESS])
     pulse = ndimage.gaussian_filter1d(walk, blur / _STEP)
     table = np.zeros((len(_HEADWAYS), _HEADWAYS[-1]), np.float32)
     for row, headway in zip(table, _HEADWAYS, strict=True):
@@ -97,11 +110,19 @@ def _log_densities(blur: int) -> FloatArray:
     return table
 
 
-def _scores(counts: IntArray, blur: int) -> FloatArray:
+def _scores(counts: IntArray, log_densities: FloatArray) -> FloatArray:
     """By a train's time and its headway: the log-likelihood of the tap-outs since the last."""
     padded = np.pad(counts.astype(np.float32), (_HEADWAYS[-1] - 1, 0))
     before = np.lib.stride_tricks.sliding_window_view(padded, _HEADWAYS[-1])[:, ::-1].copy()
-    return np.asarray(before @ _log_densities(blur).T)
+    return np.asarray(before @ log_densities.T)
+
+
+def _gains(steps: IntArray, trains: IntArray, log_densities: FloatArray) -> FloatArray:
+    """By headway between the trains: the log-likelihood of its tap-outs."""
+    steps = steps[(steps > trains[0]) & (steps <= trains[-1])]
+    last = np.searchsorted(trains, steps) - 1
+    own = log_densities[np.diff(trains)[last] - _HEADWAYS[0], trains[last + 1] - steps]
+    return np.asarray(np.bincount(last, own, len(trains) - 1), float)
 
 
 def _likeliest(scores: FloatArray, kind: _Kind) -> IntArray:
