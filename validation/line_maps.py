@@ -9,7 +9,7 @@ import pandas as pd
 
 from distpc import Results
 from distpc.read.config_file import load_config
-from validation.markdown import table
+from validation.markdown import span, table
 from validation.scores import parameter_table, score
 from validation.worlds import CASES, World, commuters, run_here
 
@@ -19,6 +19,8 @@ _TRAINS = {"delays": 12, "days": 5, "cards": 58_000}  # about 80,000 trips a day
 _CASE = World("commuters")
 _DENSE = commuters("dense 61", 61, **_TRAINS)
 _ROOMY = commuters("roomy 62", 62, **_TRAINS, crowding="none", push_in=None)
+_UNSEEN = commuters("unseen 71", 71, **_TRAINS), commuters("unseen 72", 72, **_TRAINS)
+_DRAWS = range(4)
 
 
 def _hops(file: Path) -> pd.DataFrame:
@@ -113,24 +115,28 @@ def score_departures(results: Results, world: Path) -> dict:
     return {"within 30 s": error.le(30).mean(), "within 24 s": error.le(24).mean()}
 
 
-def trial(world: World, given, scratch: Path, share: float = 1) -> dict:
-    """`share` is of the cards."""
+def trial(world: World, given, scratch: Path, share: float = 1, draw: int = 0) -> dict:
+    """`share` is of the cards, and `draw` is the seed that picks them."""
     folder = world.folder(scratch)
     scratch.mkdir(parents=True, exist_ok=True)
     settings = given(folder, scratch)
     if share < 1:
         trips = pd.read_parquet(folder / "trips.parquet")
-        cards = trips["card"].drop_duplicates().sample(frac=share, random_state=0)
+        cards = trips["card"].drop_duplicates().sample(frac=share, random_state=draw)
         trips[trips["card"].isin(cards)].to_parquet(scratch / "sample.parquet")
         settings += [f"data.trips={scratch / 'sample.parquet'}", f"data.share_of_riders={share}"]
     start = time.process_time()
-    results = world.run(scratch, f"{given.__name__} {share}", settings)
+    results = world.run(scratch, f"{given.__name__} {share} {draw}", settings)
     found = {"seconds": time.process_time() - start} | score(results, folder)
     if "waits_spread" not in found["warnings"]:
         found["refusals"] = share * results.train_loads["left_behind"].sum() / found["trips"]
         if given is not as_timetable and (folder / "true_departures.parquet").exists():
             found |= score_departures(results, folder)
     return found
+
+
+def samples(world: World, given, scratch: Path) -> list[dict]:
+    return [trial(world, given, scratch, 0.02, draw) for draw in _DRAWS]
 
 
 def _ten_stops(hops: pd.DataFrame, lines: pd.DataFrame) -> pd.Series:
@@ -165,37 +171,57 @@ def beijing(trips: str, given: str, scratch: Path) -> dict:
 _SIMULATED = {
     "dense, map": partial(trial, _DENSE, as_map),
     "dense, timetable": partial(trial, _DENSE, as_timetable),
+    "second city, map": partial(trial, _UNSEEN[0], as_map),
+    "third city, map": partial(trial, _UNSEEN[1], as_map),
     "commuters case, map": partial(trial, _CASE, as_map),
+    "untidy case, map": partial(trial, World("untidy"), as_map),
     "no full train, map": partial(trial, _ROOMY, as_map),
     "no full train, frequencies": partial(trial, _ROOMY, as_frequencies),
     "no full train, timetable": partial(trial, _ROOMY, as_timetable),
-    "no full train, 2% of cards, map": partial(trial, _ROOMY, as_map, share=0.02),
-    "commuters case, 2% of cards, map": partial(trial, _CASE, as_map, share=0.02),
-    "commuters case, 2% of cards, timetable": partial(trial, _CASE, as_timetable, share=0.02),
 }
-TRIALS = _SIMULATED | {
+_SAMPLED = {
+    "2%, no full train, map": partial(samples, _ROOMY, as_map),
+    "2%, no full train, timetable": partial(samples, _ROOMY, as_timetable),
+    "2%, commuters case, map": partial(samples, _CASE, as_map),
+    "2%, commuters case, timetable": partial(samples, _CASE, as_timetable),
+}
+_BEIJING = {
     "Beijing, days": partial(beijing, "trips", "lines"),
     "Beijing, mornings": partial(beijing, "mornings", "lines"),
     "Beijing, timetable": partial(beijing, "mornings", "trains"),
 }
+TRIALS = _SIMULATED | _SAMPLED | _BEIJING
+
+
+def _scored(name: str, own: dict) -> pd.DataFrame:
+    """The parameters that have both a true value and an interval."""
+    parameters = parameter_table(own).dropna(subset="lower_95")
+    return parameters[~parameters.index.str.startswith("denied") | ("no full" not in name)]
+
+
+def _covered(parameters: pd.DataFrame) -> str:
+    return f"{parameters['covered'].sum()} of {len(parameters)}"
 
 
 def tables(found: dict) -> dict[str, str]:
     def row(name: str) -> list[str]:
-        own = found[name]
-        parameters = parameter_table(own).dropna(subset="lower_95")
-        parameters = parameters[
-            ~parameters.index.str.startswith("denied") | ("no full" not in name)
-        ]
-        has_converged = "not_converged" not in own["warnings"]
-        shares = (own.get(key) for key in ("within 30 s", "within 24 s", "refusals"))
+        own, parameters = found[name], _scored(name, found[name])
+        shares = (own.get(key) for key in ("within 30 s", "within 24 s", "refusals", "misplaced"))
         return [
             name,
             "spread" if "waits_spread" in own["warnings"] else "trains",
             *("-" if share is None else f"{share:.1%}" for share in shares),
-            "-" if "2%" in name else f"{own['misplaced']:.1%}",
-            f"{parameters.loc['in_vehicle', 'error']:+.0%}" if has_converged else "-",
-            f"{parameters['covered'].sum()} of {len(parameters)}" if has_converged else "no fit",
+            f"{parameters.loc['in_vehicle', 'error']:+z.0%}",
+            _covered(parameters),
+        ]
+
+    def sampled(name: str) -> list[str]:
+        draws = [_scored(name, own) for own in found[name]]
+        return [
+            name.removeprefix("2%, "),
+            span((draw.loc["in_vehicle", "error"] for draw in draws), "+z.0%"),
+            _covered(pd.concat(draws)),
+            _covered(min(draws, key=lambda draw: draw["covered"].mean())),
         ]
 
     runs = [found[f"Beijing, {name}"] for name in ("timetable", "mornings", "days")]
@@ -210,6 +236,9 @@ def tables(found: dict) -> dict[str, str]:
     heads = ["within 30 s", "within 24 s", "refusals a trip", "misplaced", "`in_vehicle`"]
     return {
         "line_maps": table(["given", "used", *heads, "covered"], [*map(row, _SIMULATED)]),
+        "line_maps_samples": table(
+            ["given", "`in_vehicle`", "covered", "worst sample"], [*map(sampled, _SAMPLED)]
+        ),
         "line_maps_beijing": table(
             ["", "mornings, timetable", "mornings, map", "whole days, map"], coefficients
         ),

@@ -24,8 +24,8 @@ _FROM_ONE_DAY = 0.2
 # An sd in their own units, for the coefficients that are biased even where they are 0.
 _LEAST_ALLOWANCE = {"log_path_size": 0.1, "sigma": 0.03, "crowding": 0.01}
 # Trains that were found from the taps are partly wrong where they come every two minutes or so.
-# That makes all coefficients too large, and sigma more so: see `python -m validation line_maps`.
-_FROM_FOUND_TRAINS, _SIGMA_FROM_FOUND_TRAINS = 0.07, 0.15
+# That makes coefficients a little large, and sigma more so: see `python -m validation line_maps`.
+_FROM_FOUND_TRAINS, _SIGMA_FROM_FOUND_TRAINS = 0.04, 0.08
 _NONE_LEFT = 1e-6  # a share of the information
 
 
