@@ -62,11 +62,18 @@ def test_riders_who_seem_to_like_transfers_are_flagged_first(tmp_path):
     assert "Read the warnings below" in Path(results.folder, "report.html").read_text()
 
 
+def test_a_value_that_means_nothing_has_no_wrong_sign():
+    fit = SimpleNamespace(values=np.ones(1), covariance=np.full((1, 1), np.nan), starts=1)
+    assert not cautions.of_estimates(Specification(["transfers"], [], ["transfers"], []), fit, None)
+
+
 @pytest.mark.parametrize(
     ("starts", "at_best", "warned"), [(12, 1, True), (12, 2, False), (1, 1, False)]
 )
 def test_a_best_value_that_one_start_reached(starts, at_best, warned):
-    fit = SimpleNamespace(values=-np.ones(1), starts=starts, starts_at_best=at_best)
+    fit = SimpleNamespace(
+        values=-np.ones(1), covariance=np.eye(1), starts=starts, starts_at_best=at_best
+    )
     notices = cautions.of_estimates(Specification(["walk"], [], ["walk"], []), fit, None)
     assert [notice.code for notice in notices] == ["few_starts_agree"] * warned
 

@@ -131,7 +131,9 @@ def test_a_coefficient_that_runs_off_is_held_and_named():
     (warning,) = results.warnings
     assert warning["code"] == "not_identified"
     assert "membership.age: the fit ran off" in warning["message"]
-    assert results.estimates.loc["membership.age[1]", "lower_95"] > 0
+    age = results.estimates.loc["membership.age[1]"]
+    assert 0 < age["estimate"] < 1
+    assert np.isnan(age["lower_95"])
 
 
 def test_spare_classes_are_not_chosen():

@@ -222,6 +222,7 @@ def tables(found: dict) -> dict[str, str]:
             span((draw.loc["in_vehicle", "error"] for draw in draws), "+z.0%"),
             _covered(pd.concat(draws)),
             _covered(min(draws, key=lambda draw: draw["covered"].mean())),
+            str(sum(parameter_table(own)["lower_95"].isna().sum() for own in found[name])),
         ]
 
     runs = [found[f"Beijing, {name}"] for name in ("timetable", "mornings", "days")]
@@ -237,7 +238,8 @@ def tables(found: dict) -> dict[str, str]:
     return {
         "line_maps": table(["given", "used", *heads, "covered"], [*map(row, _SIMULATED)]),
         "line_maps_samples": table(
-            ["given", "`in_vehicle`", "covered", "worst sample"], [*map(sampled, _SAMPLED)]
+            ["given", "`in_vehicle`", "covered", "worst sample", "no interval"],
+            [*map(sampled, _SAMPLED)],
         ),
         "line_maps_beijing": table(
             ["", "mornings, timetable", "mornings, map", "whole days, map"], coefficients

@@ -225,7 +225,7 @@ class Fitter:
             point = _canonical(model, point + curvature.covariance @ gradient)
             log_likelihood, gradient = self._evaluate(model, point)
             distance = float(np.sqrt(gradient @ curvature.covariance @ gradient))
-        known = model.free & ~curvature.unidentified
+        known = model.free & ~curvature.unidentified & (self._held(model) == 0)
         blank = np.where(np.outer(known, known), 0, np.nan)
         shares = self.likelihood.class_sizes(model, point) / self.likelihood.cards
         notices += _diagnose(

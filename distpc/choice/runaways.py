@@ -41,8 +41,8 @@ def weak_prior(model: Specification, terms: Collection[str], scales: Scales) -> 
 def held_notice(terms: Collection[str]) -> Notice:
     message = (
         f"The data does not pin down {listing(sorted(terms), 20)}: the fit ran off to values "
-        "without bound. A weak prior now holds them, so their own estimates say little. Add "
-        "cards, or use a simpler model."
+        "without bound. A weak prior now holds them, so they have no errors and their values say "
+        "little. Add cards, or use a simpler model."
     )
     return Notice("not_identified", message)
 

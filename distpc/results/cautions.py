@@ -35,7 +35,8 @@ def how_to_fix(parameter: str) -> str:
 
 def of_estimates(model: Specification, fit: Fit, errors: Errors) -> list[Notice]:
     notices, names = [], np.array(model.names)
-    liked = np.isin(names, costs_of(model)) & model.free & (fit.values > 0)
+    has_error = np.isfinite(np.diag(fit.covariance))
+    liked = np.isin(names, costs_of(model)) & has_error & (fit.values > 0)
     if liked.any():
         clearly = (fit.values > Z_95 * np.sqrt(np.diag(errors.total)[: len(names)]))[liked].any()
         remedy = (
