@@ -5,6 +5,7 @@ class that never changes trains. The others' errors then take that for certain, 
 """
 
 from collections.abc import Collection
+from itertools import compress
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from distpc.choice.parameters import Specification
 from distpc.choice.scales import Scales
 from distpc.core.arrays import FloatArray
 from distpc.core.errors import Notice
-from distpc.core.text import listing
+from distpc.core.text import listing, term_of
 
 # In `Scales.units`, which are about a log odds of 1.
 FAR_OUT, _PRIOR_SD = 10.0, 2.5
@@ -25,7 +26,7 @@ def runaway_terms(model: Specification, fit: Fit, scales: Scales) -> set[str]:
     size = np.abs(fit.values)
     is_shown = size > Z_95 * np.sqrt(np.diag(fit.covariance))
     has_run = model.free & (size > FAR_OUT * scales.units(model)) & ~is_shown
-    terms = set(np.array(_terms(model))[has_run].tolist())
+    terms = {term_of(name) for name in compress(model.names, has_run)}
     if any(term.startswith("membership.") for term in terms):  # they run together
         terms |= {f"membership.{feature}" for feature in model.features}
     return terms - {"membership.constant"}  # which follows the others
@@ -34,7 +35,7 @@ def runaway_terms(model: Specification, fit: Fit, scales: Scales) -> set[str]:
 def weak_prior(model: Specification, terms: Collection[str], scales: Scales) -> FloatArray:
     """By parameter, the precision of a normal prior about 0. It is the same in all classes, as
     they may swap their numbers."""
-    is_held = model.free & np.isin(_terms(model), list(terms))
+    is_held = model.free & np.array([term_of(name) in terms for name in model.names])
     return np.asarray(is_held / (_PRIOR_SD * scales.units(model)) ** 2)
 
 
@@ -45,7 +46,3 @@ def held_notice(terms: Collection[str]) -> Notice:
         "little. Add cards, or use a simpler model."
     )
     return Notice("not_identified", message)
-
-
-def _terms(model: Specification) -> list[str]:
-    return [name.partition("[")[0] for name in model.names]

@@ -5,7 +5,7 @@ from typing import Any
 
 from distpc.choice.inference import likelihood_ratio
 from distpc.config import factors_of
-from distpc.core.text import listing
+from distpc.core.text import listing, term_of
 from distpc.forecast.run_summary import Moments, RunSummary
 
 # For each class, a term's coefficient: the name of a free parameter, or its fixed value.
@@ -155,5 +155,5 @@ def _test(small: RunSummary, large: RunSummary) -> dict[str, Any]:
 
 
 def _has_panel_effect(run: RunSummary) -> bool:
-    sigmas = (p for name, p in run.parameters.items() if name.partition("[")[0] == "sigma")
+    sigmas = (p for name, p in run.parameters.items() if term_of(name) == "sigma")
     return any(sigma.estimate or not sigma.fixed for sigma in sigmas)

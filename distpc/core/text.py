@@ -48,3 +48,8 @@ def is_remote(url: str) -> bool:
 def without_credentials(url: str) -> str:
     """A URL less its user, password and query, where signed links keep their keys."""
     return re.sub(r"(?<=://)[^/]*@|\?[\w-]+=.*", "", url) if is_remote(url) else url
+
+
+def term_of(parameter: str) -> str:
+    """A parameter's name without its class: `transfers` for `transfers[2]`."""
+    return parameter.partition("[")[0]

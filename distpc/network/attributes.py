@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distpc.core.arrays import Array, FloatArray, IntArray, group_sums, members
+from distpc.core.text import term_of
 from distpc.network.paths import Network
 
 
@@ -75,7 +76,7 @@ def attribute(
 
 def is_cost(parameter: str) -> bool:
     """Whether a parameter, such as `transfers[2]`, is the coefficient of something disliked."""
-    found = ATTRIBUTES.get(parameter.partition("[")[0])
+    found = ATTRIBUTES.get(term_of(parameter))
     return bool(found and found.is_cost)
 
 

@@ -9,7 +9,7 @@ from distpc.choice.fit import Fit
 from distpc.choice.inference import Z_95
 from distpc.choice.parameters import Specification
 from distpc.core.errors import GRAVE, Notice
-from distpc.core.text import counted, listing
+from distpc.core.text import counted, listing, term_of
 from distpc.data.tally import WHY_LOST, Tally
 from distpc.estimation.intervals.covariance import Errors
 from distpc.network.attributes import is_cost
@@ -25,7 +25,7 @@ def gravest_first(notices: Iterable[Notice]) -> list[Notice]:
 def costs_of(model: Specification) -> list[str]:
     """The parameters that should be below 0. A product's factor may have any sign by itself."""
     factors = {name for own in model.products.factors.values() for name in own}
-    return [n for n in model.names if is_cost(n) and n.partition("[")[0] not in factors]
+    return [n for n in model.names if is_cost(n) and term_of(n) not in factors]
 
 
 def how_to_fix(parameter: str) -> str:

@@ -20,6 +20,7 @@ from distpc.choice.observations import Totals
 from distpc.choice.parameters import Specification
 from distpc.core.arrays import FloatArray
 from distpc.core.clock import date_of
+from distpc.core.text import term_of
 from distpc.data.features import Statistics
 from distpc.data.given import WALK_KINDS
 from distpc.data.workspace import Workspace
@@ -282,7 +283,7 @@ def crowding_multiplier(worth: Mapping[str, Mapping[str, float]]) -> dict[str, d
     return {
         name: {**entry, **{key: 1 + entry[key] for key in ("estimate", "lower_95", "upper_95")}}
         for name, entry in worth.items()
-        if name.partition("[")[0] == "crowding"
+        if term_of(name) == "crowding"
     }
 
 

@@ -14,6 +14,7 @@ from distpc.choice.fit import Fit
 from distpc.choice.inference import Z_95
 from distpc.choice.parameters import Specification
 from distpc.core.arrays import FloatArray
+from distpc.core.text import term_of
 
 # The sd of the bias that remains in each kind of coefficient, as a share of its value. Each is a
 # little over what `python -m validation allowance` finds, in cities where coverage is not tested.
@@ -98,15 +99,15 @@ def _allowance(
 
 def kind_of(parameter: str) -> str:
     """`transfers` for `transfers[2]`, and `membership` for `membership.age[1]`."""
-    return "membership" if parameter.startswith("membership.") else parameter.partition("[")[0]
+    return "membership" if parameter.startswith("membership.") else term_of(parameter)
 
 
 def _by_name(model: Specification, moves: Mapping[str, float]) -> FloatArray:
     """The moves may be of a model with other classes. Then a term takes the mean of its own."""
 
     def move(name: str) -> float:
-        term = name.partition("[")[0]
-        alike = [value for other, value in moves.items() if other.partition("[")[0] == term]
+        term = term_of(name)
+        alike = [value for other, value in moves.items() if term_of(other) == term]
         return moves.get(name, float(np.mean(alike or 0)))
 
     return np.array([move(name) for name in model.names])

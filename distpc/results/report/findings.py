@@ -7,7 +7,7 @@ import pandas as pd
 
 from distpc.comparison.class_matching import HABIT, SHARE
 from distpc.core.errors import GRAVE
-from distpc.core.text import counted
+from distpc.core.text import counted, term_of
 from distpc.data.tally import unpaired_trips
 from distpc.forecast.run_summary import RunSummary
 from distpc.network.attributes import ATTRIBUTES
@@ -34,7 +34,7 @@ def meaning(parameter: str) -> str:
 
 def worth(summary: RunSummary) -> dict[str, list[dict[str, Any]]]:
     """For each unit, its worth to each class in minutes aboard, with a 95% interval."""
-    riding = [e for name, e in summary.parameters.items() if name.partition("[")[0] == "in_vehicle"]
+    riding = [e for name, e in summary.parameters.items() if term_of(name) == "in_vehicle"]
     factors = summary.model.factors
     if "in_vehicle" in factors or not all(
         (entry.upper_95 or entry.estimate) < 0 for entry in riding

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from distpc.core.errors import FATAL, GRAVE, WEAK_CLASSES
-from distpc.core.text import counted, listing
+from distpc.core.text import counted, listing, term_of
 from distpc.forecast.run_summary import RunSummary
 from distpc.network.attributes import is_cost
 
@@ -72,7 +72,7 @@ def _coefficients(summary: RunSummary) -> Reliance:
         value = entry.estimate
         if low is None or high is None or low <= 0 <= high:
             unclear.append(name)
-        elif value > 0 and is_cost(name) and name.partition("[")[0] not in factors:
+        elif value > 0 and is_cost(name) and term_of(name) not in factors:
             wrong.append(name)
         else:
             (firm if max(high - value, value - low) <= _FIRM * abs(value) else rough).append(name)

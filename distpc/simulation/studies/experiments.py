@@ -13,6 +13,7 @@ from distpc.choice.fit import Fitter
 from distpc.choice.inference import Z_95
 from distpc.choice.starts import SAME_OPTIMUM, run_start
 from distpc.config import Estimation
+from distpc.core.text import term_of
 from distpc.simulation.cities import PAPER_ETA, paper_crowding
 from distpc.simulation.studies import figures
 from distpc.simulation.studies.trials import try_out
@@ -64,12 +65,10 @@ def _estimates(folder: Path, _: int, overrides: Sequence[str]) -> pd.DataFrame:
 def _recovery(folder: Path, _: int, overrides: Sequence[str]) -> pd.DataFrame:
     trial = try_out(folder, overrides)
     simple, baseline = trial.estimates.candidates[0]
-    pooled = dict(
-        zip((name.partition("[")[0] for name in simple.names), baseline.values, strict=True)
-    )
+    pooled = dict(zip((term_of(name) for name in simple.names), baseline.values, strict=True))
     rows = trial.rows()
     return rows.assign(
-        baseline=[pooled.get(name.partition("[")[0], np.nan) for name in rows["parameter"]],
+        baseline=[pooled.get(term_of(name), np.nan) for name in rows["parameter"]],
         chi2=2 * (trial.estimates.fit.log_likelihood - baseline.log_likelihood),
         above_truth=trial.below_optimum(trial.truth),
     )
