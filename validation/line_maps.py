@@ -195,6 +195,8 @@ TRIALS = _SIMULATED | _SAMPLED | _BEIJING
 
 def _scored(name: str, own: dict) -> pd.DataFrame:
     """The parameters that have both a true value and an interval."""
+    if "not_converged" in own["warnings"]:
+        raise ValueError(f"The fit of '{name}' did not converge, so it has no figures to publish.")
     parameters = parameter_table(own).dropna(subset="lower_95")
     return parameters[~parameters.index.str.startswith("denied") | ("no full" not in name)]
 
